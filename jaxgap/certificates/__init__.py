@@ -1,0 +1,1 @@
+"""Lower bounds on min D, proved from cuts."""

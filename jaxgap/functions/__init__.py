@@ -1,0 +1,1 @@
+"""Convex functions: the public `Function`s, and the `Form`s that they resolve to."""

@@ -1,0 +1,1 @@
+"""Pytrees, rounding, traced programs and inner iterations: nothing here knows of a problem."""

@@ -1,0 +1,107 @@
+"""Accelerated proximal gradient on plain callables: the solvers' step, and every inner iteration."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.numerics.rounding import eps
+from jaxgap.numerics.tree import Array
+
+Prox = Callable[[Array, Array], Array]
+Oracle = Callable[[Array], tuple[Array, Array]]
+"""The value and the gradient of a smooth convex function."""
+
+
+class Point(NamedTuple):
+    """`x`, its image `z = Ax`, and the value and gradient of `f` there."""
+
+    x: Array
+    z: Array
+    value: Array
+    w: Array
+
+
+def backtrack(
+    oracle: Oracle, apply: Callable[[Array], Array], prox: Prox, start: Point, slope: Array, rate: Array
+) -> tuple[Point, Array]:
+    """A proximal gradient step on f∘A along −`slope`, and the first of rate, rate/2, ... that descends.
+
+    It accepts when f(z⁺) − f(z) − ⟨w, z⁺ − z⟩ ≤ ‖x⁺ − x‖²/(2·rate). Near a minimum the left side is lost in
+    the rounding of f, and the trapezoid rule ½⟨w⁺ − w, z⁺ − z⟩ stands in for it.
+    """
+
+    def attempt(rate: Array) -> tuple[Point, Array]:
+        x = prox(start.x - rate * slope, rate)
+        z = apply(x)
+        return Point(x, z, *oracle(z)), rate
+
+    def fails(trial: tuple[Point, Array]) -> Array:
+        new, rate = trial
+        move, allowed = new.z - start.z, jnp.sum((new.x - start.x) ** 2) / (2 * rate)
+        turn = jnp.vdot(new.w - start.w, move)
+        turn -= 8 * eps() * jnp.vdot(jnp.abs(new.w - start.w), jnp.abs(new.z))
+        excess = new.value - start.value - jnp.vdot(start.w, move)
+        # By convexity 0 ≤ excess ≤ turn; outside of that the values are noise.
+        noisy = (allowed < jnp.sqrt(eps()) * jnp.abs(start.value)) | (excess > turn) | (excess < 0)
+        descends = jnp.where(noisy, turn / 2, excess) <= allowed
+        return ~(descends & jnp.isfinite(new.value + turn + allowed)) & (rate > _smallest())
+
+    # The first turn of the loop makes the first attempt, so that the prox is compiled once.
+    unset = start._replace(value=jnp.full_like(start.value, jnp.nan))
+    return jax.lax.while_loop(fails, lambda trial: attempt(trial[1] / 2), (unset, 2 * bounded(rate)))
+
+
+def _smallest() -> float:
+    return float(jnp.finfo(float).tiny) ** 0.8
+
+
+def bounded(rate: Array) -> Array:
+    """A step size kept clear of underflow and overflow."""
+    return jnp.clip(jnp.nan_to_num(rate, nan=1.0), 2 * _smallest(), 1 / _smallest())
+
+
+def next_momentum(momentum: Array) -> Array:
+    """Nesterov's sequence t⁺ = (1 + √(1 + 4t²))/2."""
+    return (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
+
+
+def minimise(oracle: Oracle, prox: Prox, x: Array, done: Callable[[Point], Array], steps: int) -> Point:
+    """Descends on a smooth function plus a prox's until `done`, a standstill, or the last of `steps`.
+
+    The step size doubles at each turn before it backtracks, so an infimum that is not attained is
+    approached at a linear rate.
+    """
+
+    class Carry(NamedTuple):
+        point: Point
+        previous: Array
+        momentum: Array
+        rate: Array
+        step: Array
+
+    def more(carry: Carry) -> Array:
+        still = (carry.step > 0) & jnp.all(carry.point.x == carry.previous) & (carry.momentum == 1)
+        return (carry.step < steps) & ~still & ~done(carry.point)
+
+    def turn(carry: Carry) -> Carry:
+        point, momentum = carry.point, next_momentum(carry.momentum)
+        y = point.x + (carry.momentum - 1) / momentum * (point.x - carry.previous)
+        ahead = Point(y, y, *oracle(y))
+        usable = jnp.isfinite(ahead.value + ahead.w.sum())
+        ahead = jax.tree.map(lambda a, b: jnp.where(usable, a, b), ahead, point)
+        new, rate = backtrack(oracle, lambda x: x, prox, ahead, ahead.w, 2 * carry.rate)
+        overshot = jnp.vdot(ahead.x - new.x, new.x - point.x) >= 0
+        # A step too short to move x is no standstill while the step size still grows.
+        growing = rate > carry.rate
+        return Carry(new, point.x, jnp.where(overshot & ~growing, 1, momentum), rate, carry.step + 1)
+
+    one = jnp.ones((), x.dtype)
+    return jax.lax.while_loop(more, turn, Carry(Point(x, x, *oracle(x)), x, one, one, jnp.int32(0))).point
+
+
+def solve_symmetric(operator: Callable[[Array], Array], b: Array) -> Array:
+    """Solves a positive semi-definite system by conjugate gradients, with derivatives in both modes."""
+    iterate = lambda product, rhs: jax.scipy.sparse.linalg.cg(product, rhs, tol=100 * eps())[0]
+    return jax.lax.custom_linear_solve(operator, b, iterate, symmetric=True)

@@ -1,0 +1,147 @@
+"""Pytree classes, flat layouts of params, and telling concrete values from traced ones."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any
+"""A JAX or NumPy array, or a tracer."""
+PyTree: TypeAlias = Any
+T = TypeVar("T")
+
+
+class Node:
+    """A pytree whose attributes are its children, but for those named in `static`.
+
+    Static attributes are hashable structure: a new value compiles again. `static` adds up over base
+    classes. Attributes whose name starts with an underscore are caches, which flattening drops.
+    """
+
+    static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        fixed = frozenset(name for base in cls.__mro__ for name in vars(base).get("static", ()))
+
+        def flatten(node: Node) -> tuple[list[Any], Any]:
+            fields = vars(node)
+            names = tuple(sorted(name for name in fields if name[0] != "_" and name not in fixed))
+            structure = tuple((name, fields[name]) for name in sorted(fixed) if name in fields)
+            return [fields[name] for name in names], (names, structure)
+
+        def unflatten(aux: Any, children: Any) -> Node:
+            node = object.__new__(cls)
+            vars(node).update(zip(aux[0], children, strict=True))
+            vars(node).update(aux[1])
+            return node
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed, and no caches."""
+        node = object.__new__(type(self))
+        vars(node).update({name: value for name, value in vars(self).items() if name[0] != "_"}, **changes)
+        return node
+
+
+class Fixed:
+    """A NumPy array as hashable structure, for a `static` attribute."""
+
+    def __init__(self, array: Array):
+        self.array = np.array(array)
+        self.array.flags.writeable = False
+        self._key = (self.array.shape, self.array.dtype.str, self.array.tobytes())
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fixed) and self._key == other._key
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer, so that its value can't be looked at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def on_host(*trees: PyTree) -> bool:
+    """Whether NumPy can read every leaf: none is traced, and none has a block in another process."""
+    return not is_traced(trees) and all(
+        getattr(leaf, "is_fully_addressable", True) or leaf.is_fully_replicated
+        for leaf in jax.tree.leaves(trees)
+    )
+
+
+def namespace(*trees: PyTree) -> Any:
+    """NumPy for values on the host, else jax.numpy. An eager JAX operation compiles; NumPy's does not."""
+    return np if on_host(trees) else jnp
+
+
+def real() -> np.dtype:
+    """The working dtype: float64 where JAX allows it, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    """`where`, leaf by leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def while_loop(more: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop` under a trace; outside one, a Python loop, whose shapes may change."""
+    while not is_traced(go := more(carry)):
+        if not go:
+            return carry
+        carry = body(carry)
+    return jax.lax.while_loop(more, body, carry)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a pytree of arrays lies in one flat vector: leaf after leaf, each in C order."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        """The layout of an example, whose leaves need only a shape."""
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(tuple(np.shape(leaf)) for leaf in leaves))
+
+    @classmethod
+    def array(cls, *shape: int) -> "Layout":
+        """The layout of a single array."""
+        return cls(jax.tree.structure(0), (shape,))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a single array; any other pytree counts as a vector."""
+        return self.shapes[0] if jax.tree_util.treedef_is_leaf(self.structure) else (self.size,)
+
+    def example(self) -> PyTree:
+        """Abstract values of this layout in the working dtype."""
+        return self.structure.unflatten([jax.ShapeDtypeStruct(shape, real()) for shape in self.shapes])
+
+    def ravel(self, tree: PyTree) -> Array:
+        xp = namespace(tree)
+        parts = [xp.asarray(leaf, real()).reshape(-1) for leaf in jax.tree.leaves(tree)]
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts)
+
+    def unravel(self, flat: Array) -> PyTree:
+        """The pytree of the last axis of `flat`; leading axes are kept."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            part = flat if len(self.shapes) == 1 else flat[..., start:stop]
+            leaves.append(part.reshape(flat.shape[:-1] + shape))
+            start = stop
+        return self.structure.unflatten(leaves)

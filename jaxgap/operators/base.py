@@ -1,0 +1,54 @@
+"""The one interface to `A`: a linear map from flat params x to flat predictions z."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.tree import Array, Node
+
+
+class Operator(Node):
+    """A linear map with `shape` (d, n).
+
+    `push` and `pull` enter certificates. Their bounds hold for the user's entries before they were cast to
+    the working dtype.
+    """
+
+    static = ("shape",)
+    shape: tuple[int, int]
+
+    @property
+    def stored(self) -> int:
+        """How many numbers a product reads."""
+        raise NotImplementedError
+
+    def apply(self, x: Array) -> Array:
+        """Ax."""
+        raise NotImplementedError
+
+    def adjoint(self, w: Array) -> Array:
+        """Aᵀw."""
+        raise NotImplementedError
+
+    def push(self, x: Array) -> tuple[Array, Array]:
+        """Ax, and a bound on the Euclidean norm of its error."""
+        raise NotImplementedError
+
+    def pull(self, w: Inexact) -> Inexact:
+        """Aᵀw, for every w in the box."""
+        raise NotImplementedError
+
+    def norms(self) -> Array:
+        """The Euclidean norm of each column; an estimate where the entries are not stored."""
+        raise NotImplementedError
+
+    def columns(self, index: Array) -> Array:
+        """The columns `index` as the rows of a dense matrix."""
+        return jax.vmap(lambda j: self.apply((jnp.arange(self.shape[1]) == j).astype(float)))(index)
+
+    def transpose(self) -> "Operator":
+        """Aᵀ."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        raise NotImplementedError

@@ -1,0 +1,163 @@
+"""Operators made of others: for matrix params, an intercept, and a loss in several parts."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.numerics import rounding
+from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.tree import Array
+from jaxgap.operators.base import Operator
+
+
+class Repeated(Operator):
+    """X ↦ AX for a matrix X with `tasks` columns; X and AX are flattened row by row."""
+
+    static = ("tasks",)
+
+    def __init__(self, inner: Operator, tasks: int):
+        self.inner, self.tasks, self.shape = inner, tasks, (inner.shape[0] * tasks, inner.shape[1] * tasks)
+
+    @property
+    def stored(self) -> int:
+        return self.inner.stored * self.tasks
+
+    def apply(self, x: Array) -> Array:
+        return jax.vmap(self.inner.apply, 1, 1)(x.reshape(-1, self.tasks)).ravel()
+
+    def adjoint(self, w: Array) -> Array:
+        return jax.vmap(self.inner.adjoint, 1, 1)(w.reshape(-1, self.tasks)).ravel()
+
+    def push(self, x: Array) -> tuple[Array, Array]:
+        z, errors = jax.lax.map(self.inner.push, x.reshape(-1, self.tasks).T)
+        return z.T.ravel(), rounding.norm(errors)
+
+    def pull(self, w: Inexact) -> Inexact:
+        u = jax.lax.map(self.inner.pull, Inexact(*(part.reshape(-1, self.tasks).T for part in w)))
+        return Inexact(*(part.T.ravel() for part in u))
+
+    def norms(self) -> Array:
+        return jnp.repeat(self.inner.norms(), self.tasks)
+
+    def columns(self, index: Array) -> Array:
+        task = jax.nn.one_hot(index % self.tasks, self.tasks)
+        return (self.inner.columns(index // self.tasks)[:, :, None] * task[:, None]).reshape(len(index), -1)
+
+    def transpose(self) -> "Repeated":
+        return Repeated(self.inner.transpose(), self.tasks)
+
+    def describe(self) -> str:
+        return f"{self.inner.describe()}, for each of {self.tasks} columns"
+
+
+class Beside(Operator):
+    """[left, right]."""
+
+    def __init__(self, left: Operator, right: Operator):
+        self.left, self.right, self.shape = left, right, (left.shape[0], left.shape[1] + right.shape[1])
+
+    @property
+    def stored(self) -> int:
+        return self.left.stored + self.right.stored
+
+    def apply(self, x: Array) -> Array:
+        split = self.left.shape[1]
+        return self.left.apply(x[:split]) + self.right.apply(x[split:])
+
+    def adjoint(self, w: Array) -> Array:
+        return jnp.concatenate([self.left.adjoint(w), self.right.adjoint(w)])
+
+    def push(self, x: Array) -> tuple[Array, Array]:
+        split = self.left.shape[1]
+        (a, error_a), (b, error_b) = self.left.push(x[:split]), self.right.push(x[split:])
+        return a + b, error_a + error_b + rounding.norm(rounding.relative(a + b))
+
+    def pull(self, w: Inexact) -> Inexact:
+        return Inexact(*map(jnp.concatenate, zip(self.left.pull(w), self.right.pull(w), strict=True)))
+
+    def norms(self) -> Array:
+        return jnp.concatenate([self.left.norms(), self.right.norms()])
+
+    def columns(self, index: Array) -> Array:
+        split = self.left.shape[1]
+        left = self.left.columns(jnp.minimum(index, split - 1))
+        return jnp.where((index < split)[:, None], left, self.right.columns(jnp.maximum(index - split, 0)))
+
+    def transpose(self) -> "Stacked":
+        return Stacked(self.left.transpose(), self.right.transpose())
+
+    def describe(self) -> str:
+        return f"{self.left.describe()}, beside {self.right.describe()}"
+
+
+class Stacked(Operator):
+    """[top; bottom]."""
+
+    def __init__(self, top: Operator, bottom: Operator):
+        self.top, self.bottom, self.shape = top, bottom, (top.shape[0] + bottom.shape[0], top.shape[1])
+
+    @property
+    def stored(self) -> int:
+        return self.top.stored + self.bottom.stored
+
+    def apply(self, x: Array) -> Array:
+        return jnp.concatenate([self.top.apply(x), self.bottom.apply(x)])
+
+    def adjoint(self, w: Array) -> Array:
+        split = self.top.shape[0]
+        return self.top.adjoint(w[:split]) + self.bottom.adjoint(w[split:])
+
+    def push(self, x: Array) -> tuple[Array, Array]:
+        (a, error_a), (b, error_b) = self.top.push(x), self.bottom.push(x)
+        return jnp.concatenate([a, b]), error_a + error_b
+
+    def pull(self, w: Inexact) -> Inexact:
+        split = self.top.shape[0]
+        top, bottom = Inexact(*(part[:split] for part in w)), Inexact(*(part[split:] for part in w))
+        return rounding.add(self.top.pull(top), self.bottom.pull(bottom))
+
+    def norms(self) -> Array:
+        return jnp.hypot(self.top.norms(), self.bottom.norms())
+
+    def columns(self, index: Array) -> Array:
+        return jnp.concatenate([self.top.columns(index), self.bottom.columns(index)], axis=1)
+
+    def transpose(self) -> Beside:
+        return Beside(self.top.transpose(), self.bottom.transpose())
+
+    def describe(self) -> str:
+        return f"{self.top.describe()}, above {self.bottom.describe()}"
+
+
+class Negated(Operator):
+    """−A."""
+
+    def __init__(self, inner: Operator):
+        self.inner, self.shape = inner, inner.shape
+
+    @property
+    def stored(self) -> int:
+        return self.inner.stored
+
+    def apply(self, x: Array) -> Array:
+        return -self.inner.apply(x)
+
+    def adjoint(self, w: Array) -> Array:
+        return -self.inner.adjoint(w)
+
+    def push(self, x: Array) -> tuple[Array, Array]:
+        return self.inner.push(-x)
+
+    def pull(self, w: Inexact) -> Inexact:
+        return self.inner.pull(Inexact(-w.value, w.error))
+
+    def norms(self) -> Array:
+        return self.inner.norms()
+
+    def columns(self, index: Array) -> Array:
+        return -self.inner.columns(index)
+
+    def transpose(self) -> "Negated":
+        return Negated(self.inner.transpose())
+
+    def describe(self) -> str:
+        return f"minus {self.inner.describe()}"

@@ -1,0 +1,84 @@
+"""From a matrix as people bring it to an `Operator`."""
+
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxgap.numerics import inputs
+from jaxgap.numerics.tree import is_traced, on_host, real
+from jaxgap.operators.base import Operator
+from jaxgap.operators.dense import Dense
+from jaxgap.operators.sparse import Sparse
+
+
+def as_matrix(value: Any, name: str) -> Any:
+    """`value` as a NumPy or JAX array, a float64 CSC array or a traced `Sparse`, before any rounding."""
+    # Whoever holds a BCOO has imported its module, which is slow to import.
+    jax_sparse = sys.modules.get("jax.experimental.sparse")
+    if jax_sparse is not None and isinstance(value, jax_sparse.JAXSparse):
+        value = _from_jax_sparse(value, name)
+    if isinstance(value, Operator):
+        return value
+    if not scipy.sparse.issparse(value):
+        value = inputs.numbers(value, name)
+    if value.ndim != 2:
+        raise ValueError(
+            f"{name} must be a matrix, but its shape is {value.shape}. For a single feature, pass "
+            f"{name}.reshape(-1, 1)."
+        )
+    if not scipy.sparse.issparse(value):
+        return value
+    if 0 in value.shape:
+        raise ValueError(f"{name} is empty: its shape is {value.shape}. Pass at least one row and column.")
+    if value.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Pass real numbers: split it into its real and imaginary parts.")
+    matrix = scipy.sparse.csc_array(value.astype(np.float64, copy=False))
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def _from_jax_sparse(value: Any, name: str) -> Any:
+    matrix = value.to_bcoo() if hasattr(value, "to_bcoo") else value
+    if matrix.ndim != 2 or getattr(matrix, "n_sparse", None) != 2:
+        raise ValueError(f"{name} must be a BCOO or BCSR matrix with no batch or dense dimensions.")
+    xp = np if on_host(matrix) else jnp
+    data, indices = xp.asarray(inputs.numbers(matrix.data, name)), xp.asarray(matrix.indices)
+    inside = (indices < np.array(matrix.shape)).all(axis=1)  # Padding points outside the matrix.
+    data, rows, cols = (xp.where(inside, part, 0) for part in (data, *indices.T))
+    if xp is jnp:
+        return Sparse(data, rows, cols, matrix.shape)
+    return scipy.sparse.coo_array((data.astype(np.float64), (rows, cols)), shape=matrix.shape)
+
+
+def as_operator(value: Any, name: str) -> Operator:
+    """A dense or sparse matrix of any kind as an operator, checked to be finite."""
+    matrix = as_matrix(value, name)
+    if isinstance(matrix, Operator):
+        return matrix
+    operator: Operator
+    with np.errstate(over="ignore", invalid="ignore"):
+        if scipy.sparse.issparse(matrix):
+            operator, entries = Sparse.from_scipy(matrix), matrix.data
+        else:
+            operator, entries = _dense(matrix, name), matrix
+    norms = operator.norms()
+    if is_traced(norms) and isinstance(entries, np.ndarray):
+        inputs.check_finite(entries, name)
+    elif on_host(norms) and not np.isfinite(norms).all():
+        inputs.check_finite(np.asarray(entries), name)
+        raise ValueError(f"The columns of {name} are too large for {real()}. Rescale them.")
+    return operator
+
+
+def _dense(matrix: Any, name: str) -> Dense:
+    if isinstance(matrix, np.ndarray):
+        inputs.check_fits(matrix.size, name, "Pass a sparse matrix or a linear function.")
+        return Dense(jnp.array(matrix, real()))
+    sharded = jax.device_count() > 1 if is_traced(matrix) else len(matrix.sharding.device_set) > 1
+    return Dense(matrix.astype(real()), whole=sharded)

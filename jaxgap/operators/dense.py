@@ -1,0 +1,92 @@
+"""A dense matrix."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.numerics import rounding
+from jaxgap.numerics.rounding import Inexact, growth
+from jaxgap.numerics.tree import Array, real
+from jaxgap.operators.base import Operator
+
+
+def _dot(matrix: Array, vector: Array, axis: int) -> Array:
+    """Contracts one axis of `matrix` without transposing it, which XLA would do by a copy."""
+    if axis == 0:
+        return jnp.matmul(vector, matrix, precision="highest")
+    return jnp.matmul(matrix, vector, precision="highest")
+
+
+def _blocked_dot(matrix: Array, vector: Array, axis: int, block: int) -> Array:
+    """`_dot` with sums of at most `block` terms, added one after another."""
+    length = len(vector)
+
+    def add_block(i: Array, partial: Array) -> Array:
+        start = jnp.minimum(i * block, length - block)
+        fresh = start + jnp.arange(block) >= i * block
+        part = jnp.where(fresh, jax.lax.dynamic_slice_in_dim(vector, start, block), 0)
+        return partial + _dot(jax.lax.dynamic_slice_in_dim(matrix, start, block, axis), part, axis)
+
+    return jax.lax.fori_loop(0, -(-length // block), add_block, jnp.zeros(matrix.shape[1 - axis]))
+
+
+@jax.jit
+def _column_norms(matrix: Array) -> Array:
+    return rounding.norm(matrix, axis=0)
+
+
+class Dense(Operator):
+    """A matrix of the working dtype. `whole` keeps its products in one piece, as a sharded matrix needs."""
+
+    static = ("whole",)
+
+    def __init__(self, matrix: Array, *, whole: bool = False):
+        self.matrix, self.shape, self.whole = matrix, matrix.shape, whole
+        self.column_norms = _column_norms(jax.lax.stop_gradient(matrix))
+
+    @property
+    def stored(self) -> int:
+        return math.prod(self.shape)
+
+    def apply(self, x: Array) -> Array:
+        return _dot(self.matrix, x, 1)
+
+    def adjoint(self, w: Array) -> Array:
+        return _dot(self.matrix, w, 0)
+
+    def _product(self, vector: Array, axis: int) -> tuple[Array, Array]:
+        """A product, and the longest chain of roundings in it. Adding a zero is exact."""
+        length, terms = len(vector), jnp.count_nonzero(vector).astype(float)
+        longest = 256 if real() == np.float32 else 2**15
+        if self.whole or length <= longest:
+            return _dot(self.matrix, vector, axis), terms + 2
+        block = max(64, math.isqrt(length))
+        return jax.lax.cond(
+            terms <= longest,
+            lambda: (_dot(self.matrix, vector, axis), terms + 2),
+            lambda: (_blocked_dot(self.matrix, vector, axis, block), 0 * terms + block + length // block + 3),
+        )
+
+    def push(self, x: Array) -> tuple[Array, Array]:
+        z, chain = self._product(x, 1)
+        # ‖|A||x|‖₂ ≤ Σⱼ ‖Aⱼ‖·|xⱼ|, by the triangle inequality.
+        return z, growth(chain) * jnp.vdot(self.column_norms, jnp.abs(x)) * (1 + growth(len(x)))
+
+    def pull(self, w: Inexact) -> Inexact:
+        u, chain = self._product(w.value, 0)
+        # |Aⱼ|ᵀ|v| ≤ ‖Aⱼ‖·‖v‖, by Cauchy-Schwarz.
+        return Inexact(u, self.column_norms * rounding.norm(w.error + rounding.relative(w.value, chain)))
+
+    def norms(self) -> Array:
+        return self.column_norms
+
+    def columns(self, index: Array) -> Array:
+        return self.matrix[:, index].T
+
+    def transpose(self) -> "Dense":
+        return Dense(self.matrix.T, whole=self.whole)
+
+    def describe(self) -> str:
+        return "a dense {}×{} matrix".format(*self.shape)

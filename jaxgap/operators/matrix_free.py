@@ -1,0 +1,85 @@
+"""Operators with no stored entries: the identity, and a linear JAX function."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.numerics import rounding
+from jaxgap.numerics.program import Program
+from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.running_error import measured
+from jaxgap.numerics.tree import Array, real
+from jaxgap.operators.base import Operator
+
+_SKETCHES = 32
+
+
+class Identity(Operator):
+    def __init__(self, size: int):
+        self.shape = (size, size)
+
+    @property
+    def stored(self) -> int:
+        return self.shape[0]
+
+    def apply(self, x: Array) -> Array:
+        return x
+
+    def adjoint(self, w: Array) -> Array:
+        return w
+
+    def push(self, x: Array) -> tuple[Array, Array]:
+        return x, jnp.zeros(())
+
+    def pull(self, w: Inexact) -> Inexact:
+        return w
+
+    def norms(self) -> Array:
+        return jnp.ones(self.shape[1])
+
+    def transpose(self) -> "Identity":
+        return self
+
+    def describe(self) -> str:
+        return f"the identity on {self.shape[0]} entries"
+
+
+class LinearMap(Operator):
+    """A linear program from a flat vector to a flat vector; its adjoint comes from autodiff."""
+
+    def __init__(self, program: Program, shape: tuple[int, int]):
+        self.program, self.shape = program, shape
+        self.column_norms = _sketched_norms(jax.lax.stop_gradient(self))
+
+    @property
+    def stored(self) -> int:
+        return sum(self.shape) + sum(array.size for array in self.program.arrays)
+
+    def apply(self, x: Array) -> Array:
+        return self.program(x)
+
+    def adjoint(self, w: Array) -> Array:
+        return jax.vjp(self.program, jnp.zeros(self.shape[1]))[1](w)[0]
+
+    def push(self, x: Array) -> tuple[Array, Array]:
+        z = measured(self.apply, Inexact.exact(x))
+        return z.value, rounding.norm(z.error)
+
+    def pull(self, w: Inexact) -> Inexact:
+        return measured(self.adjoint, w)
+
+    def norms(self) -> Array:
+        return self.column_norms
+
+    def transpose(self) -> "LinearMap":
+        example = jax.ShapeDtypeStruct(self.shape[:1], real())
+        return LinearMap(Program(self.adjoint, example), self.shape[::-1])
+
+    def describe(self) -> str:
+        return "a linear function from {1} to {0} entries".format(*self.shape)
+
+
+@jax.jit
+def _sketched_norms(operator: LinearMap) -> Array:
+    """E(Aᵀg)ⱼ² = ‖Aⱼ‖² for a standard normal g."""
+    probe = lambda key: operator.adjoint(jax.random.normal(key, operator.shape[:1])) ** 2
+    return jnp.sqrt(jax.lax.map(probe, jax.random.split(jax.random.key(0), _SKETCHES)).mean(axis=0))

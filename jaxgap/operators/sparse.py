@@ -1,0 +1,107 @@
+"""A sparse matrix, stored column after column."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxgap.numerics import rounding
+from jaxgap.numerics.rounding import Inexact, growth
+from jaxgap.numerics.tree import Array, on_host, real
+from jaxgap.operators.base import Operator
+
+_PIECE = 128
+
+
+class Sparse(Operator):
+    """Entries `data[k]` at (`rows[k]`, `cols[k]`); those of column j are `starts[j] ≤ k < starts[j + 1]`.
+
+    Memory is in proportion to the nonzeros, however they are spread over the columns.
+    """
+
+    def __init__(self, data: Array, rows: Array, cols: Array, shape: tuple[int, int]):
+        """From entries in any order. Duplicates add up."""
+        self.shape = shape
+        if on_host(data, rows, cols):
+            coordinates = (np.asarray(rows), np.asarray(cols))
+            self._fill(scipy.sparse.csc_array((np.asarray(data, np.float64), coordinates), shape=shape))
+            return
+        order = jnp.lexsort((rows, cols))
+        self.rows, self.cols = rows[order].astype(jnp.int32), cols[order].astype(jnp.int32)
+        self.data = data[order].astype(float)
+        self.starts = jnp.searchsorted(self.cols, jnp.arange(shape[1] + 1)).astype(jnp.int32)
+        self.longest_row = jnp.bincount(self.rows, length=shape[0]).max().astype(float)
+        # Norms are of |A|, whose duplicates add up before they are squared.
+        fresh = (jnp.diff(self.rows, prepend=-1) != 0) | (jnp.diff(self.cols, prepend=-1) != 0)
+        entry, size = jnp.cumsum(fresh) - 1, jnp.abs(jax.lax.stop_gradient(self.data))
+        squares = size * jax.ops.segment_sum(size, entry, len(size))[entry]
+        chain = growth(2 * jnp.diff(self.starts) + 4)
+        self.column_norms = jnp.sqrt(jax.ops.segment_sum(squares, self.cols, shape[1])) * (1 + chain)
+
+    @classmethod
+    def from_scipy(cls, matrix: scipy.sparse.csc_array) -> "Sparse":
+        """From a float64 CSC matrix without duplicates."""
+        operator = object.__new__(cls)
+        operator.shape = matrix.shape
+        operator._fill(matrix)
+        return operator
+
+    def _fill(self, matrix: scipy.sparse.csc_array) -> None:
+        d, n = self.shape
+        if matrix.nnz == 0:  # Gathers need one entry to read.
+            matrix = scipy.sparse.csc_array(([0.0], [0], [0] + [1] * n), shape=(d, n))
+        cols = np.repeat(np.arange(n, dtype=np.int32), np.diff(matrix.indptr))
+        norms = np.sqrt(np.bincount(cols, matrix.data**2, n)) * (1 + growth(4 + np.diff(matrix.indptr)))
+        self.data, self.column_norms = jnp.array(matrix.data, real()), jnp.array(norms, real())
+        self.rows, self.cols, self.starts = (
+            jnp.array(index, np.int32) for index in (matrix.indices, cols, matrix.indptr)
+        )
+        self.longest_row = np.array(np.bincount(matrix.indices).max(), real())
+
+    @property
+    def stored(self) -> int:
+        return len(self.data)
+
+    def apply(self, x: Array) -> Array:
+        return jax.ops.segment_sum(self.data * jnp.asarray(x)[self.cols], self.rows, self.shape[0])
+
+    def adjoint(self, w: Array) -> Array:
+        terms = self.data * jnp.asarray(w)[self.rows]
+        return jax.ops.segment_sum(terms, self.cols, self.shape[1], indices_are_sorted=True)
+
+    def push(self, x: Array) -> tuple[Array, Array]:
+        chain = jnp.minimum(self.longest_row, jnp.count_nonzero(x)) + 2
+        # ‖|A||x|‖₂ ≤ Σⱼ ‖Aⱼ‖·|xⱼ|, by the triangle inequality.
+        return self.apply(x), growth(chain) * jnp.vdot(self.column_norms, jnp.abs(x)) * (1 + growth(len(x)))
+
+    def pull(self, w: Inexact) -> Inexact:
+        lengths = jnp.diff(self.starts)
+        if real() == np.float64:
+            u, chain = self.adjoint(w.value), lengths + 2
+        else:
+            u, chain = self._adjoint_in_pieces(w.value), jnp.minimum(lengths, _PIECE) + lengths // _PIECE + 4
+        # |Aⱼ|ᵀ|v| ≤ ‖Aⱼ‖·‖v‖, by Cauchy-Schwarz.
+        reach = rounding.norm(w.error) + growth(chain) * rounding.norm(w.value)
+        return Inexact(u, self.column_norms * reach)
+
+    def _adjoint_in_pieces(self, w: Array) -> Array:
+        """Aᵀw with each column summed in short pieces, which keeps a long column's error small."""
+        n, count = self.shape[1], self.stored // _PIECE + self.shape[1]
+        piece = jnp.arange(self.stored, dtype=jnp.int32) // _PIECE + self.cols
+        sums = jax.ops.segment_sum(self.data * w[self.rows], piece, count, indices_are_sorted=True)
+        return jax.ops.segment_sum(sums, jnp.zeros(count, jnp.int32).at[piece].set(self.cols), n)
+
+    def norms(self) -> Array:
+        return self.column_norms
+
+    def columns(self, index: Array) -> Array:
+        unique, back = jnp.unique(index, return_inverse=True, size=len(index), fill_value=self.shape[1])
+        place = jnp.full(self.shape[1], len(index)).at[unique].set(jnp.arange(len(index)), mode="drop")
+        block = jnp.zeros((len(index), self.shape[0]))
+        return block.at[place[self.cols], self.rows].add(self.data, mode="drop")[back]
+
+    def transpose(self) -> "Sparse":
+        return Sparse(self.data, self.cols, self.rows, self.shape[::-1])
+
+    def describe(self) -> str:
+        return "a sparse {}×{} matrix with {} entries".format(*self.shape, self.stored)

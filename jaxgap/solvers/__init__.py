@@ -1,0 +1,1 @@
+"""The shared loop, and one file for each method."""

@@ -1,0 +1,73 @@
+"""What a method gives to the shared loop, which alone certifies and stops."""
+
+from typing import Any, Self
+
+from jaxgap.model import Model
+from jaxgap.numerics.tree import Array, Node, PyTree
+
+State = Any
+"""A pytree whose shapes and dtypes `step` keeps."""
+
+
+class Solver(Node):
+    """A method is `init` and `step`, two pure functions of a `Model`; the other hooks are optional."""
+
+    interval: int = 10
+    """The least number of steps between two certificates, unless `estimate` asks for one."""
+    max_steps: int = 100_000
+    """The default budget."""
+
+    def prepare(self, model: Model, x: Array) -> Self:
+        """This solver with whatever it derives once from the model, such as another layout of `A`.
+
+        Runs outside `jit` where the caller does, so it may look at concrete values and choose shapes.
+        Raises `ValueError`, by `require`, for a model that the method can't handle.
+        """
+        self.require_smooth_loss(model)
+        self.require_prox(model)
+        return self
+
+    def init(self, model: Model, x: Array, w: Array | None) -> State:
+        """The state at a feasible `x`; `w` is the dual point of an earlier result, if there is one."""
+        raise NotImplementedError
+
+    def step(self, model: Model, state: State) -> State:
+        raise NotImplementedError
+
+    def params(self, model: Model, state: State) -> Array:
+        """The flat iterate to certify and return."""
+        return state.x
+
+    def dual(self, model: Model, state: State) -> Array | None:
+        """A candidate for the dual point, from a method that has a better one than ∇f(Ax)."""
+        return None
+
+    def estimate(self, state: State) -> Array | None:
+        """An unproved estimate of the gap. When it meets the tolerance, the loop certifies at once."""
+        return None
+
+    def cramped(self, state: State) -> Array | None:
+        """Whether the state wants other shapes. Outside a trace the loop then calls `resize`."""
+        return None
+
+    def resize(self, model: Model, state: State) -> tuple[Self, PyTree]:
+        """The solver and the state with new shapes. Under a trace it is never called."""
+        return self, state
+
+    def require(self, holds: bool, what: str, remedy: str) -> None:
+        if not holds:
+            raise ValueError(f"{type(self).__name__} needs {what}. {remedy}")
+
+    def require_smooth_loss(self, model: Model) -> None:
+        self.require(
+            model.f.smooth,
+            "a smooth f",
+            "With a strongly convex g, such as Ridge or ElasticNet, use SDCA or the default solver.",
+        )
+
+    def require_prox(self, model: Model) -> None:
+        if (reason := model.g.missing_prox()) is not None:
+            raise ValueError(reason)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"

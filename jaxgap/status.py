@@ -1,0 +1,89 @@
+"""Every outcome of a solve or a certificate, with its remedy."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended before its gap met the tolerance."""
+
+
+class Status(enum.IntEnum):
+    """Why a result is what it is. `Status(int(result.status)).message` gives the remedy."""
+
+    CONVERGED = 0
+    CERTIFIED = 1
+    MAX_STEPS = 2
+    PRECISION_LIMIT = 3
+    INFEASIBLE = 4
+    NOT_FINITE = 5
+    NO_BOUND = 6
+    RANK_DEFICIENT = 7
+    NO_MINIMISER = 8
+    CONTRADICTED = 9
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy, in words."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The gap meets the tolerance.",
+    Status.CERTIFIED: "The gap is finite and proved.",
+    Status.MAX_STEPS: "The steps ran out. Raise max_steps, continue with init=result, or scale A's columns.",
+    Status.PRECISION_LIMIT: (
+        "Rounding keeps the gap above the tolerance. Loosen it (tol= if the minimum is zero), centre and "
+        "scale the data, or, in float32, turn on float64 at start-up with "
+        'jax.config.update("jax_enable_x64", True).'
+    ),
+    Status.INFEASIBLE: "The objective is +inf here. Move the params into the domain, with problem.g.prox.",
+    Status.NOT_FINITE: (
+        "The objective is NaN or -inf. Check the params and the data, that the problem is bounded below, "
+        "and that f and g do not overflow."
+    ),
+    Status.NO_BOUND: (
+        "No lower bound could be proved: the problem may be unbounded below, or g may not confine the "
+        "params. Pass radius= to Problem, or add a small ridge."
+    ),
+    Status.RANK_DEFICIENT: (
+        "The unpenalised columns are numerically dependent, so a minimiser may be arbitrarily far away. "
+        "Drop the redundant columns, pass radius= to Problem, or add a small ridge."
+    ),
+    Status.NO_MINIMISER: (
+        "The objective keeps falling along an unpenalised direction, as it does for separable classes: "
+        "there may be no minimiser. Add a small ridge, or pass radius= to Problem."
+    ),
+    Status.CONTRADICTED: (
+        "The problem contradicts its assumptions: f or g is not convex, a weight is negative, or a declared "
+        "prox, conjugate, constant or radius is wrong. No bound is claimed."
+    ),
+}
+
+
+class StatusArray(np.ndarray):
+    """An integer array of `Status` codes that prints their names."""
+
+    def __repr__(self) -> str:
+        return str(np.vectorize(lambda code: Status(code).name, otypes=[object])(np.asarray(self)).tolist())
+
+    __str__ = __repr__
+
+    def __format__(self, spec: str) -> str:
+        return format(str(self), spec)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """What is computed from statuses, such as a comparison, is a plain array."""
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
+
+    @property
+    def name(self) -> str:
+        """The name of a single status."""
+        return Status(int(self)).name
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy of a single status."""
+        return Status(int(self)).message
