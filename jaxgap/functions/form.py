@@ -5,7 +5,7 @@ enter certificates: they hold in exact arithmetic, for the user's numbers before
 working dtype. The other methods only steer, and an error in them costs tightness or time.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ class Free(NamedTuple):
     tilt: Array = 0.0
 
     @property
-    def count(self) -> int:
+    def dimension(self) -> int:
         return len(self.coordinates) + (0 if self.basis is None else len(self.basis))
 
 
@@ -78,7 +78,7 @@ class Form(Node):
     The traits are structure. They are class attributes, properties, or attributes named in `static`.
     """
 
-    static = ("size",)
+    static: ClassVar[tuple[str, ...]] = ("size",)
     size: int
 
     smooth: bool = False
@@ -192,7 +192,7 @@ class Form(Node):
         return u
 
     def inner_witness(self, u: Inexact, x: Array, scale: Array) -> Witness:
-        """PROOF. `witness` for u ≈ (v + centre(scale))/2 with v in ∂h(x): a split that leaves each term room."""
+        """PROOF. `witness` for u ≈ (v + centre(scale))/2, v in ∂h(x): a split that leaves each term room."""
         return self.witness(u, x)
 
     def reach(self, inside: Witness, target: Witness, x: Array) -> Array:

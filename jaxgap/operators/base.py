@@ -1,5 +1,7 @@
 """The one interface to `A`: a linear map from flat params x to flat predictions z."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 
@@ -14,7 +16,7 @@ class Operator(Node):
     the working dtype.
     """
 
-    static = ("shape",)
+    static: ClassVar[tuple[str, ...]] = ("shape",)
     shape: tuple[int, int]
 
     @property
