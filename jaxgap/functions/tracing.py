@@ -1,0 +1,76 @@
+"""Tracing a user's function, with errors that name the function, the cause and the remedy."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.numerics.program import Program
+from jaxgap.numerics.tree import Array, Layout, PyTree, on_host, real
+
+_ARGUMENTS = {
+    "f": "f takes the predictions z = Ax, with one entry for each row of A, or the params where A is None",
+    "g": "g takes the params, with one entry for each column of A unless `like` says otherwise",
+}
+
+
+def trace(fn: Callable[..., PyTree], name: str, layout: Layout, *scalars: Any) -> Program:
+    """`fn` as a program of a flat vector and further scalars, or an error that says why it is none."""
+    shapes = layout.shapes[0] if len(layout.shapes) == 1 else list(layout.shapes)
+    example = jax.ShapeDtypeStruct((layout.size,), real())
+    try:
+        return Program(lambda x, *rest: fn(layout.unravel(x), *rest), example, *scalars)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            f"{name} passes its argument to NumPy, SciPy or pandas, which JAX can't trace. Write it with "
+            "jax.numpy (jnp.exp for np.exp), and turn the data that it uses into arrays with jnp.asarray."
+        ) from None
+    except jax.errors.TracerBoolConversionError:
+        raise TypeError(
+            f"{name} has a Python `if`, `max` or `min` on the values of its argument, which JAX can't "
+            "trace. Use jnp.where, jnp.maximum or jnp.minimum."
+        ) from None
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        raise TypeError(
+            f"{name} needs the values of its argument in Python, as float(), math.exp or a boolean mask "
+            "do, which JAX can't trace. Keep to jax.numpy, and mask with jnp.where."
+        ) from None
+    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+        cause = (str(error).splitlines() or [""])[0].rstrip(".")
+        hint = _ARGUMENTS.get(name, "Check the shapes of the arrays that it closes over")
+        raise ValueError(
+            f"{name} fails on an argument of shape {shapes}: {type(error).__name__}: {cause}. {hint}."
+        ) from error
+
+
+def trace_value(fn: Callable[[PyTree], Array], name: str, layout: Layout) -> Program:
+    """The program of a function with a real scalar value, whose data are checked."""
+    results = []
+
+    def scalar(x: PyTree) -> Array:
+        results.append(value := fn(x))
+        return jnp.asarray(value, real()).reshape(()) if _is_scalar(value) else 0.0
+
+    program = trace(scalar, name, layout)
+    if not _is_scalar(value := results[0]):
+        found = f"a {value.dtype} array of shape {value.shape}" if hasattr(value, "dtype") else None
+        raise TypeError(
+            f"{name} must return one real scalar, but it returns {found or type(value).__name__}. "
+            "Add up its terms with jnp.sum, and return nothing else."
+        )
+    for array in program.arrays:
+        if jnp.issubdtype(array.dtype, jnp.floating) and on_host(array) and np.isnan(array).any():
+            raise ValueError(
+                f"{name} closes over an array of shape {array.shape} that holds NaN at index "
+                f"{np.argwhere(np.isnan(array))[0].tolist()}. Drop or impute missing values."
+            )
+    return program
+
+
+def _is_scalar(value: Any) -> bool:
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return math.prod(value.shape) == 1 and np.dtype(value.dtype).kind in "fiV"
+    return isinstance(value, int | float)
