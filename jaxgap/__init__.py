@@ -1,5 +1,80 @@
 """Convex solvers in JAX that prove how far they are from the optimum."""
 
+from jaxgap import plot
+from jaxgap.bracket import audit
+from jaxgap.certificates.certify import certify
+from jaxgap.certificates.paper import duality_gap
+from jaxgap.certificates.screening import screen
+from jaxgap.functions.base import Function
+from jaxgap.functions.constraints import Ball, Box, NonNegative, Simplex
+from jaxgap.functions.losses import (
+    Hinge,
+    Huber,
+    LeastSquares,
+    Logistic,
+    Multinomial,
+    Poisson,
+    Quantile,
+    SquaredHinge,
+)
+from jaxgap.functions.penalties import (
+    L1,
+    ElasticNet,
+    FusedLasso,
+    GroupLasso,
+    Norm,
+    Nuclear,
+    Ridge,
+    TotalVariation,
+)
+from jaxgap.paths import scale_max, solve_path
+from jaxgap.problem import Problem
+from jaxgap.solvers.adapters import FromJaxopt, FromOptax
+from jaxgap.solvers.fista import FISTA
+from jaxgap.solvers.iterates import iterates
+from jaxgap.solvers.proximal_gradient import ProximalGradient
+from jaxgap.solvers.solve import solve
 from jaxgap.status import ConvergenceWarning, Status
+from jaxgap.transforms import proximal_step, track_gap
 
-__all__ = ["ConvergenceWarning", "Status"]
+__all__ = [
+    "FISTA",
+    "L1",
+    "Ball",
+    "Box",
+    "ConvergenceWarning",
+    "ElasticNet",
+    "FromJaxopt",
+    "FromOptax",
+    "Function",
+    "FusedLasso",
+    "GroupLasso",
+    "Hinge",
+    "Huber",
+    "LeastSquares",
+    "Logistic",
+    "Multinomial",
+    "NonNegative",
+    "Norm",
+    "Nuclear",
+    "Poisson",
+    "Problem",
+    "ProximalGradient",
+    "Quantile",
+    "Ridge",
+    "Simplex",
+    "SquaredHinge",
+    "Status",
+    "TotalVariation",
+    "audit",
+    "certify",
+    "duality_gap",
+    "iterates",
+    "plot",
+    "proximal_step",
+    "scale_max",
+    "screen",
+    "solve",
+    "solve_path",
+    "track_gap",
+]

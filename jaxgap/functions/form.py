@@ -97,6 +97,10 @@ class Form(Node):
     """Zero is in the relative interior of dom h*: h grows in every direction that is not free."""
     bounded_below: bool = False
     """`cut` of a zero slope has exactly that slope, and a finite offset."""
+    strongly_convex: bool = False
+    """h has curvature at least some μ > 0 in every coordinate that is not free, and there is one."""
+    balanced: int = 0
+    """If positive, every slope in dom h* sums to exactly zero over each row of this many entries."""
 
     # Values and steps.
 
@@ -180,9 +184,13 @@ class Form(Node):
         """A slope in the relative interior of dom h*; zero for a `centred` h.
 
         Where the domain is a cone it lies about `scale[j]` inside. PROOF: along the free directions it
-        is the slope of h, to two roundings, whatever the scale.
+        is the slope of h, to within `centre_error`, whatever the scale.
         """
         return jnp.zeros(self.size)
+
+    def centre_error(self) -> Array:
+        """PROOF. How far `centre` of a unit scale is from the slope that it stands for."""
+        return rounding.relative(self.centre(jnp.ones(self.size)), 2)
 
     def witness(self, u: Inexact, x: Array) -> Witness:
         """PROOF. Splits the box of slopes `u` among the terms of h; `x` is a guess of where it touches.

@@ -1,0 +1,268 @@
+"""`Function`: the public face of a convex function, and its algebra."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgap.functions import calculus, maps
+from jaxgap.functions.arithmetic import is_zero
+from jaxgap.functions.form import Form
+from jaxgap.numerics import inputs
+from jaxgap.numerics.tree import Array, Layout, Node, PyTree, is_traced, namespace, on_host, real
+from jaxgap.operators import Operator, Repeated
+
+
+class Function(Node):
+    """A closed convex function h of an array or a pytree of arrays. It is itself a pytree.
+
+    `c * h`, `h / c`, `h1 + h2`, `h.shift(b)` and `h.compose(M)` are functions too.
+
+    Example:
+        >>> import jaxgap as jg
+        >>> h = 2 * jg.L1(0.5) + jg.NonNegative()
+        >>> float(h([1.0, 2.0])), h.prox([3.0, -3.0], 1.0).tolist(), float(h.conjugate([0.5, -9.0]))
+        (3.0, [2.0, 0.0], 0.0)
+    """
+
+    __array_ufunc__ = None  # So that a NumPy scalar times a function is left to `__rmul__`.
+
+    def form(self, layout: Layout) -> Form:
+        """This function of flat vectors, for arguments laid out as `layout`."""
+        raise NotImplementedError
+
+    def natural_shape(self) -> tuple[int, ...] | None:
+        """The shape of the argument, where the function's own data fix it."""
+        return None
+
+    def _lowered(self, x: PyTree, name: str) -> tuple[Form, Layout, Array]:
+        x = _arrays(x, name)
+        layout, forms = Layout.of(x), vars(self).setdefault("_forms", {})
+        form = forms.get((layout, real())) or self.form(layout)
+        if not is_traced(form):
+            forms[layout, real()] = form
+        return form, layout, layout.ravel(x)
+
+    def __call__(self, x: PyTree) -> Array:
+        """h(x); +inf outside a constraint."""
+        form, _, flat = self._lowered(x, "x")
+        return _value(form, flat)
+
+    def prox(self, x: PyTree, step: Array = 1.0) -> PyTree:
+        """argmin h(p) + ‖p − x‖²/(2·step), shaped like `x`, for a positive number `step`."""
+        form, layout, flat = self._lowered(x, "x")
+        step = number(step, "step")
+        if is_zero(step):
+            raise ValueError("step must be positive; got 0.")
+        if (reason := form.missing_prox()) is not None:
+            raise ValueError(reason)
+        return layout.unravel(_prox(form, flat, step))
+
+    def conjugate(self, u: PyTree) -> Array:
+        """h*(u) = sup ⟨u, x⟩ − h(x). Where it has no closed form: an upper bound, possibly +inf."""
+        form, _, flat = self._lowered(u, "u")
+        return _conjugate(form, flat)
+
+    def shift(self, b: PyTree) -> "Function":
+        """x ↦ h(x − b), for a number or a `b` shaped like x."""
+        return Shifted(self, b)
+
+    def compose(self, M: Any) -> "Function":
+        """x ↦ h(Mx), for a dense or sparse matrix. It acts on the first axis of a matrix x."""
+        return Composed(self, M)
+
+    def __mul__(self, c: Array) -> "Function":
+        if callable(c):
+            raise TypeError("A product of functions need not be convex. Multiply a function by a number.")
+        return Multiple(number(c, "the factor of a function"), self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, c: Array) -> "Function":
+        c = number(c, "the divisor of a function")
+        if is_zero(c):
+            raise ZeroDivisionError("A function can't be divided by zero.")
+        return Multiple(1 / c, self)
+
+    def __add__(self, other: Any) -> "Function":
+        if isinstance(other, int) and other == 0:  # The start of `sum`.
+            return self
+        if not callable(other):
+            raise TypeError(f"Only a function can be added to a function, not a {type(other).__name__}.")
+        from jaxgap.functions.custom import as_function  # Bare functions resolve to subclasses of this one.
+
+        return Sum([self, as_function(other, "a term of the sum")])
+
+    __radd__ = __add__
+
+    def __repr__(self) -> str:
+        fields = {name: value for name, value in vars(self).items() if name[0] != "_" and value is not None}
+        return f"{type(self).__name__}({', '.join(f'{name}={brief(v)}' for name, v in fields.items())})"
+
+
+_value = jax.jit(lambda form, x: form.value(x))
+_prox = jax.jit(lambda form, x, step: form.prox(x, step))
+_conjugate = jax.jit(lambda form, u: form.conjugate(u))
+
+
+def brief(value: Any) -> str:
+    """A number, or the shape of an array."""
+    value = getattr(value, "array", value)
+    if not hasattr(value, "shape"):
+        return repr(value)
+    if value.shape == ():
+        return f"{float(value):g}" if on_host(value) else "<traced>"
+    return f"<{'×'.join(map(str, value.shape))}>"
+
+
+def number(value: Any, name: str) -> Array:
+    """A single finite number that is not negative."""
+    value = inputs.non_negative(value, name)
+    if value.size != 1:
+        remedy = " For one weight each, use weights=." * (name == "lam")
+        raise ValueError(f"{name} must be a single number, but its shape is {value.shape}.{remedy}")
+    return value.reshape(())
+
+
+def _arrays(tree: PyTree, name: str) -> PyTree:
+    """`tree` with arrays as leaves; a list or a tuple of numbers is one array."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and all(is_array(entry) or _is_scalar(entry) for entry in node)
+
+    return jax.tree.map(lambda leaf: inputs.numbers(leaf, name), tree, is_leaf=is_array)
+
+
+def _is_scalar(entry: Any) -> bool:
+    return np.isscalar(entry) or getattr(entry, "shape", None) == ()
+
+
+def entrywise(tree: PyTree, name: str, check: Any, **options: bool) -> PyTree:
+    """Numbers that go with the entries of an argument, each array passed through `check`."""
+    tree = list(tree) if isinstance(tree, tuple) and all(map(_is_scalar, tree)) else tree
+    return jax.tree.map(lambda leaf: check(leaf, name, **options), _arrays(tree, name))
+
+
+def flat(tree: PyTree, layout: Layout, name: str) -> Array:
+    """`entrywise` numbers as a scalar or a flat vector. A vector may go with the rows of a matrix."""
+    leaves, structure = jax.tree.flatten(tree)
+    xp, shapes = namespace(leaves), layout.shapes
+    if jax.tree_util.treedef_is_leaf(structure) and leaves[0].shape in ((), (layout.size,)):
+        return leaves[0]
+    try:
+        if structure != layout.structure:
+            raise ValueError
+        parts = []
+        for leaf, shape in zip(leaves, shapes, strict=True):
+            by_row = leaf.ndim == 1 and len(shape) == 2 and len(leaf) == shape[0] != shape[1]
+            parts.append(xp.broadcast_to(leaf[:, None] if by_row else leaf, shape).reshape(-1))
+    except (TypeError, ValueError):
+        given = [leaf.shape for leaf in leaves]
+        raise ValueError(
+            f"{name} has shape {given[0] if len(given) == 1 else given}, but the argument has "
+            f"{shapes[0] if len(shapes) == 1 else list(shapes)}. Pass one number, or one for each entry."
+        ) from None
+    return xp.concatenate(parts)
+
+
+class Resolved(Function):
+    """A `Form` as a function of arguments laid out as `layout`."""
+
+    static = ("layout",)
+
+    def __init__(self, form: Form, layout: Layout):
+        self.resolved, self.layout = form, layout
+
+    def form(self, layout: Layout) -> Form:
+        if layout.size != self.layout.size:
+            raise ValueError(
+                f"This function takes an argument of shape {self.layout.shape}, not {layout.shape}."
+            )
+        return self.resolved
+
+    def natural_shape(self) -> tuple[int, ...]:
+        return self.layout.shape
+
+    def __repr__(self) -> str:
+        return self.resolved.describe()
+
+
+class Multiple(Function):
+    """c·h."""
+
+    def __init__(self, c: Array, h: Function):
+        self.c, self.h = c, h
+
+    def form(self, layout: Layout) -> Form:
+        return calculus.scaled(self.c, self.h.form(layout))
+
+    def natural_shape(self) -> tuple[int, ...] | None:
+        return self.h.natural_shape()
+
+    def __repr__(self) -> str:
+        return f"{brief(self.c)} * {self.h!r}"
+
+
+class Sum(Function):
+    """h₁ + h₂ + …"""
+
+    def __init__(self, terms: Sequence[Function]):
+        self.terms: list[Function] = [h for t in terms for h in (t.terms if isinstance(t, Sum) else [t])]
+
+    def form(self, layout: Layout) -> Form:
+        return calculus.summed([term.form(layout) for term in self.terms])
+
+    def natural_shape(self) -> tuple[int, ...] | None:
+        return max(filter(None, (term.natural_shape() for term in self.terms)), key=len, default=None)
+
+    def __repr__(self) -> str:
+        return f"({' + '.join(map(repr, self.terms))})"
+
+
+class Shifted(Function):
+    """h(x − b)."""
+
+    def __init__(self, h: Function, b: PyTree):
+        self.h, self.b = h, entrywise(b, "b", inputs.array)
+
+    def form(self, layout: Layout) -> Form:
+        return calculus.shifted(self.h.form(layout), flat(self.b, layout, "b"))
+
+    def natural_shape(self) -> tuple[int, ...] | None:
+        return self.h.natural_shape()
+
+    def __repr__(self) -> str:
+        return f"{self.h!r}.shift({brief(self.b)})"
+
+
+class Composed(Function):
+    """h(Mx)."""
+
+    def __init__(self, h: Function, M: Any):
+        self.h, self.M = h, maps.as_map(M, "M")
+
+    def form(self, layout: Layout) -> Form:
+        return through(self.h, self.M, layout)
+
+    def natural_shape(self) -> tuple[int, ...] | None:
+        inner = self.h.natural_shape()
+        return None if inner is None else (self.M.shape[1], *inner[1:])
+
+    def __repr__(self) -> str:
+        return f"{self.h!r}.compose({brief(self.M)})"
+
+
+def through(h: Function, M: Operator, layout: Layout) -> Form:
+    """The form of h(Mx), where M acts on the first axis of x, or else on all of x as a vector."""
+    (rows, columns), shape = M.shape, layout.shape
+    if shape[:1] != (columns,) and layout.size != columns:
+        remedy = (
+            "M looks transposed: pass M.T." if shape[:1] == (rows,) else "Give M one column for each row."
+        )
+        raise ValueError(
+            f"M has shape {M.shape}, which can't multiply an argument of shape {shape}. {remedy}"
+        )
+    tasks = shape[1:] if shape[:1] == (columns,) else ()
+    count = layout.size // columns
+    return calculus.composed(h.form(Layout.array(rows, *tasks)), M if count == 1 else Repeated(M, count))

@@ -1,0 +1,242 @@
+"""Losses of the predictions z. Each is a sum over samples, not a mean, and takes sample `weights`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxgap.functions import kinked_rules
+from jaxgap.functions.arithmetic import rounded
+from jaxgap.functions.base import Function, number
+from jaxgap.functions.form import Form
+from jaxgap.functions.kinked import BENT, BOUNDED, CURVED, Kinked
+from jaxgap.functions.labels import categories, signs
+from jaxgap.functions.likelihoods import LogisticLoss, PoissonLoss
+from jaxgap.functions.multinomial import MultinomialLoss
+from jaxgap.functions.separable import Conjugate, mask
+from jaxgap.numerics import inputs
+from jaxgap.numerics.tree import Array, Layout, namespace, on_host, real
+
+
+class Loss(Function):
+    """A loss with targets `y` of shape (d,) or (d, k), and a weight for each of its rows or entries."""
+
+    def __init__(self, y: Any, *, weights: Any = None):
+        self.y = _samples(self._targets(y))
+        self.weights = None if weights is None else _samples(inputs.non_negative(weights, "weights"))
+        if self.weights is not None and self.weights.shape not in (self.y.shape[:1], self.y.shape):
+            raise ValueError(
+                f"weights has shape {self.weights.shape}, but y has {self.y.shape}. Pass one for each sample."
+            )
+
+    def _targets(self, y: Any) -> Array:
+        return inputs.array(y, "y")
+
+    def _form(self, y: Array, weights: Array) -> Form:
+        raise NotImplementedError
+
+    def natural_shape(self) -> tuple[int, ...]:
+        return self.y.shape
+
+    def form(self, layout: Layout) -> Form:
+        expected = self.natural_shape()
+        if [n for n in layout.shape if n != 1] != [n for n in expected if n != 1]:
+            raise ValueError(
+                f"y calls for predictions of shape {expected}, but they have shape {layout.shape}. Give y one "
+                "entry for each row of A, and check `like`."
+            )
+        weights = np.ones((), real()) if self.weights is None else self.weights
+        if 0 < weights.ndim < self.y.ndim:
+            weights = weights.repeat(math.prod(self.y.shape[1:]))
+        return self._form(self.y.reshape(-1), weights.reshape(-1) if weights.ndim else weights)
+
+
+def _samples(array: Array) -> Array:
+    """A column or a single number as a vector."""
+    return array.reshape(-1) if array.ndim == 0 or array.shape[1:] == (1,) else array
+
+
+def _envelope(y: Array, weights: Array, curvature: float, ends: tuple[Array, Array], words: str) -> Form:
+    """The conjugate of y·u + curvature·u²/(2·weights) on an interval; a zero weight pins u to zero."""
+    xp, absent = namespace(weights, ends), weights == 0
+    lower, upper = (xp.where(absent, 0, end) for end in ends)
+    curvature = curvature / xp.where(absent, 1, weights)
+    doubt = {"lower": rounded(lower, 2).error, "upper": rounded(upper, 2).error}
+    dual = Kinked(len(y), left=y, right=y, curvature=curvature, lower=lower, upper=upper, doubt=doubt)
+    form = Conjugate(dual.declare(CURVED | BOUNDED, True, True), words)
+    form.affine = mask(absent)
+    return form
+
+
+class LeastSquares(Loss):
+    """½·Σᵢ wᵢ·(zᵢ − yᵢ)², for `y` of shape (d,), or (d, k) with matrix params.
+
+    Example:
+        >>> float(LeastSquares([1.0, 2.0], weights=[1.0, 3.0])([0.0, 0.0]))
+        6.5
+    """
+
+    def _form(self, y: Array, weights: Array) -> Form:
+        return Kinked(len(y), kink=y, curvature=weights)
+
+
+class Logistic(Loss):
+    """Σᵢ wᵢ·log(1 + exp(−yᵢzᵢ)). `y`, of shape (d,), holds any two labels; the larger stands for +1.
+
+    Example:
+        >>> round(float(Logistic(["no", "yes"])([0.0, 0.0])), 4)
+        1.3863
+    """
+
+    def _targets(self, y: Any) -> Array:
+        return signs(y)
+
+    def _form(self, y: Array, weights: Array) -> Form:
+        return LogisticLoss(y, weights)
+
+
+class Hinge(Loss):
+    """Σᵢ wᵢ·max(0, 1 − yᵢzᵢ). `y`, of shape (d,), holds any two labels; the larger stands for +1.
+
+    Example:
+        >>> float(Hinge([0, 1])([0.5, 2.0]))
+        1.5
+    """
+
+    def _targets(self, y: Any) -> Array:
+        return signs(y)
+
+    def _form(self, y: Array, weights: Array) -> Form:
+        xp = namespace(y)
+        unweighted = Kinked(len(y), left=xp.minimum(-y, 0), right=xp.maximum(-y, 0), kink=y, roundings=0)
+        return kinked_rules.scaled(weights, unweighted.declare(BENT, False, True))
+
+
+class SquaredHinge(Loss):
+    """Σᵢ wᵢ·max(0, 1 − yᵢzᵢ)². `y`, of shape (d,), holds any two labels; the larger stands for +1.
+
+    Example:
+        >>> float(SquaredHinge([False, True])([0.5, 2.0]))
+        2.25
+    """
+
+    def _targets(self, y: Any) -> Array:
+        return signs(y)
+
+    def _form(self, y: Array, weights: Array) -> Form:
+        xp = namespace(y)
+        ends = xp.where(y > 0, -np.inf, 0), xp.where(y > 0, 0, np.inf)
+        form = _envelope(y, weights, 0.5, ends, "Σ wⱼ·max(0, 1 − yⱼ·({x})ⱼ)²")
+        return form.replace(centred=False)
+
+
+class Huber(Loss):
+    """Σᵢ wᵢ·ρ(zᵢ − yᵢ), with ρ(r) = r²/2 for |r| ≤ delta and delta·(|r| − delta/2) beyond; `y` is (d,).
+
+    Example:
+        >>> float(Huber([0.0, 0.0], delta=1.0)([0.5, 3.0]))
+        2.625
+    """
+
+    def __init__(self, y: Any, delta: Array = 1.0, *, weights: Any = None):
+        super().__init__(y, weights=weights)
+        self.delta = number(delta, "delta")
+        if on_host(self.delta) and self.delta == 0:
+            raise ValueError("delta must be positive; got 0. For the absolute error use Quantile(y, 0.5).")
+
+    def _form(self, y: Array, weights: Array) -> Form:
+        ends = -self.delta * weights, self.delta * weights
+        return _envelope(y, weights, 1.0, ends, "Σ wⱼ·huber({x} − y)ⱼ").replace(centred=True)
+
+
+class Quantile(Loss):
+    """The pinball loss Σᵢ wᵢ·max(tau·rᵢ, (tau − 1)·rᵢ) of r = y − z, for 0 ≤ tau ≤ 1; `y` is (d,).
+
+    Example:
+        >>> float(Quantile([1.0, -1.0], tau=0.75)([0.0, 0.0]))
+        1.0
+    """
+
+    def __init__(self, y: Any, tau: Array = 0.5, *, weights: Any = None):
+        super().__init__(y, weights=weights)
+        self.tau = number(tau, "tau")
+        if not on_host(self.tau):
+            self.tau = namespace(self.tau).where(self.tau > 1, np.nan, self.tau)
+        elif self.tau > 1:
+            raise ValueError(f"tau must be between 0 and 1; got {float(self.tau):g}. It is not a percentage.")
+
+    def _form(self, y: Array, weights: Array) -> Form:
+        # The rounding of tau is not small beside 1 − tau, but must not move that slope past zero.
+        doubt = namespace(self.tau).minimum(rounded(self.tau).error, (1 - self.tau) / 2)
+        pinball = Kinked(
+            len(y), left=-self.tau, right=1 - self.tau, kink=y, doubt={"right": doubt}, roundings=1
+        )
+        pinball.even = False
+        return kinked_rules.scaled(weights, pinball)
+
+
+class Poisson(Loss):
+    """Σᵢ wᵢ·(exp(zᵢ) − yᵢzᵢ), for counts or rates y ≥ 0 of shape (d,).
+
+    Example:
+        >>> float(Poisson([0, 3])([0.0, 0.0]))
+        2.0
+    """
+
+    def _targets(self, y: Any) -> Array:
+        y = inputs.array(y, "y")
+        if on_host(y) and y.min() < 0:
+            raise ValueError(f"y must not be negative for Poisson; got {y.min():g}. Pass counts or rates.")
+        return inputs.non_negative(y, "y")
+
+    def _form(self, y: Array, weights: Array) -> Form:
+        return PoissonLoss(y, weights)
+
+
+class Multinomial(Loss):
+    """Σᵢ wᵢ·(log Σₖ exp(zᵢₖ) − z[i, labelsᵢ]), for z of shape (d, num_classes).
+
+    `labels` has shape (d,). Without `num_classes` they may be any values, and the columns of z follow their
+    sorted order. With it, integer labels are the columns themselves; traced labels need it.
+
+    Example:
+        >>> round(float(Multinomial(["a", "c", "b"])(np.zeros((3, 3)))), 4)
+        3.2958
+    """
+
+    static = ("num_classes",)
+
+    def __init__(self, labels: Any, num_classes: int | None = None, *, weights: Any = None):
+        if num_classes is not None and (not isinstance(num_classes, int | np.integer) or num_classes < 2):
+            raise ValueError(f"num_classes must be a Python integer of at least 2; got {num_classes!r}.")
+        if on_host(labels):
+            labels, num_classes = _columns(labels, num_classes)
+        elif num_classes is None:
+            raise ValueError("Traced labels don't tell how many classes there are. Pass num_classes.")
+        self.num_classes = int(num_classes)
+        super().__init__(labels, weights=weights)
+        if self.y.ndim != 1:
+            raise ValueError(
+                f"labels must be a vector, not of shape {self.y.shape}. If one-hot, take argmax."
+            )
+
+    def natural_shape(self) -> tuple[int, ...]:
+        return len(self.y), self.num_classes
+
+    def _form(self, y: Array, weights: Array) -> Form:
+        return MultinomialLoss(y, self.num_classes, weights)
+
+
+def _columns(labels: Any, num_classes: int | None) -> tuple[np.ndarray, int]:
+    """The column of each label, and the number of columns."""
+    values, places = categories(labels, "labels")
+    if num_classes is None and len(values) == 1:
+        raise ValueError("labels has one class only. Pass samples of at least two, or num_classes.")
+    if num_classes is not None and set(values.tolist()) <= set(range(num_classes)):
+        return values.astype(int)[places], num_classes
+    if num_classes not in (None, len(values)):
+        raise ValueError(
+            f"labels has {len(values)} classes that are not among 0, ..., {num_classes - 1}. Number them so, "
+            "or leave num_classes out."
+        )
+    return places, len(values)

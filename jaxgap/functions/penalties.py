@@ -1,0 +1,236 @@
+"""Penalties on the params. Each acts on all entries of an array or a pytree, unless it says otherwise."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxgap.functions import calculus, kinked_rules, maps
+from jaxgap.functions.arithmetic import rounded
+from jaxgap.functions.base import Function, entrywise, flat, number, through
+from jaxgap.functions.form import Form
+from jaxgap.functions.kinked import BENT, CURVED, Kinked
+from jaxgap.functions.labels import categories
+from jaxgap.functions.norms import Groups, NuclearNorm, PNorm, exponent
+from jaxgap.numerics import inputs
+from jaxgap.numerics.tree import Array, Fixed, Layout, PyTree, namespace, on_host, real
+
+
+class Penalty(Function):
+    """lam times a function of unit strength."""
+
+    def __init__(self, lam: Array = 1.0):
+        self.lam = number(lam, "lam")
+
+    def _unit(self, layout: Layout) -> Form:
+        raise NotImplementedError
+
+    def form(self, layout: Layout) -> Form:
+        return calculus.scaled(self.lam, self._unit(layout))
+
+
+def _absolute(size: int) -> Kinked:
+    return Kinked(size, left=-1.0, right=1.0, roundings=0)
+
+
+def _pins(pinned: np.ndarray) -> Kinked:
+    """The constraint that the entries `pinned` are zero."""
+    return Kinked(len(pinned), lower=np.where(pinned, 0, -np.inf), upper=np.where(pinned, 0, np.inf))
+
+
+class Entrywise(Penalty):
+    """A separable penalty with a weight for each entry: zero leaves it free, and infinity pins it to 0."""
+
+    def __init__(self, lam: Array = 1.0, weights: PyTree = None):
+        super().__init__(lam)
+        self.weights = (
+            None if weights is None else entrywise(weights, "weights", inputs.non_negative, infinite=True)
+        )
+
+    def _term(self, size: int) -> Kinked:
+        raise NotImplementedError
+
+    def _unit(self, layout: Layout) -> Form:
+        term = self._term(layout.size)
+        if self.weights is None:
+            return term
+        weights = flat(self.weights, layout, "weights")
+        if not on_host(weights) or np.isfinite(weights).all():
+            return kinked_rules.scaled(weights, term)
+        pinned = np.broadcast_to(np.isinf(weights), layout.size)
+        return calculus.summed([kinked_rules.scaled(np.where(pinned, 1, weights), term), _pins(pinned)])
+
+
+class L1(Entrywise):
+    """lam·Σⱼ wⱼ·|xⱼ|. `weights` is shaped like x; a zero leaves its entry free, and infinity pins it to 0.
+
+    Example:
+        >>> L1(1.0, weights=[1.0, 0.0, np.inf]).prox([3.0, 3.0, 3.0], 1.0).tolist()
+        [2.0, 3.0, 0.0]
+    """
+
+    def _term(self, size: int) -> Kinked:
+        return _absolute(size)
+
+
+class Ridge(Entrywise):
+    """lam/2·Σⱼ wⱼ·xⱼ², with optional `weights` shaped like x.
+
+    Example:
+        >>> float(Ridge(2.0)([3.0, 4.0]))
+        25.0
+    """
+
+    def _term(self, size: int) -> Kinked:
+        return Kinked(size, curvature=1.0, roundings=0)
+
+
+class ElasticNet(Entrywise):
+    """lam·Σⱼ wⱼ·(ρ·|xⱼ| + (1 − ρ)/2·xⱼ²) with ρ = `l1_ratio` in [0, 1], and optional `weights` like x.
+
+    Example:
+        >>> float(ElasticNet(2.0, l1_ratio=0.5)([3.0, -4.0]))
+        19.5
+    """
+
+    def __init__(self, lam: Array = 1.0, l1_ratio: Array = 0.5, *, weights: PyTree = None):
+        super().__init__(lam, weights)
+        self.l1_ratio = number(l1_ratio, "l1_ratio")
+        if not on_host(self.l1_ratio):
+            self.l1_ratio = namespace(self.l1_ratio).where(self.l1_ratio > 1, np.nan, self.l1_ratio)
+        elif self.l1_ratio > 1:
+            raise ValueError(f"l1_ratio must be between 0 and 1; got {float(self.l1_ratio):g}.")
+
+    def _term(self, size: int) -> Kinked:
+        ratio = self.l1_ratio
+        # The rounding of ρ is not small beside 1 − ρ, but can't make that negative.
+        doubt = {"curvature": namespace(ratio).minimum(rounded(ratio).error, (1 - ratio) * 0.99)}
+        term = Kinked(size, left=-ratio, right=ratio, curvature=1 - ratio, doubt=doubt, roundings=1)
+        term.even = True
+        return term if on_host(ratio) else term.declare(BENT | CURVED, True, True)
+
+
+class GroupLasso(Penalty):
+    """lam·Σₖ wₖ·‖x_k‖₂ over disjoint groups x_k. For overlapping groups, add several of these.
+
+    Args:
+        lam: the strength.
+        groups: a label of any type for each entry of x, or for each row of a matrix. By default each row of
+            a matrix is a group.
+        weights: one for each group, in the sorted order of the labels; 1 by default. A zero leaves its group
+            free, and infinity pins it to 0.
+
+    Example:
+        >>> float(GroupLasso(1.0, groups=["a", "b", "a"], weights=[1.0, 2.0])([3.0, -1.0, 4.0]))
+        7.0
+    """
+
+    static = ("groups",)
+
+    def __init__(self, lam: Array = 1.0, groups: Any = None, weights: Any = None):
+        super().__init__(lam)
+        if isinstance(groups, list | tuple) and len({np.shape(entry) for entry in groups}) > 1:
+            raise ValueError(
+                "groups must be a label for each coefficient, such as [0, 0, 1], not lists of indices."
+            )
+        self.groups = None if groups is None else Fixed(categories(groups, "groups")[1])
+        self.weights = None if weights is None else inputs.non_negative(weights, "weights", infinite=True)
+
+    def _labels(self, layout: Layout) -> np.ndarray:
+        shape = layout.shape
+        if self.groups is None and len(shape) < 2:
+            raise ValueError("GroupLasso of a vector needs groups: a label for each coefficient.")
+        labels = np.arange(shape[0]) if self.groups is None else self.groups.array
+        if labels.shape not in (shape, shape[:1], (layout.size,)):
+            raise ValueError(
+                f"groups has shape {labels.shape}, but the coefficients have {shape}. Pass a label for each, "
+                "such as [0, 0, 1]."
+            )
+        return labels.reshape(-1).repeat(layout.size // labels.size)
+
+    def _unit(self, layout: Layout) -> Form:
+        labels = self._labels(layout)
+        count = int(labels.max()) + 1
+        weights = np.ones((), real()) if self.weights is None else self.weights
+        if weights.shape not in ((), (count,)):
+            raise ValueError(
+                f"weights has shape {weights.shape}, but there are {count} groups. Pass one each."
+            )
+        if not on_host(weights) or np.all((weights > 0) & np.isfinite(weights)):
+            return Groups(labels, weights)
+        weights = np.broadcast_to(weights, count)
+        kept, pinned = (weights > 0) & np.isfinite(weights), np.isinf(weights)[labels]
+        parts: list[Form] = [_pins(pinned) if pinned.any() else Kinked(layout.size)]
+        if len(index := np.flatnonzero(kept[labels])):
+            groups = Groups((np.cumsum(kept) - 1)[labels[index]], weights[kept])
+            parts.append(calculus.selected(groups, index, layout.size))
+        return calculus.summed(parts)
+
+
+class Norm(Penalty):
+    """lam·‖x‖ₚ over all entries of x, for 1 ≤ p ≤ inf.
+
+    Example:
+        >>> float(Norm(2.0, p=np.inf)([3.0, -4.0]))
+        8.0
+    """
+
+    static = ("p",)
+
+    def __init__(self, lam: Array = 1.0, p: float = 2.0):
+        super().__init__(lam)
+        self.p = exponent(p)
+
+    def _unit(self, layout: Layout) -> Form:
+        return _absolute(layout.size) if self.p == 1 else PNorm(layout.size, self.p)
+
+
+class Nuclear(Penalty):
+    """lam times the sum of the singular values of a matrix x.
+
+    Example:
+        >>> float(Nuclear(1.0)(np.diag([3.0, -4.0])))
+        7.0
+    """
+
+    def _unit(self, layout: Layout) -> Form:
+        shape = layout.shapes[0] if len(layout.shapes) == 1 else layout.shape
+        if len(shape) != 2:
+            raise ValueError(
+                f"Nuclear needs a matrix, but the argument has shape {shape}. Pass one as `like`."
+            )
+        return NuclearNorm(shape)
+
+
+class TotalVariation(Penalty):
+    """lam·Σⱼ |xⱼ₊₁ − xⱼ|; for a matrix or an image, the sum of that along each axis.
+
+    The prox of a vector is direct and exact. That of a matrix comes from an inner solver.
+
+    Example:
+        >>> TotalVariation(1.0).prox([0.0, 0.0, 6.0], 1.0).tolist()
+        [0.5, 0.5, 5.0]
+    """
+
+    def _unit(self, layout: Layout) -> Form:
+        if layout.size == 1:
+            return Kinked(1)
+        is_line = max(layout.shape) == math.prod(layout.shape)
+        M = maps.Differences(layout.size) if is_line else maps.grid_differences(layout.shape)
+        return calculus.composed(_absolute(M.shape[0]), M)
+
+
+class FusedLasso(Penalty):
+    """lam·‖Mx‖₁, for a dense or sparse `M` of shape (m, n). Its null space is unpenalised.
+
+    Example:
+        >>> float(FusedLasso(2.0, [[1.0, -2.0, 1.0]])([0.0, 1.0, 5.0]))
+        6.0
+    """
+
+    def __init__(self, lam: Array, M: Any):
+        super().__init__(lam)
+        self.M = maps.as_map(M, "M")
+
+    def _unit(self, layout: Layout) -> Form:
+        return through(L1(1.0), self.M, layout)

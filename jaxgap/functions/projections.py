@@ -1,0 +1,77 @@
+"""Euclidean projections onto the simplex and onto the balls of p-norms, with derivatives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.numerics import rounding
+from jaxgap.numerics.tree import Array, real
+
+_HALVINGS = 40
+_NEWTON_STEPS = 16
+
+
+def length(x: Array, p: float) -> Array:
+    """‖x‖ₚ, safe from overflow, with a zero gradient at zero."""
+    size = x * jnp.sign(x)
+    if p in (1, np.inf):
+        return rounding.blocked_sum(size) if p == 1 else size.max()
+    largest = jax.lax.stop_gradient(size.max())
+    unit = jnp.where(largest == 0, 1, largest)
+    powers = rounding.blocked_sum((x / unit) ** 2 if p == 2 else (size / unit) ** p)
+    return largest * jnp.where(largest == 0, 1, powers) ** (1 / p)
+
+
+def onto_simplex(x: Array, total: Array = 1.0) -> Array:
+    """The nearest non-negative vector whose sum is `total` > 0."""
+    x = x - jax.lax.stop_gradient(x.max())
+    ordered = -jnp.sort(-jax.lax.stop_gradient(x))
+    levels = (jnp.cumsum(ordered) - total) / jnp.arange(1, len(x) + 1)
+    support = (x > levels.max()) | (x == 0)
+    p = jnp.where(support, jnp.maximum(x - (jnp.where(support, x, 0).sum() - total) / support.sum(), 0), 0)
+    found = rounding.blocked_sum(p)
+    return p * (total / jnp.where(found == 0, 1, found))
+
+
+def onto_ball(x: Array, radius: Array, p: float) -> Array:
+    """The nearest point with ‖·‖ₚ ≤ radius; `x` itself, exactly, if that is inside."""
+    if p == np.inf:
+        return jnp.clip(x, -radius, radius)
+    size = length(x, p)
+    inside = size <= radius
+    if p == 2:
+        return jnp.where(inside, x, x * (radius / jnp.where(inside, 1, size)))
+    if p == 1:
+        return jnp.where(inside, x, jnp.sign(x) * onto_simplex(jnp.abs(x), radius))
+    idle = inside | (radius == 0)
+    outside = jnp.where(idle, 2.0, x / jnp.where(idle, 1, radius))
+    return jnp.where(inside, x, radius * _onto_sphere(outside, p))
+
+
+def _onto_sphere(x: Array, p: float) -> Array:
+    """For ‖x‖ₚ > 1: the sizes z solve z + μ·zᵖ⁻¹ = |x|, for the μ at which ‖z‖ₚ = 1. All is in logarithms."""
+    stop = jax.lax.stop_gradient
+    log_x = jnp.log(jnp.maximum(jnp.abs(x), np.finfo(real()).tiny))
+
+    def log_sizes(log_mu: Array) -> Array:
+        def update(t: Array) -> Array:
+            pulled = log_mu + (p - 1) * t
+            return t - (jnp.logaddexp(t, pulled) - log_x) / (1 + (p - 2) * jax.nn.sigmoid(pulled - t))
+
+        # The equation is convex and increasing in t, and the start is to the right of its root.
+        start = stop(jnp.minimum(log_x, (log_x - log_mu) / (p - 1)))
+        return update(jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, t: stop(update(t)), start))
+
+    excess = lambda log_mu: jax.nn.logsumexp(p * log_sizes(log_mu))
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        beyond = stop(excess(middle)) > 0
+        return jnp.where(beyond, middle, low), jnp.where(beyond, high, middle)
+
+    top = stop(jnp.log(length(x, 1))) + 1  # μ = μ·‖z‖ₚᵖ ≤ ⟨z, |x|⟩ ≤ ‖x‖₁.
+    log_mu = jax.lax.fori_loop(0, _HALVINGS, halve, (top + 2 * np.log(rounding.eps()), top))[1]
+    miss, rate = jax.jvp(excess, (log_mu,), (jnp.ones_like(log_mu),))
+    z = jnp.exp(log_sizes(log_mu - jnp.clip(miss / jnp.minimum(stop(rate), -rounding.eps()), -1, 1)))
+    return jnp.sign(x) * z / length(z, p)
