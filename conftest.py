@@ -4,6 +4,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# The tests are small and many, so their time is that of compiling. Examples and docs run optimised.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

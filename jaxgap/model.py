@@ -19,9 +19,11 @@ class Model(Node):
         radius: None, or the user's bound on the Euclidean norm of a minimiser.
         twins: pairs (j, i) of unpenalised columns that are equal in the user's data; i = −1 where column j
             is zero.
+        implied: unpenalised coordinates along which f is flat once they move together with others, as the
+            intercepts of a softmax do.
     """
 
-    static = ("layout", "twins")
+    static = ("layout", "twins", "implied")
 
     def __init__(
         self,
@@ -30,9 +32,10 @@ class Model(Node):
         A: Operator,
         layout: Layout | None = None,
         radius: Array | None = None,
-        twins: Fixed | None = None,
     ):
-        self.f, self.g, self.A, self.radius, self.twins = f, g, A, radius, twins
+        self.f, self.g, self.A, self.radius = f, g, A, radius
+        self.twins: Fixed | None = None
+        self.implied: Fixed | None = None
         self.layout = layout or Layout.array(A.shape[1])
 
     def objective(self, x: Array) -> Array:

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     RANK_DEFICIENT = 7
     NO_MINIMISER = 8
     CONTRADICTED = 9
+    STALLED = 10
 
     @property
     def message(self) -> str:
@@ -59,6 +60,10 @@ _MESSAGES = {
     Status.CONTRADICTED: (
         "The problem contradicts its assumptions: f or g is not convex, a weight is negative, or a declared "
         "prox, conjugate, constant or radius is wrong. No bound is claimed."
+    ),
+    Status.STALLED: (
+        "The solver stopped making progress. Check that f is differentiable, scale A's columns, try another "
+        'solver, or, in float32, turn on float64 with jax.config.update("jax_enable_x64", True).'
     ),
 }
 

@@ -56,6 +56,11 @@ def relative(value: Array, operations: Array = 1) -> Array:
     return jnp.where(jnp.isinf(value), 0, growth(operations) * jnp.abs(value))
 
 
+def finite(value: Array) -> Array:
+    """`value`, with zero where it is not finite."""
+    return jnp.where(jnp.isfinite(value), value, 0)
+
+
 def leeway(size: int) -> float:
     """The relative feasibility tolerance of a constraint that sums over `size` entries."""
     return 8 * eps() * math.sqrt(size + 1)

@@ -32,7 +32,7 @@ def measured(fn: Callable[..., PyTree], *args: Inexact) -> PyTree:
     inputs = [Inexact(jnp.asarray(v), jnp.broadcast_to(e, jnp.shape(v))) for v, e in args]
     # The bounds are rounded too; each by a relative amount far below this margin.
     results = [Inexact(v, 1.05 * e) for v, e in _run(jaxpr, inputs, [True] * len(inputs))]
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _is_float(value: Array) -> bool:
@@ -266,7 +266,7 @@ def _opaque(step: _Step, *args: Inexact) -> list[Inexact]:
     return list(map(bound, values, step(*map(shaken, args))))
 
 
-_RULES: dict[str, Callable[..., list[Inexact]]] = {
+_RULES: dict[str, Any] = {
     name: rule
     for rule, names in {
         _moved: "broadcast_in_dim concatenate copy device_put dynamic_slice dynamic_update_slice gather pad "

@@ -86,6 +86,12 @@ def real() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def constant(tree: T) -> T:
+    """`tree` without its derivatives; concrete leaves stay as they are."""
+    stop = lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+    return jax.tree.map(stop, tree) if is_traced(tree) else tree
+
+
 def select(condition: Array, yes: T, no: T) -> T:
     """`where`, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

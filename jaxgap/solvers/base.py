@@ -16,6 +16,8 @@ class Solver(Node):
     """The least number of steps between two certificates, unless `estimate` asks for one."""
     max_steps: int = 100_000
     """The default budget."""
+    reusable: bool = False
+    """Whether a path may keep what `prepare` and `resize` derive, because it does not depend on g's scale."""
 
     def prepare(self, model: Model, x: Array) -> Self:
         """This solver with whatever it derives once from the model, such as another layout of `A`.
@@ -44,6 +46,10 @@ class Solver(Node):
 
     def estimate(self, state: State) -> Array | None:
         """An unproved estimate of the gap. When it meets the tolerance, the loop certifies at once."""
+        return None
+
+    def objective(self, state: State) -> Array | None:
+        """D at the iterate, where the state holds it; a relative tolerance for `estimate` then follows it."""
         return None
 
     def cramped(self, state: State) -> Array | None:

@@ -1,0 +1,141 @@
+"""From the `A`, `like` and `intercept` of a problem to an operator between flat vectors."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.numerics import rounding
+from jaxgap.numerics.program import Program
+from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.running_error import measured
+from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, real
+from jaxgap.operators import Beside, Identity, LinearMap, Operator, Repeated, as_matrix, as_operator
+
+
+class Design(NamedTuple):
+    """`operator` takes coefficients laid out as `coef` to predictions laid out as `output`.
+
+    `matrix` is the user's own matrix, if there is one. `linear` is a traced flag where a function's
+    linearity can only be checked at run time.
+    """
+
+    operator: Operator
+    coef: Layout
+    output: Layout
+    matrix: Any = None
+    linear: Array = None
+
+
+def as_tree(tree: PyTree) -> PyTree:
+    """A pytree in which lists of numbers and pandas objects are single arrays."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and all(map(np.isscalar, jax.tree.leaves(node, lambda n: n is None)))
+
+    convert = lambda leaf: np.asarray(leaf) if isinstance(leaf, list) else leaf
+    return jax.tree.map(convert, tree, is_leaf=is_array)
+
+
+def design(A: Any, like: PyTree, expected: tuple[int, ...] | None, intercept: bool) -> Design:
+    """The design of a problem whose loss, where that is known, takes predictions of shape `expected`."""
+    like = as_tree(like)
+    if A is None or callable(A):
+        if like is None and (A is not None or expected is None):
+            raise ValueError(
+                f"With {'A=None' if A is None else 'a function as A'} the shape of the params is unknown. "
+                "Pass an example of them, such as like=jnp.zeros(n)."
+            )
+        coef = Layout.array(*expected or ()) if like is None else Layout.of(like)
+        if coef.size == 0:
+            raise ValueError("like is empty. Pass an example of the params with at least one entry.")
+        return Design(Identity(coef.size), coef, coef) if A is None else _from_function(A, coef)
+    return _from_matrix(as_matrix(A, "A"), like, expected, intercept)
+
+
+def _from_matrix(matrix: Any, like: PyTree, expected: tuple[int, ...] | None, intercept: bool) -> Design:
+    d, n = matrix.shape
+    if expected and expected[0] != d:
+        remedy = (
+            "A looks transposed: pass A.T." if expected[0] == n else "Give A one row for each entry of y."
+        )
+        raise ValueError(f"A has shape {(d, n)}, but f has {expected[0]} samples in y. {remedy}")
+    if intercept and isinstance(like, tuple) and len(like) == 2 and np.shape(like[0])[:1] == (n,):
+        like = like[0]
+    coef = Layout.array(n, *(expected or ())[1:]) if like is None else Layout.of(like)
+    if len(coef.shapes) == 1 and coef.shapes[0][:1] == (n,):
+        tasks = coef.shapes[0][1:]
+    elif coef.size == n:
+        tasks = ()
+    else:
+        raise ValueError(
+            f"like has shapes {list(coef.shapes)}, which A of shape {(d, n)} can't multiply. Pass an array "
+            f"with {n} rows or a pytree with {n} entries, or give A as a linear function of the params."
+        )
+    return Design(_for_each(as_operator(matrix, "A"), tasks), coef, Layout.array(d, *tasks), matrix)
+
+
+def _for_each(operator: Operator, tasks: tuple[int, ...]) -> Operator:
+    return operator if math.prod(tasks) == 1 else Repeated(operator, math.prod(tasks))
+
+
+def _from_function(A: Callable[[PyTree], PyTree], coef: Layout) -> Design:
+    outputs = []
+
+    def flat(x: Array) -> Array:
+        z = A(coef.unravel(x))
+        outputs.append(Layout.of(z))
+        return jnp.concatenate([jnp.ravel(leaf).astype(real()) for leaf in jax.tree.leaves(z)])
+
+    example = jax.ShapeDtypeStruct((coef.size,), real())
+    try:
+        program = Program(flat, example)
+    except (TypeError, ValueError, KeyError, IndexError) as error:
+        raise ValueError(
+            f"A fails on params shaped like `like`: {str(error).splitlines()[0]} Write A with jax.numpy, "
+            "with no Python `if` on values, and check the shapes in `like`."
+        ) from None
+    linear = not _bends(program, example) and _is_linear_on_samples(program, coef.size)
+    if not is_traced(linear) and not linear:
+        raise ValueError(
+            "A is not a finite linear function of the params. Move offsets and nonlinear steps into f, use "
+            "intercept=True for a learnt offset, and check that the data in A hold no NaN or inf."
+        )
+    operator = LinearMap(program, (outputs[0].size, coef.size))
+    return Design(operator, coef, outputs[0], linear=linear if is_traced(linear) else None)
+
+
+def _bends(program: Program, example: Any) -> bool:
+    """Whether the Jacobian depends on the point: whether the adjoint keeps anything that does."""
+    kept = Program(lambda x: jax.tree.leaves(jax.vjp(program, x)[1]), example)
+    depends = [True]
+    for operation in kept.operations:
+        depends += [any(i >= 0 and depends[i] for i in operation.inputs)] * len(operation.results)
+    # A loop's results all seem to depend on all its inputs; there the samples have to decide.
+    looped = any(operation.primitive.name in ("scan", "while", "cond") for operation in kept.operations)
+    return not looped and any(i >= 0 and depends[i] for i in kept.outputs)
+
+
+@jax.jit(static_argnums=1)
+def _is_linear_on_samples(program: Program, size: int) -> Array:
+    """Whether A(x) equals its derivative at 0 applied to x, at scales from 0 to 1e12."""
+    derivative = lambda x: jax.jvp(program, (jnp.zeros(size),), (x,))[1]
+
+    def agrees(scale: Array) -> Array:
+        x = Inexact.exact(scale * jnp.sin(1.0 + jnp.arange(size) ** 2.0))
+        a, b = measured(program, x), measured(derivative, x)
+        difference = rounding.add(a, Inexact(-b.value, b.error))
+        return jnp.all(jnp.abs(difference.value) <= difference.error)
+
+    return jax.lax.map(agrees, jnp.array([0.0, 1e-4, 1.0, -1e4, 1e12])).all()
+
+
+def with_intercept(design: Design) -> tuple[Operator, Layout]:
+    """The operator and the layout of `(coef, intercept)`, with one intercept for each column of Ax."""
+    d, *tasks = design.output.shape or (1,)
+    ones = _for_each(as_operator(np.ones((d, 1), real()), "the intercept"), tuple(tasks))
+    layout = Layout.of((design.coef.example(), jax.ShapeDtypeStruct(tuple(tasks), real())))
+    return Beside(design.operator, ones), layout

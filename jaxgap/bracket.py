@@ -1,0 +1,66 @@
+"""`audit`: the true suboptimality of a point, from both sides."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.certificates.bound import Bound, Evidence, examine
+from jaxgap.certificates.certify import verdict
+from jaxgap.certificates.setup import set_up
+from jaxgap.numerics import inputs, rounding
+from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.tree import Array, PyTree, constant, on_host
+from jaxgap.problem import Problem, check_problem
+from jaxgap.results import Bracket
+from jaxgap.solvers import loop, start
+from jaxgap.solvers.base import Solver
+from jaxgap.solvers.tolerance import Tolerance
+from jaxgap.status import Status
+
+
+def audit(problem: Problem, params: PyTree, *, within: float = 1.1, solver: Solver | None = None) -> Bracket:
+    """Brackets the true suboptimality: `at_least ≤ objective − min D ≤ gap`.
+
+    The gap of `certify` is about the square root of the true error. This runs a solver from `params` until
+    `gap ≤ within·at_least`, or until rounding stops it; `status` is `CONVERGED` in the first case.
+
+    Example:
+        >>> import jaxgap as jg
+        >>> problem = jg.Problem(jg.LeastSquares(jnp.array([3.0, -1.0])), jg.Ridge(1.0), jnp.eye(2))
+        >>> bracket = jg.audit(problem, jnp.array([1.0, -0.5]))
+        >>> bool(bracket.at_least <= 0.25 <= bracket.gap <= 1.1 * bracket.at_least)
+        True
+    """
+    within = inputs.array(within, "within")
+    if on_host(within) and not within > 1:
+        raise ValueError(f"within is the ratio of the two bounds, and must exceed 1; got {within}.")
+    model, point = constant(check_problem(problem).model), constant(problem.ravel(params))
+    x, w = start.starting_point(problem, params)
+    setup, solver = set_up(model, x), start.choose(model, solver).prepare(model, x)
+    evidence = examine(model, setup, point)
+    tolerance = Tolerance.of(model, 0, 0)._replace(share=(within - 1) / 2, reference=evidence.objective.value)
+    end = loop.run(model, setup, solver, x, w, tolerance, start.count(solver.max_steps, "max_steps")).standing
+    lower_bound, gap, code, at_least, bound = _bracket(evidence, end, within)
+    dual = problem.unravel_dual(bound.w.value)
+    return Bracket(
+        objective=evidence.objective.value,
+        lower_bound=lower_bound,
+        gap=gap,
+        at_least=at_least,
+        dual=dual,
+        code=code,
+    )
+
+
+@jax.jit
+def _bracket(
+    evidence: Evidence, end: loop.Standing, within: Array
+) -> tuple[Array, Array, Array, Array, Bound]:
+    bound, ended = evidence.bound.best(end.bound), end.verdict.code
+    evidence = evidence._replace(contradicted=evidence.contradicted | (ended == Status.CONTRADICTED))
+    lower_bound, gap, code = verdict(evidence, bound)
+    # min D is at most the objective that the solver reached, and no point is below the minimum.
+    descent = rounding.add(evidence.objective, Inexact(-end.objective.value, end.objective.error))
+    at_least = jnp.fmax(jnp.where(jnp.isinf(descent.value), descent.value, descent.lower), 0)
+    unfinished = jnp.where(ended == Status.CONVERGED, Status.PRECISION_LIMIT, ended)
+    outcome = jnp.where(gap <= within * at_least, Status.CONVERGED, unfinished)
+    return lower_bound, gap, jnp.where(code == Status.CERTIFIED, outcome, code), at_least, bound

@@ -1,0 +1,109 @@
+"""The anchor: a cut of f whose −Aᵀw lies well inside the domain of g*.
+
+Any other cut becomes feasible when mixed with enough of it. For a loss that is bounded below, under a norm,
+the anchor is w = 0 and mixing is dual rescaling. The searches here only steer: `ceiling` judges the result.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.certificates.admissible import admissible_tangent, slopes
+from jaxgap.certificates.free import FreeBlock
+from jaxgap.functions.form import Cut, Witness
+from jaxgap.model import Model
+from jaxgap.numerics import descent
+from jaxgap.numerics.rounding import Inexact, eps
+from jaxgap.numerics.tree import Array, select
+
+_STEPS_ON_F = 1000
+_FIRST_ROUND = 100
+
+
+class Anchor(NamedTuple):
+    cut: Cut
+    witness: Witness
+    ceiling: Array
+    """An upper bound on g*(−Aᵀw)."""
+
+    @property
+    def feasible(self) -> Array:
+        return jnp.isfinite(self.cut.offset + self.ceiling)
+
+
+def _judged(model: Model, cut: Cut, witness: Witness, x: Array) -> Anchor:
+    return Anchor(cut, witness, model.g.ceiling(witness, x))
+
+
+def _start(model: Model, x: Array) -> tuple[Array, Array]:
+    """Zero, unless f is infinite there; and its image."""
+    z = jnp.zeros(model.A.shape[0])
+    if model.f.closed_form and not model.f.constrained:
+        return jnp.zeros_like(x), z
+    finite = jnp.isfinite(model.f.value(z))
+    return jax.lax.cond(finite, lambda: (jnp.zeros_like(x), z), lambda: (x, model.A.apply(x)))
+
+
+def from_loss(model: Model, block: FreeBlock | None, x: Array) -> Anchor:
+    """The anchor at the bottom of f alone, where w is zero or nearly so."""
+    f, g, zeros = model.f, model.g, jnp.zeros_like(x)
+    if f.bounded_below:
+        cut = f.cut(jnp.zeros(f.size), jnp.zeros(f.size))
+        # With w = 0 the residual along free directions is g's own slope there.
+        level = True if block is None else jnp.all(block.centre.magnitude == 0)
+        cut = cut._replace(offset=jnp.where(level, cut.offset, jnp.inf))
+        return _judged(model, cut, g.witness(Inexact.exact(zeros), zeros), zeros)
+
+    z = _start(model, x)[1]
+    size, share = jnp.linalg.norm(f.gradient(z)), eps() ** 0.75
+    if g.closed_form:  # |Aⱼᵀw| ≤ ‖Aⱼ‖·‖w‖ tells how small a w is small enough.
+        box = lambda width: g.witness(Inexact(zeros, width * model.A.norms()), zeros)
+        share = jnp.maximum(share, g.reach(box(0.0), box(size), zeros) / 16)
+    done = lambda point: ~(jnp.linalg.norm(point.w) > share * size)
+    bottom = descent.minimise(model.oracle, lambda z, _: z, z, done, _STEPS_ON_F).x
+    cut = admissible_tangent(model, block, bottom).cut
+    return _judged(model, cut, g.witness(slopes(model, cut), zeros), zeros)
+
+
+def from_weaker_penalty(model: Model, block: FreeBlock | None, x: Array, fallback: Anchor) -> Anchor:
+    """The anchor at the minimum of f(Ax) + ρ·g(x) + (1 − ρ)·⟨centre, x⟩, with ρ < 1.
+
+    There −Aᵀw is a mix of a slope of g and the centre of dom g*, so it is inside. This serves where f is
+    unbounded below, and where zero is on the edge of dom g*, as it is for a cone. Each round tries harder,
+    on a problem closer to the real one, in case the weaker one is unbounded.
+    """
+    f, g, A = model.f, model.g, model.A
+    if not f.smooth or g.missing_prox() is not None:
+        return fallback
+    x, z = _start(model, x)
+    norms = A.norms()
+    # With a separable g each coordinate can be scaled by its column, which speeds the descent.
+    unit = 1 / jnp.where(norms > 0, norms, 1) if g.separable else 1.0
+    size = jnp.linalg.norm(f.gradient(z))
+
+    def attempt(carry: tuple[Array, Anchor]) -> tuple[Array, Anchor]:
+        turn = carry[0]
+        weight = 1 - 0.5 ** (turn + 1.0) if g.centred else 0.5
+        scale = jnp.where(norms > 0, norms, 1) * jnp.where(size > 0, size, 1) / 8
+        scale *= (0.7 if f.quadratic else 0.25) ** turn
+        tilt = (1 - weight) * g.centre(scale)
+
+        def oracle(y: Array) -> tuple[Array, Array]:
+            point = model.point(unit * y)
+            return point.value + jnp.vdot(tilt, point.x), unit * (A.adjoint(point.w) + tilt)
+
+        prox = lambda y, rate: g.prox(unit * y, weight * rate * unit**2) / unit
+        steps = _FIRST_ROUND * 2**turn
+        end = unit * descent.minimise(oracle, prox, x / unit, lambda _: jnp.bool_(False), steps).x
+        cut = admissible_tangent(model, block, A.apply(end)).cut
+        u = slopes(model, cut)
+        # Room for several roundings, or no mix with it would be feasible.
+        return turn + 1, _judged(model, cut, g.inner_witness(Inexact(u.value, 4 * u.error), end, scale), end)
+
+    # With more columns than rows there is often no interior at all, so less is spent on the search.
+    rounds = 5 if A.shape[1] > A.shape[0] else 8
+    unfound = fallback if g.centred else fallback._replace(ceiling=fallback.ceiling + jnp.inf)
+    more = lambda carry: (carry[0] < rounds) & ~carry[1].feasible
+    found = jax.lax.while_loop(more, attempt, (jnp.int32(0), unfound))[1]
+    return select(found.feasible, found, fallback)

@@ -1,0 +1,80 @@
+"""`certify`: from the evidence at a point to a gap, or to the reason why there is none."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.certificates.bound import Bound, Evidence, examine
+from jaxgap.certificates.setup import set_up
+from jaxgap.model import Model
+from jaxgap.numerics import rounding
+from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.tree import Array, PyTree, constant, is_traced
+from jaxgap.problem import Problem, check_problem
+from jaxgap.results import Certificate
+from jaxgap.status import Status
+
+
+class Verdict(NamedTuple):
+    lower_bound: Array
+    gap: Array
+    code: Array
+
+
+@jax.jit
+def verdict(evidence: Evidence, bound: Bound) -> Verdict:
+    """The gap at the evidence's point under `bound`, which may come from any other point."""
+    value, error = evidence.objective
+    # The objective's own error comes off the bound, so that the gap holds for the exact objective too; two
+    # more of its roundings cover the subtraction.
+    lower = Inexact(bound.value, rounding.finite(error + rounding.relative(value, 2))).lower
+    contradicted = evidence.contradicted | (jnp.isfinite(value + error) & (lower > value))
+    unproved = jnp.where(evidence.obstacle == Status.CERTIFIED, Status.NO_BOUND, evidence.obstacle)
+    code = jnp.select(
+        [contradicted, value == jnp.inf, ~jnp.isfinite(value + error), ~jnp.isfinite(lower)],
+        [Status.CONTRADICTED, Status.INFEASIBLE, Status.NOT_FINITE, unproved],
+        Status.CERTIFIED,
+    ).astype(jnp.int32)
+    gap = jnp.where(code == Status.CERTIFIED, value - lower, jnp.inf)
+    return Verdict(jnp.where(contradicted, -jnp.inf, lower), gap, code)
+
+
+@jax.custom_jvp
+def as_objective(value: Array, model: Model, x: Array) -> Array:
+    """`value`, known to be D(x), with the derivative of D."""
+    return value
+
+
+@as_objective.defjvp
+def _objective_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return as_objective(*primals), jax.jvp(Model.objective, primals[1:], tangents[1:])[1]
+
+
+def certify(problem: Problem, params: PyTree, *, dual: PyTree = None) -> Certificate:
+    """Proves how far `params` are from the minimum, at the cost of about one gradient.
+
+    Args:
+        problem: the problem.
+        params: any point, from any optimiser, or a result of `solve`.
+        dual: a candidate for the dual point, shaped like Ax. A non-smooth `f` needs one for a tight gap.
+
+    Returns:
+        A `Certificate`: `objective − min D ≤ gap`. Autodiff sees `lower_bound` and `dual` as constants.
+
+    Example:
+        >>> import jaxgap as jg
+        >>> problem = jg.Problem(jg.LeastSquares(jnp.array([3.0, -1.0])), jg.L1(0.5), jnp.eye(2))
+        >>> bool(jg.certify(problem, jnp.array([2.5, -0.5])).gap < 1e-12)
+        True
+    """
+    model, x = check_problem(problem).model, problem.ravel(params)
+    candidate = None if dual is None else problem.ravel_dual(dual)
+    evidence = examine(constant(model), set_up(model, x), constant(x), constant(candidate))
+    lower_bound, gap, code = verdict(evidence, evidence.bound)
+    objective = evidence.objective.value
+    if is_traced(objective, model, x):
+        objective = as_objective(objective, model, x)
+        gap = jnp.where(code == Status.CERTIFIED, objective - lower_bound, gap)
+    w = problem.unravel_dual(evidence.bound.w.value)
+    return Certificate(objective=objective, lower_bound=lower_bound, gap=gap, dual=w, code=code)

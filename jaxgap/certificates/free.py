@@ -1,0 +1,143 @@
+"""The unpenalised directions N of a problem, and the residual Nᵀ(Aᵀw + centre) that a bound needs zero."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.model import Model
+from jaxgap.numerics import rounding
+from jaxgap.numerics.invariance import drift
+from jaxgap.numerics.rounding import Inexact, eps, growth
+from jaxgap.numerics.tree import Array, Node
+from jaxgap.operators import Dense, LinearMap, Operator
+
+_MOST_DIRECTIONS = 5000
+"""Newton's method needs a dense square matrix of this side."""
+
+
+def free_coordinates(model: Model) -> np.ndarray:
+    """The free coordinates, but for those whose residual is zero once the others' is."""
+    twins = [] if model.twins is None else model.twins.array[:, 0]
+    implied = [] if model.implied is None else model.implied.array
+    return np.setdiff1d(model.g.free().coordinates, np.union1d(twins, implied))
+
+
+def dimension(model: Model) -> int:
+    return model.g.free()._replace(coordinates=free_coordinates(model)).dimension
+
+
+def redundancy_holds(model: Model) -> Array:
+    """Whether the directions left out when the problem was built are flat for its present leaves."""
+    if model.twins is None and model.implied is None:
+        return jnp.bool_(True)
+    n, f, g = model.A.shape[1], model.f, model.g
+    holds = jnp.all((jnp.abs(g.centre(jnp.ones(n))) + g.centre_error())[g.free().coordinates] == 0)
+    if model.twins is not None:
+        column, twin = model.twins.array.T
+        weights = 1.0 + np.arange(len(column)) % 7
+        z, error = model.A.push(jnp.zeros(n + 1).at[column].add(weights).at[twin].add(-weights)[:n])
+        holds &= jnp.linalg.norm(z) <= error
+    if model.implied is not None and not f.balanced:
+        holds &= drift(f.value, f.size) == 0
+    return holds
+
+
+class FreeBlock(Node):
+    """F = AN. A few columns are stored; many are reached through `A`, which so is never densified."""
+
+    static = ("cancellable",)
+
+    def __init__(self, model: Model):
+        free, A, k = model.g.free(), model.A, dimension(model)
+        self.cancellable = k <= min(A.shape[0], _MOST_DIRECTIONS)
+        self.coordinates, self.basis, self.tilt = jnp.asarray(free_coordinates(model)), free.basis, free.tilt
+        centre = model.g.centre(jnp.ones(A.shape[1]))
+        self.centre = self._along(Inexact(centre, model.g.centre_error()))
+        self.stored, self.column_error = None, None
+        if self.cancellable and has_entries(A) and (k <= 8 or 2 * k * A.shape[0] <= A.stored):
+            columns = A.columns(self.coordinates) if len(self.coordinates) else jnp.zeros((0, A.shape[0]))
+            self.column_error = jnp.zeros(len(columns))
+            if self.basis is not None:
+                images, errors = jax.lax.map(A.push, self.basis)
+                # A basis vector that is off by `tilt` moves its image by at most tilt·‖A‖_F.
+                errors += self.tilt * rounding.norm(A.norms())
+                columns = jnp.concatenate([columns, images])
+                self.column_error = jnp.concatenate([self.column_error, errors])
+            self.stored = Dense(columns.T)
+
+    def _along(self, u: Inexact) -> Inexact:
+        """Nᵀu."""
+        own = Inexact(u.value[self.coordinates], u.error[self.coordinates])
+        if self.basis is None:
+            return own
+        further = rounding.inner(Inexact(u.value[:, None], u.error[:, None]), self.basis.T)
+        further = Inexact(further.value, further.error + self.tilt * rounding.norm(u.magnitude))
+        return Inexact(*map(jnp.concatenate, zip(own, further, strict=True)))
+
+    def apply(self, A: Operator, y: Array) -> Array:
+        """Fy."""
+        if self.stored is not None:
+            return self.stored.apply(y)
+        x = jnp.zeros(A.shape[1]).at[self.coordinates].set(y[: len(self.coordinates)])
+        return A.apply(x if self.basis is None else x + y[len(self.coordinates) :] @ self.basis)
+
+    def adjoint(self, A: Operator, w: Array) -> Array:
+        """Fᵀw."""
+        if self.stored is not None:
+            return self.stored.adjoint(w)
+        return self._along(Inexact.exact(A.adjoint(w))).value
+
+    def residual(self, A: Operator, w: Inexact) -> Inexact:
+        """Nᵀ(Aᵀw + centre)."""
+        if self.stored is None:
+            pulled = self._along(A.pull(w))
+        else:
+            pulled = self.stored.pull(w)
+            pulled = Inexact(pulled.value, pulled.error + self.column_error * rounding.norm(w.magnitude))
+        return rounding.add(pulled, self.centre)
+
+
+def along(directions: Array, residual: Inexact) -> Inexact:
+    """The product of exact `directions`, one in each row, with a residual."""
+    value, error = residual
+    error = jnp.abs(directions) @ (error + rounding.relative(value, len(value) + 1))
+    return Inexact(directions @ value, error * (1 + growth(len(value))))
+
+
+def has_entries(A: Operator) -> bool:
+    """Whether the columns of `A` are read, with no rounding, rather than computed."""
+    is_map = lambda node: isinstance(node, LinearMap)
+    return not any(map(is_map, jax.tree.leaves(A, is_map)))
+
+
+def whiten(
+    block: FreeBlock, A: Operator, curvature: Callable[[Array], Array], directions: Array
+) -> tuple[Array, Array]:
+    """Recombines `directions` so that the Hessian along them is the identity, and says if it now is.
+
+    One round of Cholesky resolves a condition number of 1/√eps; a further round goes on from there.
+    """
+    k = len(directions)
+    product = lambda y: block.adjoint(A, curvature(block.apply(A, y)))
+    hessian = jax.lax.map(product, directions, batch_size=min(k, 64)) @ directions.T
+    diagonal = jnp.diag(hessian)
+    scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
+    shift = 4 * (k + np.sqrt(A.shape[0])) * eps()
+    factor = jnp.linalg.cholesky(scale[:, None] * hessian * scale + shift * jnp.eye(k))
+    whitened = jax.scipy.linalg.solve_triangular(factor, scale[:, None] * directions, lower=True)
+    usable = jnp.isfinite(whitened).all()
+    return jnp.where(usable, whitened, directions), usable & (jnp.diag(factor).min() ** 2 > 100 * k * shift)
+
+
+def dependent(block: FreeBlock | None, A: Operator) -> Array:
+    """Whether the columns of F are dependent, or so nearly that rounding hides the difference."""
+    if block is None or not block.cancellable:
+        return jnp.bool_(block is not None)
+    k = len(block.centre.value)
+    if k == 1 and block.basis is None:
+        return A.norms()[block.coordinates[0]] == 0
+    directions = jax.lax.fori_loop(0, 2, lambda _, rows: whiten(block, A, lambda v: v, rows)[0], jnp.eye(k))
+    w = jnp.ones(A.shape[0]) / np.sqrt(A.shape[0])
+    return ~(along(directions, block.residual(A, Inexact.exact(w))).error.sum() < eps() ** 0.25)

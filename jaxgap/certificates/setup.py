@@ -1,0 +1,75 @@
+"""The one-off part of a certificate: the free block and the anchor."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import take_current_trace
+
+from jaxgap.certificates import anchor, free
+from jaxgap.certificates.anchor import Anchor
+from jaxgap.certificates.free import FreeBlock
+from jaxgap.model import Model
+from jaxgap.numerics.rounding import precisely
+from jaxgap.numerics.tree import Array, constant, is_traced, real
+
+
+class Setup(NamedTuple):
+    """What every certificate of one model shares. It is derived from the leaves, and is never one of them."""
+
+    block: FreeBlock | None
+    anchor: Anchor
+    redundancy_holds: Array
+    dependent: Array
+
+
+@precisely
+def quick_setup(model: Model, x: Array) -> Setup:
+    """The set-up that needs no descent on the whole problem."""
+    block = FreeBlock(model) if free.dimension(model) else None
+    found = anchor.from_loss(model, block, x)
+    return Setup(block, found, free.redundancy_holds(model), free.dependent(block, model.A))
+
+
+_quick_setup = jax.jit(quick_setup)
+
+
+@jax.jit
+@precisely
+def _deepen(model: Model, x: Array, setup: Setup) -> Setup:
+    return setup._replace(anchor=anchor.from_weaker_penalty(model, setup.block, x, setup.anchor))
+
+
+def _found(setup: Setup) -> bool:
+    """Whether the anchor is known to be feasible; under a trace it is not known."""
+    parts = (setup.anchor.cut.offset, setup.anchor.ceiling)
+    return not is_traced(parts) and bool(np.isfinite(np.asarray(parts)).all())
+
+
+def _compute(model: Model, x: Array) -> Setup:
+    setup = _quick_setup(model, x)
+    enough = model.f.bounded_below or _found(setup)
+    hopeless = setup.block is not None and not setup.block.cancellable
+    return setup if hopeless or (model.g.centred and enough) else _deepen(model, x, setup)
+
+
+def set_up(model: Model, x: Array) -> Setup | None:
+    """The model's set-up, or None where it is so small that each certificate does it afresh.
+
+    It is kept on a concrete model, even under a trace, in an attribute that flattening drops: a model with
+    other leaves can't inherit it. `x` is used only if f is infinite at zero.
+    """
+    f, g = model.f, model.g
+    if f.bounded_below and f.closed_form and g.centred and g.closed_form and not g.free().dimension:
+        return None
+    if is_traced(model):
+        return _compute(constant(model), constant(x))
+    kept = vars(model).get("_setup")
+    if kept is None or (not is_traced(x) and not kept[1]):
+        with take_current_trace():
+            setup = _compute(model, np.zeros(x.shape, real()) if is_traced(x) else x)
+            # A failed search is repeated only if another x could help.
+            final = _found(setup) or bool(jnp.isfinite(f.value(jnp.zeros(f.size))))
+        kept = vars(model)["_setup"] = (setup, final)
+    return kept[0] if kept[1] or not is_traced(x) else _compute(model, constant(x))

@@ -1,0 +1,170 @@
+"""Solutions of f + t·g along a sequence of scales t."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.certificates import free
+from jaxgap.certificates.admissible import admissible_near, admissible_tangent, slopes
+from jaxgap.certificates.free import FreeBlock
+from jaxgap.certificates.setup import set_up
+from jaxgap.functions.form import Form
+from jaxgap.model import Model
+from jaxgap.numerics import inputs
+from jaxgap.numerics.rounding import Inexact, eps
+from jaxgap.numerics.tree import Array, constant, is_traced, namespace, on_host, real
+from jaxgap.problem import Problem, check_problem
+from jaxgap.results import Path, Solution
+from jaxgap.solvers import loop, start
+from jaxgap.solvers.base import Solver
+from jaxgap.solvers.progress import new_bar
+from jaxgap.solvers.solve import as_solution
+from jaxgap.solvers.tolerance import Tolerance
+from jaxgap.status import ConvergenceWarning, Status
+
+_DEFAULT_LENGTH = 100
+
+
+def scale_max(problem: Problem) -> Array:
+    """The smallest t at which the penalised coefficients of f + t·g are all zero: λmax, for `L1(1.0)`.
+
+    Unpenalised directions, such as an intercept, are fitted first. It is +inf for a g that has no kink at
+    zero, such as `Ridge`.
+
+    Example:
+        >>> import jaxgap as jg
+        >>> problem = jg.Problem(jg.LeastSquares(jnp.array([3.0, -1.0])), jg.L1(1.0), jnp.eye(2))
+        >>> round(float(jg.scale_max(problem)), 12)
+        3.0
+    """
+    model = constant(check_problem(problem).model)
+    if (reason := model.g.missing_prox()) is not None:
+        raise ValueError(reason)
+    return _scale_max(model)
+
+
+@jax.jit
+def _scale_max(model: Model) -> Array:
+    f, g, z = model.f, model.g, jnp.zeros(model.A.shape[0])
+    block = FreeBlock(model) if free.dimension(model) else None
+    found = (
+        admissible_tangent(model, block, z) if f.smooth else admissible_near(model, block, f.gradient(z), z)
+    )
+    u = slopes(model, found.cut).value.at[g.free().coordinates].set(0)
+    return _least_vanishing_step(g, u) if g.exact_prox else _gauge(g, u)
+
+
+def _least_vanishing_step(g: Form, u: Array) -> Array:
+    """u ∈ t·∂g(0) exactly when prox_{tg}(u) is zero, free directions aside. Bisection on log t."""
+    at_zero, span = g.value(jnp.zeros_like(u)), eps() ** -2.0
+    vanishes = lambda t: g.value(g.prox(u, t)) <= at_zero
+    guess = jnp.vdot(u, u) / (g.value(g.prox(u, eps() ** 2)) - at_zero)
+    guess = jnp.where(jnp.isfinite(guess) & (guess > 0), guess, 1)
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = jnp.where(high > 2 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
+        enough = vanishes(middle)
+        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+
+    least, most = guess / span, guess / eps() ** 0.75
+    low, high = jax.lax.fori_loop(0, jnp.finfo(float).nmant + 12, halve, (least, most))
+    return jnp.where(low == least, 0, jnp.where(high == most, jnp.inf, high))
+
+
+def _gauge(g: Form, u: Array) -> Array:
+    """For an iterative prox: the scale at which a split of `u` among g's terms is feasible."""
+    zero = jnp.zeros_like(u)
+    witness = lambda slope: g.witness(Inexact.exact(slope), zero)
+    inside = witness(zero)
+
+    def refine(_: int, t: Array) -> Array:
+        return t / 1.001 / g.reach(inside, witness(1.001 * u / t), zero)
+
+    return jax.lax.fori_loop(0, 8, refine, jnp.vdot(u, u) / g.value(g.prox(u, eps() ** 2)))
+
+
+def solve_path(
+    problem: Problem,
+    scales: Array | None = None,
+    solver: Solver | None = None,
+    *,
+    tol: Array | None = None,
+    rtol: Array | None = None,
+    max_steps: int | None = None,
+    progress: bool = False,
+) -> Path:
+    """Solves min f(Ax) + t·g(x) for each t in `scales`, each from the solution before.
+
+    Args:
+        problem: the problem at t = 1.
+        scales: best in falling order. The default is 100 values, even in log t, from `scale_max` down
+            to a hundredth of it, or a thousandth where there are more samples than coefficients.
+        solver: as for `solve`, and so are `tol`, `rtol` and `max_steps`, which apply to each scale.
+        progress: whether to show a bar.
+
+    Returns:
+        A `Path`: the fields of a `Solution`, stacked, and `scales`.
+
+    Example:
+        >>> import jaxgap as jg
+        >>> problem = jg.Problem(jg.LeastSquares(jnp.array([3.0, -1.0])), jg.L1(1.0), jnp.eye(2))
+        >>> (jg.solve_path(problem, [2.0, 0.5]).params.round(3) + 0).tolist()
+        [[1.0, 0.0], [2.5, -0.5]]
+    """
+    scales = (
+        _default_scales(check_problem(problem)) if scales is None else inputs.non_negative(scales, "scales")
+    )
+    if scales.ndim != 1:
+        raise ValueError(f"scales must be a sequence of numbers, but its shape is {scales.shape}.")
+    x, w = start.starting_point(problem, None)
+    prepared: dict[object, Solver] = {}
+
+    def solve_at(carry: tuple[Array, Array | None], scale: Array) -> tuple[tuple[Array, Array], Solution]:
+        scaled = problem.scaled(scale)
+        model, (x, w) = constant(scaled.model), carry
+        structure = jax.tree.structure(model)
+        method = prepared.get(structure) or start.choose(model, solver).prepare(model, x)
+        budget = start.count(method.max_steps if max_steps is None else max_steps, "max_steps")
+        run = loop.run(model, set_up(model, x), method, x, w, Tolerance.of(model, tol, rtol), budget)
+        if not is_traced(run.x) and method.reusable:
+            prepared[structure] = run.solver
+        return (run.x, run.standing.bound.w.value), as_solution(scaled, run)
+
+    if is_traced(problem, scales, jnp.zeros(())):
+        stacked = jax.lax.scan(solve_at, (x, jnp.zeros(problem.model.A.shape[0])), scales)[1]
+        return Path(scales=scales, intercept=problem.intercept, **vars(stacked))
+    solutions, bar = [], new_bar(iterable=scales, unit="scale") if progress else None
+    for scale in scales if bar is None else bar:
+        (x, w), solution = solve_at((x, w), scale)
+        solutions.append(solution)
+        if bar is not None:
+            bar.set_postfix_str(f"gap {solution.gap:.1e}", refresh=False)
+    stack = lambda *parts: jax.device_put(np.stack(parts)) if on_host(parts[0]) else jnp.stack(parts)
+    path = Path(
+        scales=jax.device_put(scales), intercept=problem.intercept, **vars(jax.tree.map(stack, *solutions))
+    )
+    _warn_if_unfinished(path)
+    return path
+
+
+def _default_scales(problem: Problem) -> Array:
+    top, (d, n) = scale_max(problem), problem.model.A.shape
+    if on_host(top) and not 0 < float(top) < np.inf:
+        raise ValueError(f"scale_max is {top} for this problem, so there is no default path. Pass scales=.")
+    return namespace(top).asarray(top) * np.geomspace(
+        1, 1e-3 if d > n else 1e-2, _DEFAULT_LENGTH, dtype=real()
+    )
+
+
+def _warn_if_unfinished(path: Path) -> None:
+    unfinished = np.flatnonzero(~np.asarray(path.converged))
+    if len(unfinished):
+        status = Status(int(path.code[unfinished[0]]))
+        message = (
+            f"{len(unfinished)} of {len(path.scales)} scales did not converge; the first, "
+            f"{path.scales[unfinished[0]]:.3g}, ended with {status.name}. {status.message}"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,226 @@
+"""`Problem`: checks the input, resolves f, g and A, and flattens the params."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap import assembly, redundancy
+from jaxgap.functions import calculus
+from jaxgap.functions.base import Function, Resolved
+from jaxgap.functions.custom import as_function
+from jaxgap.functions.form import Form
+from jaxgap.functions.kinked import Kinked
+from jaxgap.model import Model
+from jaxgap.numerics import inputs
+from jaxgap.numerics.tree import Array, Layout, Node, PyTree, namespace, real
+from jaxgap.operators import Identity, Negated, Operator, Stacked
+from jaxgap.results import Solution
+
+
+class Problem(Node):
+    """The convex problem min D(x) = f(Ax) + g(x), as a pytree.
+
+    Args:
+        f: the loss, a convex JAX function of the predictions or a `Function` such as `Logistic(y)`.
+        g: the penalty or constraint, a convex JAX function of the params or a `Function`; None for none.
+        A: a (d, n) array or DataFrame, a SciPy or JAX sparse matrix, a linear JAX function of the params,
+            or None for the identity.
+        like: an example of the params, where they are not a vector of length n: a matrix, or any pytree.
+        intercept: whether to add an unpenalised offset to Ax. The params are then `(coef, intercept)`.
+        radius: your word that a minimiser has ‖x‖₂ ≤ radius, for problems where no bound can be derived.
+
+    Example:
+        >>> import jaxgap as jg
+        >>> y = jnp.array([3.0, -1.0])
+        >>> problem = jg.Problem(lambda z: jnp.sum((z - y) ** 2) / 2, jg.L1(0.5), jnp.eye(2))
+        >>> float(problem.objective(jnp.array([1.0, 0.0])))
+        3.0
+    """
+
+    static = ("coef", "output")
+
+    def __init__(
+        self,
+        f: Any,
+        g: Any,
+        A: Any = None,
+        *,
+        like: PyTree = None,
+        intercept: bool = False,
+        radius: Array | None = None,
+    ):
+        loss_function = as_function(f, "f")
+        design = assembly.design(A, like, loss_function.natural_shape(), intercept)
+        loss = loss_function.form(design.output)
+        penalty = Kinked(design.coef.size) if g is None else as_function(g, "g").form(design.coef)
+        if design.linear is not None:
+            loss = calculus.scaled(jnp.where(design.linear, 1.0, jnp.nan), loss)
+        self._given = (f, g)
+        if A is None and not intercept:
+            loss, design, penalty = self._split(loss, design, penalty, g is None)
+
+        operator, layout = assembly.with_intercept(design) if intercept else (design.operator, design.coef)
+        self.coef, self.output = design.coef, design.output
+        self._assemble(loss, penalty, operator, layout)
+        self.model.radius = None if radius is None else _radius(radius)
+        if self.loss is None:
+            free = self.model.g.free().coordinates
+            self.model.twins = redundancy.twins(design, free)
+            self.model.implied = redundancy.implied(design, loss, free, layout.size)
+        # A weighted norm's form does not tell λ from the weights, and `duality_gap` needs to.
+        self.lam = None if getattr(g, "weights", None) is None else getattr(g, "lam", None)
+
+    def _assemble(self, loss: Form, penalty: Form, operator: Operator, layout: Layout) -> None:
+        whole = _with_free_tail(penalty, layout.size)
+        smooth, rest = calculus.split_smooth(whole)
+        if smooth is None:
+            self.model = Model(loss, whole, operator, layout)
+        else:
+            self.model = Model(
+                _side_by_side(loss, smooth), rest, Stacked(operator, Identity(layout.size)), layout
+            )
+        # Kept only where the model's differ, so that each number is one leaf wherever it can be.
+        self.loss = None if loss is self.model.f else loss
+        self.penalty = None if penalty is self.model.g else penalty
+
+    def scaled(self, scale: Array) -> "Problem":
+        """The problem f + scale·g."""
+        model, scaled = self.model, self.replace(lam=None if self.lam is None else scale * self.lam)
+        operator = model.A.top if self.loss is not None and isinstance(model.A, Stacked) else model.A
+        scaled._assemble(
+            self.loss or model.f, calculus.scaled(scale, self.penalty or model.g), operator, model.layout
+        )
+        scaled.model = scaled.model.replace(radius=model.radius, twins=model.twins, implied=model.implied)
+        return scaled
+
+    def whole_penalty(self) -> Form:
+        """All of g as a function of the flat params, intercept included."""
+        if self.loss is None or self.penalty is None:
+            return self.model.g
+        return _with_free_tail(self.penalty, self.model.layout.size)
+
+    @property
+    def intercept(self) -> bool:
+        """Whether the params are `(coef, intercept)`."""
+        return self.model.layout != self.coef
+
+    def _split(
+        self, loss: Form, design: assembly.Design, penalty: Form, alone: bool
+    ) -> tuple[Form, assembly.Design, Form]:
+        """Finds the data matrix and the penalty inside a `loss(params)`."""
+        inner, operator, found = calculus.split_loss(loss) if alone else (loss, None, penalty)
+        if operator is not None:
+            design = design._replace(operator=operator, output=Layout.array(operator.shape[0]))
+        if operator is not None or inner is not loss:
+            self._given = (None, None)
+        return inner, design, found
+
+    @property
+    def f(self) -> Function:
+        """The loss, as resolved."""
+        return self._resolved(0, self.loss or self.model.f, self.output)
+
+    @property
+    def g(self) -> Function:
+        """The penalty on the coefficients, as resolved."""
+        return self._resolved(1, self.penalty or self.model.g, self.coef)
+
+    def _resolved(self, which: int, form: Form, layout: Layout) -> Function:
+        given = vars(self).get("_given", (None, None))[which]
+        return given if isinstance(given, Function) else Resolved(form, layout)
+
+    def objective(self, params: PyTree) -> Array:
+        """D(params) = f(A·params) + g(params)."""
+        return _objective(self.model, self.ravel(params))
+
+    def dual_point(self, params: PyTree) -> PyTree:
+        """w = ∇f(A·params), shaped like the predictions."""
+        return self.unravel_dual(_gradient(self.model, self.ravel(params)))
+
+    def dual(self) -> "Problem":
+        """Form (B), min f*(w) + g*(−Aᵀw), as a problem in w. Its minimum is −min D.
+
+        Raises:
+            ValueError: if the conjugate of f or of g is not known exactly.
+        """
+        model, dual = self.model, object.__new__(Problem)
+        dual.model = Model(model.g.dual(), model.f.dual(), Negated(model.A.transpose()), self.output)
+        dual.coef, dual.output = self.output, model.layout
+        dual.loss = dual.penalty = dual.lam = None
+        return dual
+
+    def explain(self) -> str:
+        """What was recognised, where each prox and conjugate comes from, what is assumed, and the solver."""
+        from jaxgap.explanation import explain  # The text speaks of the layers above this one.
+
+        return explain(self)
+
+    def ravel(self, params: PyTree, name: str = "params") -> Array:
+        """`params`, or those of a result, as a flat vector, checked against the problem's shapes."""
+        return _ravel(self.model.layout, params.params if isinstance(params, Solution) else params, name)
+
+    def ravel_dual(self, dual: PyTree) -> Array:
+        """A dual point as a flat vector; rows that the model has beyond the predictions get zeros."""
+        w = _ravel(self.output, dual, "dual")
+        return namespace(w).pad(w, (0, self.model.A.shape[0] - len(w)))
+
+    def unravel_dual(self, w: Array) -> PyTree:
+        return self.output.unravel(w if w.shape[-1] == self.output.size else w[..., : self.output.size])
+
+    def __repr__(self) -> str:
+        f, g = self.loss or self.model.f, self.penalty or self.model.g
+        return f"Problem(f = {f.describe('z')}, g = {g.describe()}, A = {self.model.A.describe()})"
+
+
+def check_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jaxgap.Problem(f, g, A), not a {type(problem).__name__}.")
+    return problem
+
+
+_objective = jax.jit(Model.objective)
+_gradient = jax.jit(lambda model, x: model.point(x).w)
+
+
+def _side_by_side(first: Form, second: Form) -> Form:
+    """(a, b) ↦ first(a) + second(b)."""
+    index = np.arange(first.size + second.size)
+    parts = ((first, index[: first.size]), (second, index[first.size :]))
+    return calculus.summed([calculus.selected(form, part, len(index)) for form, part in parts])
+
+
+def _with_free_tail(penalty: Form, size: int) -> Form:
+    return penalty if penalty.size == size else calculus.selected(penalty, np.arange(penalty.size), size)
+
+
+def _radius(radius: Any) -> Array:
+    radius = inputs.non_negative(radius, "radius", infinite=True)
+    if radius.ndim:
+        raise ValueError(f"radius must be a single number, but its shape is {radius.shape}.")
+    return radius
+
+
+def _ravel(layout: Layout, tree: PyTree, name: str) -> Array:
+    """Axes of length one may be added or missing, as in the coefficients of scikit-learn."""
+    wanted = f"{name} must be shaped like {jax.tree.map(lambda leaf: str(leaf.shape), layout.example())}"
+    try:
+        is_pair = isinstance(tree, list) and layout.structure.node_data() == (tuple, None)
+        leaves = layout.structure.flatten_up_to(tuple(tree) if is_pair else tree)
+    except (TypeError, ValueError):
+        raise ValueError(f"{wanted}. With intercept=True, params are the pair (coef, intercept).") from None
+    squeezed = lambda shape: tuple(length for length in shape if length != 1)
+    parts = []
+    for leaf, shape in zip(leaves, layout.shapes, strict=True):
+        if isinstance(leaf, dict) or (isinstance(leaf, tuple) and any(map(np.ndim, leaf))):
+            raise ValueError(
+                f"{wanted}. For a pair (coef, intercept), build the problem with intercept=True."
+            )
+        part = inputs.numbers(leaf, name)
+        if squeezed(part.shape) != squeezed(shape):
+            if len(shape) != 2 or part.shape != shape[::-1]:
+                raise ValueError(f"{wanted}, but has a part of shape {part.shape}.")
+            part = part.T
+        parts.append(part.astype(real()))
+    return layout.ravel(parts)

@@ -1,0 +1,100 @@
+"""What `certify`, `solve` and `iterates` return."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgap.numerics.tree import Array, Node, PyTree, on_host
+from jaxgap.status import StatusArray
+
+
+class Record(Node):
+    """A pytree of named results that prints as one line."""
+
+    shown: tuple[str, ...] = ()
+
+    def __init__(self, **fields: Any):
+        vars(self).update(fields)
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={_brief(getattr(self, name), name)}" for name in self.shown)
+        return f"{type(self).__name__}({fields})"
+
+
+def _brief(value: Any, name: str) -> str:
+    if not on_host(value) or not hasattr(value, "dtype"):
+        return "…"
+    entries = np.asarray(value).ravel()
+    if isinstance(value, StatusArray):
+        return "|".join(sorted({code.view(StatusArray).name for code in map(np.asarray, entries)}))
+    spec = "d" if entries.dtype.kind == "i" else ".2e" if name in ("gap", "at_least") else ".10g"
+    spec = ".7g" if spec == ".10g" and entries.dtype == np.float32 else spec
+    texts = [format(entry, spec) for entry in (entries if len(entries) <= 3 else entries[[0, -1]])]
+    if np.ndim(value) == 0:
+        return texts[0]
+    return f"[{', '.join(texts)}]" if len(entries) <= 3 else f"[{' … '.join(texts)}; {len(entries)} values]"
+
+
+class Certificate(Record):
+    """A proof that `objective − min D ≤ gap`.
+
+    Attributes:
+        objective: D at the params.
+        lower_bound: a number at most min D; −inf where none was proved.
+        gap: `objective − lower_bound`; +inf where no bound was proved. Never NaN or negative.
+        dual: the point w behind `lower_bound`, shaped like Ax.
+        status: an integer array that compares with `Status` and prints by name.
+    """
+
+    shown: tuple[str, ...] = ("status", "objective", "lower_bound", "gap")
+    objective: Array
+    lower_bound: Array
+    gap: Array
+    dual: PyTree
+    code: Array
+
+    @property
+    def status(self) -> Array:
+        return np.asarray(self.code).view(StatusArray) if on_host(self.code) else self.code
+
+
+class Solution(Certificate):
+    """The params that a solver ended on, with their `Certificate`.
+
+    Attributes:
+        params: shaped like the problem's params.
+        steps: how many steps the solver took.
+        converged: whether `gap` meets the tolerance.
+    """
+
+    shown: tuple[str, ...] = ("status", "objective", "gap", "steps")
+    params: PyTree
+    steps: Array
+    converged: Array
+
+
+class Trajectory(Record):
+    """Certified iterates, stacked along a first axis. `lower_bound` is the best so far."""
+
+    shown = ("step", "objective", "gap")
+    step: Array
+    params: PyTree
+    objective: Array
+    lower_bound: Array
+    gap: Array
+
+
+class Bracket(Certificate):
+    """A `Certificate` with a bound from the other side: `at_least ≤ objective − min D ≤ gap`."""
+
+    shown = ("status", "objective", "at_least", "gap")
+    at_least: Array
+
+
+class Path(Solution):
+    """The `Solution`s of f + t·g for each t in `scales`, stacked along a first axis."""
+
+    static = ("intercept",)
+    shown = ("status", "scales", "objective", "gap")
+    scales: Array
+    intercept: bool

@@ -1,0 +1,12 @@
+"""Which solver `solve` picks."""
+
+from jaxgap.model import Model
+from jaxgap.solvers.base import Solver
+from jaxgap.solvers.fista import FISTA
+from jaxgap.solvers.nonsmooth import nonsmooth_solver
+
+
+def default_solver(model: Model) -> Solver:
+    if not model.f.smooth:
+        return nonsmooth_solver(model)
+    return FISTA()

@@ -1,0 +1,51 @@
+"""A progress bar for terminals and notebooks."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxgap.numerics.tree import Array, is_traced
+
+
+def new_bar(**options: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="IProgress not found")  # The text bar serves as well.
+        from tqdm.auto import tqdm
+    return tqdm(**options)
+
+
+def _on_host(fn: Callable[..., None], *args: Array) -> None:
+    if is_traced(args):
+        jax.debug.callback(fn, *args)
+    else:
+        fn(*args)
+
+
+class GapBar:
+    """Fills as the gap falls from its first finite value to the tolerance, on a log scale."""
+
+    def __init__(self) -> None:
+        self.bar: Any = None
+        self.first = math.inf
+
+    def report(self, steps: Array, objective: Array, gap: Array, target: Array, ended: Array) -> None:
+        _on_host(self._show, steps, objective, gap, target, ended)
+
+    def _show(self, steps: Array, objective: Array, gap: Array, target: Array, ended: Array) -> None:
+        if self.bar is None:
+            self.bar = new_bar(
+                total=100, miniters=0, bar_format="{percentage:3.0f}%|{bar}| {desc} [{elapsed}]"
+            )
+        gap, target = float(gap), max(float(target), 1e-300)
+        self.first = gap if math.isinf(self.first) else self.first
+        done = 1.0 if gap <= target else 0.0
+        if target < gap < self.first:
+            done = (math.log(self.first) - math.log(gap)) / (math.log(self.first) - math.log(target))
+        self.bar.set_description_str(f"step {steps}, objective {objective:.8g}, gap {gap:.1e}", refresh=False)
+        self.bar.update(int(100 * done) - self.bar.n)
+        if ended:
+            self.bar.close()
+            self.bar, self.first = None, math.inf

@@ -1,0 +1,90 @@
+"""`solve`."""
+
+import warnings
+
+import numpy as np
+
+from jaxgap.certificates.certify import as_objective
+from jaxgap.certificates.setup import set_up
+from jaxgap.numerics.tree import Array, PyTree, constant, is_traced, on_host
+from jaxgap.problem import Problem, check_problem
+from jaxgap.results import Solution
+from jaxgap.solvers import loop, start
+from jaxgap.solvers.base import Solver
+from jaxgap.solvers.implicit import as_minimiser
+from jaxgap.solvers.progress import GapBar
+from jaxgap.solvers.tolerance import Tolerance
+from jaxgap.status import ConvergenceWarning, Status
+
+
+def solve(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    tol: Array | None = None,
+    rtol: Array | None = None,
+    max_steps: int | None = None,
+    init: PyTree = None,
+    progress: bool = False,
+) -> Solution:
+    """Minimises D until the certified gap is at most max(`tol`, `rtol`·|objective|).
+
+    With neither tolerance it aims at a relative gap of 1e-8 (1e-6 for a non-smooth f or an iterative prox,
+    1e-4 in float32). If rounding stops it first, it accepts 1e-5 (1e-2 in float32), or a gap at rounding
+    level where the minimum is zero.
+
+    Args:
+        problem: the problem.
+        solver: the method; `problem.explain()` names the default.
+        tol: an absolute tolerance for the gap.
+        rtol: a tolerance relative to the objective.
+        max_steps: the budget of steps.
+        init: params, or an earlier result, to start from. A point outside the constraints is moved inside.
+        progress: whether to show a bar with the gap.
+
+    Returns:
+        A `Solution`. Outside a trace, one that has not converged comes with a `ConvergenceWarning`.
+        Derivatives of `params` and `objective` are implicit: those of the minimiser and of the minimum.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxgap as jg
+        >>> problem = jg.Problem(jg.LeastSquares(jnp.array([3.0, -1.0])), jg.L1(0.5), jnp.eye(2))
+        >>> solution = jg.solve(problem)
+        >>> solution.params.round(3).tolist(), solution.status
+        ([2.5, -0.5], CONVERGED)
+    """
+    model = constant(check_problem(problem).model)
+    x, w = start.starting_point(problem, init)
+    solver = start.choose(model, solver).prepare(model, x)
+    budget = start.count(solver.max_steps if max_steps is None else max_steps, "max_steps")
+    tolerance, report = constant(Tolerance.of(model, tol, rtol)), GapBar().report if progress else None
+    run = loop.run(model, set_up(model, x), constant(solver), x, w, tolerance, budget, report)
+    solution = as_solution(problem, run)
+    warn_if_unfinished(solution)
+    return solution
+
+
+def as_solution(problem: Problem, run: loop.Run) -> Solution:
+    """The end of a run in the user's shapes, with derivatives in the problem's leaves."""
+    model, x, w = problem.model, run.x, run.standing.bound.w.value
+    objective, (lower_bound, gap, code) = run.standing.objective.value, run.standing.verdict
+    if is_traced(model):
+        x = as_minimiser(model, x, w)
+        objective, lower_bound = (as_objective(value, model, x) for value in (objective, lower_bound))
+    return Solution(
+        params=model.layout.unravel(x),
+        objective=objective,
+        lower_bound=lower_bound,
+        gap=gap,
+        dual=problem.unravel_dual(w),
+        steps=run.steps,
+        converged=(np.asarray(code) if on_host(code) else code) == Status.CONVERGED,
+        code=code,
+    )
+
+
+def warn_if_unfinished(solution: Solution) -> None:
+    if not is_traced(solution.code) and not solution.converged:
+        status = Status(int(solution.code))
+        message = f"{status.name} after {solution.steps} steps, at gap {solution.gap:.3g}. {status.message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,62 @@
+"""The solver and the point that a run starts with."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.model import Model
+from jaxgap.numerics import inputs
+from jaxgap.numerics.tree import Array, PyTree, constant, on_host, real
+from jaxgap.problem import Problem
+from jaxgap.results import Solution
+from jaxgap.solvers.base import Solver
+from jaxgap.solvers.default import default_solver
+
+
+def choose(model: Model, solver: Any) -> Solver:
+    if solver is None:
+        return default_solver(model)
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"solver must be an instance such as jaxgap.FISTA(), not {solver!r}. Wrap an optax optimiser in "
+            "FromOptax, and a jaxopt solver in FromJaxopt."
+        )
+    return solver
+
+
+def count(value: Any, name: str, least: int = 0) -> Array:
+    """A number of steps, as an int32."""
+    if not on_host(value):
+        return value.astype(jnp.int32)
+    if np.ndim(value) or not np.isreal(value) or not value >= least or value != np.floor(value):
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return np.int32(min(value, 2**30))
+
+
+def starting_point(problem: Problem, init: PyTree) -> tuple[Array, Array | None]:
+    """A flat point in the domain of D, if one is at hand, and the dual point of an earlier result."""
+    model = problem.model
+    x = np.zeros(model.A.shape[1], real()) if init is None else constant(problem.ravel(init, "init"))
+    if init is not None and on_host(x):
+        inputs.check_finite(np.asarray(x), "init")
+    # An earlier result may be of another problem, with other samples.
+    fits = isinstance(init, Solution) and sum(map(np.size, jax.tree.leaves(init.dual))) == problem.output.size
+    w = constant(problem.ravel_dual(init.dual)) if fits else None
+    surely_inside = init is None and model.f.closed_form and not (model.f.constrained or model.g.constrained)
+    return x if surely_inside else _into_domain(constant(model), x), w
+
+
+@jax.jit
+def _into_domain(model: Model, x: Array) -> Array:
+    """The first of x, 0 and a few constant vectors at which D is finite, once moved into dom g."""
+    levels = jnp.array([0, 0, 1 / len(x), 1, -1, 0])
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        i = carry[0]
+        point = model.feasible(jnp.where((i == 0) | (i == len(levels) - 1), x, levels[i]))
+        return i + 1, point, jnp.isfinite(model.objective(point))
+
+    more = lambda carry: (carry[0] < len(levels)) & ~carry[2]
+    return jax.lax.while_loop(more, attempt, (0, x, False))[1]

@@ -1,0 +1,145 @@
+"""The paper's gap, unpenalised directions, rounding, and screening."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from judges import logistic, optimum, squares, synthetic, tolerance
+
+import jaxgap as jg
+
+A, y, labels, counts = synthetic()
+N = A.shape[1]
+x = 0.1 * np.random.default_rng(2).normal(size=N)
+w = A @ x - y
+u = A.T @ w
+
+
+def test_duality_gap_is_the_papers_for_the_lasso():
+    problem, paired = jg.Problem(jg.LeastSquares(y), jg.L1(2.0), A), w @ A @ x + 2 * np.abs(x).sum()
+    level = (w @ w / 2 + 2 * np.abs(x).sum()) / 2
+    for radius, B in ((7.0, 7.0), (None, level)):
+        assert jg.duality_gap(problem, x, radius) == pytest.approx(
+            paired + B * (np.abs(u).max() - 2), rel=1e-12
+        )
+        on_box = paired + B * np.maximum(np.abs(u) - 2, 0).sum()
+        assert jg.duality_gap(problem, x, radius, "box") == pytest.approx(on_box, rel=1e-12)
+    assert jg.duality_gap(problem, x, np.inf) == np.inf
+
+
+def test_duality_gap_is_the_papers_for_the_elastic_net():
+    lam, eta = 2.0, 0.3
+    expected = w @ A @ x + np.sum(np.maximum(np.abs(u) - (1 - eta) * lam, 0) ** 2) / (2 * eta * lam)
+    expected += lam * (eta / 2 * x @ x + (1 - eta) * np.abs(x).sum())
+    problem = jg.Problem(jg.LeastSquares(y), jg.ElasticNet(lam, l1_ratio=1 - eta), A)
+    assert jg.duality_gap(problem, x) == pytest.approx(expected, rel=1e-12)
+
+
+def test_form_b_has_the_opposite_minimum():
+    problem = jg.Problem(jg.LeastSquares(y), jg.ElasticNet(2.0, l1_ratio=0.5), A)
+    primal, dual = jg.solve(problem), jg.solve(problem.dual())
+    assert dual.objective == pytest.approx(-primal.objective, rel=1e-7)
+    np.testing.assert_allclose(dual.params, problem.dual_point(primal.params), atol=1e-3)
+
+
+FREE = {
+    "intercept with a bare loss": (
+        lambda: jg.Problem(lambda z: jnp.sum(jnp.exp(z) - counts * z), jg.L1(2.0), A, intercept=True),
+        lambda x: cp.sum(cp.exp(z := A @ x[:N] + x[N])) - counts @ z + 2 * cp.norm1(x[:N]),
+        lambda x: [],
+    ),
+    "no penalty": (
+        lambda: jg.Problem(jg.Logistic(labels), None, A[:, :5]),
+        lambda x: logistic(A[:, :5] @ x[:5], labels),
+        lambda x: [],
+    ),
+    "duplicate, zero and constant columns": (
+        lambda: jg.Problem(jg.LeastSquares(y), None, np.c_[A[:, :3], A[:, 0], 0 * y, y**0], intercept=True),
+        lambda x: squares(A[:, :3] @ x[:3] + x[3], y),
+        lambda x: [],
+    ),
+    "non-negative least squares": (
+        lambda: jg.Problem(jg.LeastSquares(y), jg.NonNegative(), A),
+        lambda x: squares(A @ x[:N], y),
+        lambda x: [x >= 0],
+    ),
+    "a loss that is unbounded below": (
+        lambda: jg.Problem(lambda z: jax.nn.logsumexp(z + y) + z[0] ** 2, jg.L1(0.6), A),
+        lambda x: cp.log_sum_exp(A @ x[:N] + y) + (A[0] @ x[:N]) ** 2 + 0.6 * cp.norm1(x),
+        lambda x: [],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FREE)
+def test_gaps_are_finite_and_vanish_where_g_does_not_confine(name):
+    build, objective, constraints = FREE[name]
+    problem, minimum = build(), optimum(objective, N + 1, constraints)[0]
+    solution = jg.solve(problem, rtol=1e-8)
+    assert solution.objective == pytest.approx(minimum, rel=2e-8)
+    assert solution.lower_bound <= minimum + tolerance(minimum)
+    elsewhere = jg.certify(problem, jax.tree.map(lambda part: jnp.abs(part) + 0.1, solution.params))
+    assert -np.inf < elsewhere.lower_bound <= minimum + tolerance(minimum)
+
+
+def test_columns_that_only_the_cast_makes_equal_prove_nothing(float32):
+    near = np.c_[A[:, 0], A[:, 0] + 1e-10 * (y - A[:, 0])]  # The minimum is 0, at a distance of 1e10.
+    best_alone = np.array([A[:, 0] @ y / (A[:, 0] @ A[:, 0]), 0])
+    certificate = jg.certify(jg.Problem(jg.LeastSquares(y), None, near), best_alone)
+    assert certificate.gap == np.inf and certificate.status == jg.Status.RANK_DEFICIENT
+    assert "radius=" in certificate.status.message
+
+
+def test_a_radius_bounds_a_rank_deficient_problem():
+    deficient = np.c_[A[:, :3], A[:, 0] + A[:, 1]]
+    solution = jg.solve(jg.Problem(jg.LeastSquares(y), None, deficient, radius=10.0), rtol=1e-8)
+    minimum = np.linalg.lstsq(A[:, :3], y)[1][0] / 2
+    assert solution.lower_bound <= minimum <= solution.objective + 1e-12
+
+
+def test_a_wrong_radius_is_contradicted():
+    problem = jg.Problem(jg.LeastSquares(y), None, A, radius=1e-3)
+    with pytest.warns(jg.ConvergenceWarning, match="CONTRADICTED"):
+        assert jg.solve(problem, jg.FISTA()).gap == np.inf
+
+
+def test_new_leaves_do_not_inherit_the_set_up():
+    build = lambda lam, c: jg.Problem(lambda z: jnp.sum(jnp.exp(z) - c * z), jg.L1(lam), A)
+    first, second = build(2.0, counts), build(0.1, 3 * counts)
+    jg.certify(first, x)
+    swapped = jax.tree.unflatten(jax.tree.structure(first), jax.tree.leaves(second))
+    assert jg.certify(swapped, x).lower_bound == jg.certify(second, x).lower_bound
+
+
+@pytest.mark.parametrize(("point", "status"), [(-1.0, "INFEASIBLE"), (np.nan, "NOT_FINITE|INFEASIBLE")])
+def test_a_bad_point_gets_an_infinite_gap_and_the_reason(point, status):
+    certificate = jg.certify(jg.Problem(jg.LeastSquares(y), jg.Box(0.0, 1.0), A), np.full(N, point))
+    assert certificate.gap == np.inf and certificate.status.name in status
+
+
+SCREENED = {
+    "lasso": (jg.LeastSquares(y), jg.L1(8.0), lambda x: squares(A @ x, y) + 8 * cp.norm1(x)),
+    "logistic elastic net": (
+        jg.Logistic(labels),
+        jg.ElasticNet(4.0, l1_ratio=0.75),
+        lambda x: logistic(A @ x, labels) + 3 * cp.norm1(x) + cp.sum_squares(x) / 2,
+    ),
+    "groups": (
+        jg.LeastSquares(y),
+        jg.GroupLasso(15.0, np.arange(N) // 5),
+        lambda x: squares(A @ x, y) + 15 * sum(cp.norm(x[k : k + 5]) for k in range(0, N, 5)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SCREENED)
+def test_screening_keeps_the_support_and_in_the_end_nothing_else(name):
+    f, g, objective = SCREENED[name]
+    problem, minimiser = jg.Problem(f, g, A), optimum(objective, N)[1]
+    support, rng = np.abs(minimiser) > 1e-6, np.random.default_rng(0)
+    warm = [jg.solve(jg.Problem(f, scale * g, A)).params for scale in (0.5, 0.9, 1.1, 3.0)]
+    noisy = [minimiser + size * rng.normal(size=N) for size in (1, 1e-2, 1e-3, 1e-5)]
+    for point in (0 * minimiser, *warm, *noisy):
+        assert not np.any(jg.screen(problem, point) & support)
+    np.testing.assert_array_equal(jg.screen(problem, jg.solve(problem, rtol=1e-11).params), ~support)
