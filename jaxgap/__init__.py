@@ -1,6 +1,6 @@
 """Convex solvers in JAX that prove how far they are from the optimum."""
 
-from jaxgap import plot
+from jaxgap import plot, rates
 from jaxgap.bracket import audit
 from jaxgap.certificates.certify import certify
 from jaxgap.certificates.paper import duality_gap
@@ -30,19 +30,25 @@ from jaxgap.functions.penalties import (
 from jaxgap.paths import scale_max, solve_path
 from jaxgap.problem import Problem
 from jaxgap.solvers.adapters import FromJaxopt, FromOptax
+from jaxgap.solvers.approx import APPROX
+from jaxgap.solvers.coordinate_descent import CoordinateDescent
 from jaxgap.solvers.fista import FISTA
 from jaxgap.solvers.iterates import iterates
 from jaxgap.solvers.proximal_gradient import ProximalGradient
+from jaxgap.solvers.sdca import SDCA
 from jaxgap.solvers.solve import solve
 from jaxgap.status import ConvergenceWarning, Status
 from jaxgap.transforms import proximal_step, track_gap
 
 __all__ = [
+    "APPROX",
     "FISTA",
     "L1",
+    "SDCA",
     "Ball",
     "Box",
     "ConvergenceWarning",
+    "CoordinateDescent",
     "ElasticNet",
     "FromJaxopt",
     "FromOptax",
@@ -72,6 +78,7 @@ __all__ = [
     "iterates",
     "plot",
     "proximal_step",
+    "rates",
     "scale_max",
     "screen",
     "solve",

@@ -1,0 +1,166 @@
+"""Coordinate descent, with the paper's Algorithm 1 among its options."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.functions.smooth import nudged
+from jaxgap.model import Model
+from jaxgap.numerics import inputs
+from jaxgap.numerics.scalar import at, one_by_one
+from jaxgap.numerics.tree import Array
+from jaxgap.operators.packed import Packed, pack
+from jaxgap.solvers import coordinate_updates as updates
+from jaxgap.solvers import sampling
+from jaxgap.solvers.base import Solver
+
+_ORDERS = ("shuffled", "cyclic", "uniform")
+
+
+class Lag(NamedTuple):
+    """Σₜ (x − xₜ) and Σₜ (w − wₜ) over the averaged iterates: how far the means lag, times their number."""
+
+    x: Array
+    w: Array
+
+
+class State(NamedTuple):
+    x: Array
+    epoch: Array
+    lag: Lag | None
+
+
+class CoordinateDescent(Solver):
+    """xⱼ ← prox_{gⱼ/h}(xⱼ − Aⱼᵀ∇f(Ax)/h), one coordinate after another. A step is an epoch of n updates.
+
+    f is smooth, and g is separable or a group penalty, whose groups are updated as blocks. h is the curvature
+    along the coordinate, raised until the move is safe, so f needs no smoothness constant. For a separable f
+    of the registry an update costs as much as its column has nonzeros.
+
+    The paper's Algorithm 1 is `CoordinateDescent(order="uniform", exact=True, average_from=T0)`.
+
+    Args:
+        seed: of the random order.
+        order: "shuffled" for a new permutation in each epoch, "cyclic", or "uniform" for independent draws.
+        exact: whether each update minimises D along its coordinate. For least squares it always does.
+        average_from: T0, counted in single updates. After T > T0 updates the method then reports the mean of
+            the iterates T0, ..., T − 1, and offers the mean of their dual points to the certificate. Unless
+            f is quadratic, that mean costs a gradient of f for each update.
+
+    Example:
+        >>> import jaxgap as jg
+        >>> problem = jg.Problem(jg.LeastSquares(jnp.array([3.0, -1.0])), jg.L1(0.5), jnp.eye(2))
+        >>> jg.solve(problem, jg.CoordinateDescent()).params.round(3).tolist()
+        [2.5, -0.5]
+    """
+
+    static = ("order", "exact")
+    A: Packed
+    blocks: updates.Blocks | None
+    parabolas: Array | None
+
+    def __init__(
+        self, *, seed: int = 0, order: str = "shuffled", exact: bool = False, average_from: int | None = None
+    ):
+        if order not in _ORDERS:
+            raise ValueError(f"order must be one of {_ORDERS}, not {order!r}.")
+        self.seed, self.order, self.exact = sampling.as_seed(seed), order, exact
+        self.average_from = (
+            None if average_from is None else inputs.non_negative(average_from, "average_from")
+        )
+
+    def prepare(self, model: Model, x: Array) -> Self:
+        super().prepare(model, x)
+        groups = None if model.g.separable else model.g.group_norms()
+        self.require(
+            model.g.separable or groups is not None, "a separable g or a group penalty", "Use FISTA."
+        )
+        plain = not self.exact and self.average_from is None
+        self.require(
+            groups is None or plain, "a separable g for `exact` and `average_from`", "Leave them out."
+        )
+        A = pack(model.A)
+        parabolas = _parabolas(model, A) if updates.is_parabolic(model.f) else None
+        return self.replace(A=A, blocks=groups and updates.Blocks.of(groups), parabolas=parabolas)
+
+    def init(self, model: Model, x: Array, w: Array | None) -> State:
+        lag = None if self.average_from is None else Lag(jnp.zeros_like(x), jnp.zeros(model.A.shape[0]))
+        return State(x, jnp.int32(0), lag)
+
+    def step(self, model: Model, state: State) -> State:
+        return one_by_one(CoordinateDescent._epoch)(self, model, state)
+
+    def params(self, model: Model, state: State) -> Array:
+        if state.lag is None:
+            return state.x
+        return updates.into_box(model.g, state.x - state.lag.x / self._averaged(state))
+
+    def dual(self, model: Model, state: State) -> Array | None:
+        if state.lag is None or model.f.quadratic:  # A linear gradient's mean is the gradient at the mean.
+            return None
+        return model.point(state.x).w - state.lag.w / self._averaged(state)
+
+    def _epoch(self, model: Model, state: State) -> State:
+        z = self.A.apply(state.x)
+        z = z if model.f.closed_form else nudged(z)
+        least = _least_curvature(model, z) if self.parabolas is None else self.parabolas
+        if self.blocks is not None:
+            order, blocks = self._order(state.epoch, len(self.blocks.weights)), self.blocks
+            update = lambda point, k: (updates.update_block(model, self.A, blocks, *point, k, least), None)
+            return State(jax.lax.scan(update, (state.x, z), order)[0][0], state.epoch + 1, None)
+
+        order = self._order(state.epoch, len(state.x))
+        rule = updates.best_coordinate if self.exact and self.parabolas is None else updates.next_coordinate
+
+        def visit(point: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+            x, z = point
+            old, new = at(x, j), rule(model, self.A, x, z, j, at(least, j))
+            x, z = updates.commit(self.A, x, z, j, new, new - old)
+            return (x, z), None if state.lag is None else new - old
+
+        (x, _), moves = jax.lax.scan(visit, (state.x, z), order)
+        return State(x, state.epoch + 1, state.lag and self._lagged(model, state, z, order, moves))
+
+    def _order(self, epoch: Array, size: int) -> Array:
+        if self.order == "cyclic":
+            return jnp.arange(size, dtype=jnp.int32)
+        if self.order == "uniform":
+            return sampling.uniform(self.seed, epoch, size)
+        return sampling.shuffled(self.seed, epoch, np.ones(size, bool))[0]
+
+    def _averaged(self, state: State) -> Array:
+        """T − T0, or 1 while that is not positive and the lag is zero."""
+        return jnp.maximum(state.epoch.astype(float) * len(state.x) - self.average_from, 1)
+
+    def _lagged(self, model: Model, state: State, z: Array, order: Array, moves: Array) -> Lag:
+        """Update t is missing from the t − T0 averaged iterates before it."""
+        assert state.lag is not None
+        t = state.epoch.astype(float) * len(order) + jnp.arange(1.0, len(order) + 1)
+        missed = jnp.maximum(t - self.average_from, 0)
+        x = state.lag.x.at[order].add(missed * moves)
+        if model.f.quadratic:
+            return Lag(x, state.lag.w)
+
+        def replay(carry: tuple[Array, ...], update: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+            (z, w, lag), (j, move, count) = carry, update
+            z = self.A.add(z, j, move)
+            new = model.f.gradient(z)
+            return (z, new, lag + count * (new - w)), None
+
+        return Lag(
+            x, jax.lax.scan(replay, (z, model.f.gradient(z), state.lag.w), (order, moves, missed))[0][2]
+        )
+
+
+@jax.jit
+def _parabolas(model: Model, A: Packed) -> Array:
+    """The curvature of a separable quadratic f along each column."""
+    ones = jnp.ones(A.shape[0])
+    return A.squares(jax.jvp(model.f.gradient, (ones,), (ones,))[1])
+
+
+def _least_curvature(model: Model, z: Array) -> Array:
+    """Where f is flat, as Huber's loss is far out, this keeps a trial within a large multiple of z."""
+    return 1e-6 * model.A.norms() ** 2 * jnp.abs(model.f.gradient(z)).max() / (1 + jnp.abs(z).max())

@@ -1,0 +1,69 @@
+"""The default solver for a non-smooth f."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxgap.model import Model
+from jaxgap.numerics.tree import Array, PyTree, is_traced
+from jaxgap.solvers.base import Solver
+from jaxgap.solvers.dual_gradient import DualGradient
+from jaxgap.solvers.interior_point import InteriorPoint
+from jaxgap.solvers.mirror import has_mirror
+from jaxgap.solvers.sdca import SDCA, State
+
+_LARGEST_FACTOR = 4000
+"""The side of the largest matrix that the interior point method may factor."""
+_CHEAP_STEP = 40
+"""In passes over A: with steps this cheap the interior point method is worth starting with."""
+_NEWTON_STEPS = 40
+
+
+class SDCAThenInteriorPoint(SDCA):
+    """`SDCA`, until it has taken as long as the interior point method would, which then starts afresh."""
+
+    def __init__(self, patience: float):
+        super().__init__()
+        self.patience = np.int32(min(patience, 2**30))
+
+    def cramped(self, state: State) -> Array:
+        return state.epoch >= self.patience
+
+    def resize(self, model: Model, state: State) -> tuple[Self, PyTree]:
+        x = self.params(model, state)
+        solver: Any = InteriorPoint().prepare(model, x)
+        return solver, _start(solver, model, x, state.w)
+
+
+_start = jax.jit(InteriorPoint.init)
+
+
+def nonsmooth_solver(model: Model) -> Solver:
+    """A method for form (B), or a `ValueError` that says why there is none."""
+    if not model.g.strongly_convex:
+        raise ValueError(
+            "f is not smooth and g is not strongly convex, which no solver here handles: the theory needs one "
+            "of the two. Add a small Ridge term to g (ElasticNet in place of L1), or use a smooth loss such as "
+            "SquaredHinge or Huber. certify still bounds the gap of any params, tightly if given a dual point."
+        )
+    if not has_mirror(model.g):
+        raise ValueError(
+            "With a non-smooth f, an intercept or other unpenalised coordinates need a g made of Ridge, L1 and "
+            "Box terms. Add a column of ones to A instead, or use a smooth loss such as SquaredHinge or Huber."
+        )
+    if model.f.scalars() is None:
+        return DualGradient()
+    side, length = sorted(model.A.shape)
+    if model.f.kinked() is None or model.g.kinked() is None or side > _LARGEST_FACTOR:
+        return SDCA()
+    # A dense product does about 30 multiplications in the time that a scalar loop takes for one.
+    stored = model.A.stored
+    sparse = 2 * stored < side * length
+    passes = (stored**2 / (2 * length) / (1 if sparse else 15) + side**3 / 100) / stored
+    # Under jit the loop can't change its method on the way, so it takes the one that is sure to finish.
+    if is_traced(model, jax.device_put(np.int32(0))):
+        return InteriorPoint() if side <= _LARGEST_FACTOR / 4 else SDCA()
+    if not sparse and passes <= _CHEAP_STEP:
+        return InteriorPoint()
+    return SDCAThenInteriorPoint(_NEWTON_STEPS * (5 + passes / 2))

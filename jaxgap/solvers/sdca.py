@@ -1,0 +1,159 @@
+"""Stochastic dual coordinate ascent (Shalev-Shwartz and Zhang, 2013), with shrinking."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.functions.form import Form
+from jaxgap.model import Model
+from jaxgap.numerics.descent import bounded
+from jaxgap.numerics.scalar import at, one_by_one
+from jaxgap.numerics.tree import Array, PyTree
+from jaxgap.operators.packed import Packed, pack
+from jaxgap.solvers import sampling
+from jaxgap.solvers.base import Solver
+from jaxgap.solvers.coordinate_updates import commit
+from jaxgap.solvers.mirror import Mirror, has_mirror
+
+_SHARE = 0.1
+"""Of a free coordinate in the dual's curvature: more enforces Σw = 0 faster, and shortens every step."""
+
+
+class State(NamedTuple):
+    w: Array
+    v: Array
+    """−Aᵀw, as the mirror takes it."""
+    centre: Array
+    z: Array
+    epoch: Array
+    objective: Array
+    estimate: Array | None
+
+
+class SDCA(Solver):
+    """Coordinate descent on form (B), min f*(w) + g*(−Aᵀw), reported as x = ∇g*(−Aᵀw).
+
+    One update is wᵢ ← prox_{σfᵢ*}(wᵢ + σ·(Ax)ᵢ) with σ = μ/‖row i‖², and costs as much as the row has
+    nonzeros. A step is an epoch of d updates. f is separable and need not be smooth; g is μ-strongly convex.
+    An intercept adds the constraint Σw = 0, which gets a multiplier step after each epoch.
+
+    Args:
+        seed: of the random order.
+        shrinking: whether an epoch spends its updates on the samples that can still move, and leaves out
+            those held firmly at a bound of dom f*. Each epoch chooses afresh among all samples.
+
+    Example:
+        >>> import jaxgap as jg
+        >>> problem = jg.Problem(jg.Hinge(jnp.array([1.0, -1.0])), jg.Ridge(2.0), jnp.eye(2))
+        >>> jg.solve(problem, jg.SDCA()).params.round(3).tolist()
+        [0.5, -0.5]
+    """
+
+    static = ("shrinking",)
+    rows: Packed
+    mirror: Mirror
+    lengths: Array
+
+    def __init__(self, *, seed: int = 0, shrinking: bool = True):
+        self.seed, self.shrinking = sampling.as_seed(seed), shrinking
+
+    def prepare(self, model: Model, x: Array) -> Self:
+        f = model.f
+        self.require(
+            f.scalars() is not None, "a separable f, with a prox for each term", "Use the default solver."
+        )
+        remedy = (
+            "Use the default solver." if f.smooth else "Add a small Ridge term to g, or use a smooth loss."
+        )
+        self.require(has_mirror(model.g), "a strongly convex g, such as Ridge or ElasticNet", remedy)
+        self.require_prox(model)
+        rows = pack(model.A, transposed=True)
+        mirror, lengths = _geometry(model, rows)
+        return self.replace(rows=rows, mirror=mirror, lengths=lengths)
+
+    def init(self, model: Model, x: Array, w: Array | None) -> State:
+        w = jnp.zeros(model.A.shape[0]) if w is None else w
+        # A short step lands in dom f*, which need not hold zero or the dual point of another problem.
+        w = _ascend(model.f, w, model.A.apply(x), 1e-12 * self.lengths)
+        return self._state(model, w, x, jnp.int32(0))
+
+    def step(self, model: Model, state: State) -> State:
+        return one_by_one(SDCA._epoch)(self, model, state)
+
+    def params(self, model: Model, state: State) -> Array:
+        return self.mirror(state.v)
+
+    def dual(self, model: Model, state: State) -> Array:
+        return state.w
+
+    def estimate(self, state: State) -> Array | None:
+        return state.estimate
+
+    def objective(self, state: State) -> Array:
+        return state.objective
+
+    def _state(self, model: Model, w: Array, centre: Array, epoch: Array) -> State:
+        v = self.mirror.enter(model, -self.rows.apply(w), centre)
+        x = self.mirror(v)
+        z = self.rows.adjoint(x)
+        loss, estimate = model.f.value(z), None
+        if model.f.closed_form:  # By the choice of x, g has no Fenchel-Young gap but along free coordinates.
+            estimate = (
+                loss + model.f.conjugate(w) - jnp.vdot(w, z) + jnp.sum(self.mirror.rho * (x - centre) ** 2)
+            )
+        return State(w, v, centre, z, epoch, loss + model.g.value(x), estimate)
+
+    def _epoch(self, model: Model, state: State) -> State:
+        order, count = sampling.shuffled(self.seed, state.epoch, self._movable(model.f, state))
+        centre, (prox, parameters) = self.mirror(state.v), _dual_prox(model.f)
+        # The multiplier step: the centre of the free coordinates moves to their present values.
+        v = state.v + self.mirror.rho * (centre - state.centre)
+
+        def visit(k: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
+            (w, v), i = point, at(order, k)
+            z = self.rows.total(i, lambda a, read: a * read(self.mirror)(read(v)))
+            old = at(w, i)
+            new = prox(old, z, at(self.lengths, i), at(parameters, i))
+            return commit(self.rows, w, v, i, new, old - new)
+
+        w, _ = jax.lax.fori_loop(jnp.int32(0), count, visit, (state.w, v))
+        return self._state(model, w, centre, state.epoch + 1)
+
+    def _movable(self, f: Form, state: State) -> Array:
+        """The samples that would move if their prediction changed by as much as the worst one is off."""
+        if not self.shrinking:
+            return jnp.ones(len(state.w), bool)
+        move = lambda shift: _ascend(f, state.w, state.z + shift, self.lengths) - state.w
+        worst = jnp.max(jnp.abs(move(0)) / self.lengths)
+        return (move(worst) != 0) | (move(-worst) != 0)
+
+
+@jax.jit
+def _geometry(model: Model, rows: Packed) -> tuple[Mirror, Array]:
+    """The mirror, and each sample's step length σ. An empty row gets a long one."""
+    mirror = Mirror(model, _SHARE)
+    curvatures = rows.squares(mirror.gain)
+    return mirror, bounded(1 / jnp.where(curvatures > 0, curvatures, 1e-3 * curvatures.mean() + 1e-12))
+
+
+def _dual_prox(f: Form) -> tuple[Callable[..., Array], PyTree]:
+    """(w, z, σ, p) ↦ prox_{σf*}(w + σz), entry by entry, and the parameters p of all entries."""
+    kinked = f.kinked()
+    if kinked is not None and not kinked.has("curvature", "lower", "upper"):  # The fewest numbers to fetch.
+        return lambda w, z, s, p: jnp.clip(w + s * (z - p[0]), *p[1:]), (
+            kinked.kink,
+            kinked.left,
+            kinked.right,
+        )
+    terms = f.scalars()
+    assert terms is not None
+    if f.closed_form and (conjugate := f.dual().scalars()) is not None:
+        return lambda w, z, s, p: conjugate.prox(w + s * z, s, p), conjugate.parameters
+    return lambda w, z, s, p: w + s * (z - terms.prox(w / s + z, 1 / s, p)), terms.parameters  # By Moreau.
+
+
+def _ascend(f: Form, w: Array, z: Array, step: Array) -> Array:
+    prox, parameters = _dual_prox(f)
+    return prox(w, z, step, parameters)
