@@ -1,12 +1,16 @@
 """The one interface to `A`: a linear map from flat params x to flat predictions z."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxgap.numerics.rounding import Inexact
-from jaxgap.numerics.tree import Array, Node
+from jaxgap.numerics.tree import Array, Node, T
+
+Visit = Callable[[T, Array, Array], T]
+"""Takes a carry, a row and the entry in that row to the next carry."""
 
 
 class Operator(Node):
@@ -23,6 +27,16 @@ class Operator(Node):
     def stored(self) -> int:
         """How many numbers a product reads."""
         raise NotImplementedError
+
+    @property
+    def walkable(self) -> bool:
+        """Whether `fold` exists, and is the cheap way to reach a few columns."""
+        return False
+
+    @property
+    def sharded(self) -> bool:
+        """Whether the entries may lie on several devices, so that columns must not be gathered."""
+        return any(part.sharded for part in vars(self).values() if isinstance(part, Operator))
 
     def apply(self, x: Array) -> Array:
         """Ax."""
@@ -47,6 +61,13 @@ class Operator(Node):
     def columns(self, index: Array) -> Array:
         """The columns `index` as the rows of a dense matrix."""
         return jax.vmap(lambda j: self.apply((jnp.arange(self.shape[1]) == j).astype(float)))(index)
+
+    def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
+        """Visits the entries of column `j` in a scalar loop; a negative `j` has none.
+
+        `visit` may also be given zeros, in any row.
+        """
+        raise NotImplementedError
 
     def transpose(self) -> "Operator":
         """Aᵀ."""

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact
-from jaxgap.numerics.tree import Array
-from jaxgap.operators.base import Operator
+from jaxgap.numerics.tree import Array, T
+from jaxgap.operators.base import Operator, Visit
 
 
 class Repeated(Operator):
@@ -41,6 +41,14 @@ class Repeated(Operator):
     def columns(self, index: Array) -> Array:
         task = jax.nn.one_hot(index % self.tasks, self.tasks)
         return (self.inner.columns(index // self.tasks)[:, :, None] * task[:, None]).reshape(len(index), -1)
+
+    @property
+    def walkable(self) -> bool:
+        return self.inner.walkable
+
+    def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
+        in_task = lambda carry, i, entry: visit(carry, i * self.tasks + j % self.tasks, entry)
+        return self.inner.fold(j // self.tasks, in_task, carry)
 
     def transpose(self) -> "Repeated":
         return Repeated(self.inner.transpose(), self.tasks)
@@ -82,6 +90,14 @@ class Beside(Operator):
         left = self.left.columns(jnp.minimum(index, split - 1))
         return jnp.where((index < split)[:, None], left, self.right.columns(jnp.maximum(index - split, 0)))
 
+    @property
+    def walkable(self) -> bool:
+        return self.left.walkable and self.right.walkable
+
+    def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
+        split = self.left.shape[1]
+        return self.right.fold(j - split, visit, self.left.fold(jnp.where(j < split, j, -1), visit, carry))
+
     def transpose(self) -> "Stacked":
         return Stacked(self.left.transpose(), self.right.transpose())
 
@@ -121,6 +137,14 @@ class Stacked(Operator):
     def columns(self, index: Array) -> Array:
         return jnp.concatenate([self.top.columns(index), self.bottom.columns(index)], axis=1)
 
+    @property
+    def walkable(self) -> bool:
+        return self.top.walkable and self.bottom.walkable
+
+    def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
+        below = lambda carry, i, entry: visit(carry, i + self.top.shape[0], entry)
+        return self.bottom.fold(j, below, self.top.fold(j, visit, carry))
+
     def transpose(self) -> Beside:
         return Beside(self.top.transpose(), self.bottom.transpose())
 
@@ -155,6 +179,13 @@ class Negated(Operator):
 
     def columns(self, index: Array) -> Array:
         return -self.inner.columns(index)
+
+    @property
+    def walkable(self) -> bool:
+        return self.inner.walkable
+
+    def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
+        return self.inner.fold(j, lambda carry, i, entry: visit(carry, i, -entry), carry)
 
     def transpose(self) -> "Negated":
         return Negated(self.inner.transpose())

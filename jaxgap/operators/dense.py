@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
-from jaxgap.numerics.tree import Array, real
-from jaxgap.operators.base import Operator
+from jaxgap.numerics.scalar import at
+from jaxgap.numerics.tree import Array, T, real
+from jaxgap.operators.base import Operator, Visit
 
 
 def _dot(matrix: Array, vector: Array, axis: int) -> Array:
@@ -50,6 +51,10 @@ class Dense(Operator):
     def stored(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def sharded(self) -> bool:
+        return self.whole
+
     def apply(self, x: Array) -> Array:
         return _dot(self.matrix, x, 1)
 
@@ -84,6 +89,14 @@ class Dense(Operator):
 
     def columns(self, index: Array) -> Array:
         return self.matrix[:, index].T
+
+    @property
+    def walkable(self) -> bool:
+        return self.shape[1] == 1
+
+    def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
+        one = lambda i, carry: visit(carry, i, at(self.matrix.ravel(), i))
+        return jax.lax.fori_loop(0, jnp.where(j < 0, 0, self.shape[0]), one, carry)
 
     def transpose(self) -> "Dense":
         return Dense(self.matrix.T, whole=self.whole)

@@ -7,8 +7,8 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
-from jaxgap.numerics.tree import Array, real
-from jaxgap.operators.base import Operator
+from jaxgap.numerics.tree import Array, T, real
+from jaxgap.operators.base import Operator, Visit
 
 _SKETCHES = 32
 
@@ -35,6 +35,13 @@ class Identity(Operator):
 
     def norms(self) -> Array:
         return jnp.ones(self.shape[1])
+
+    @property
+    def walkable(self) -> bool:
+        return True
+
+    def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
+        return visit(carry, jnp.maximum(j, 0), jnp.where(j < 0, 0.0, 1.0))
 
     def transpose(self) -> "Identity":
         return self

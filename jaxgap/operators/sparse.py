@@ -7,10 +7,12 @@ import scipy.sparse
 
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
-from jaxgap.numerics.tree import Array, on_host, real
-from jaxgap.operators.base import Operator
+from jaxgap.numerics.scalar import at
+from jaxgap.numerics.tree import Array, T, on_host, real
+from jaxgap.operators.base import Operator, Visit
 
 _PIECE = 128
+_UNROLL = 8
 
 
 class Sparse(Operator):
@@ -99,6 +101,22 @@ class Sparse(Operator):
         place = jnp.full(self.shape[1], len(index)).at[unique].set(jnp.arange(len(index)), mode="drop")
         block = jnp.zeros((len(index), self.shape[0]))
         return block.at[place[self.cols], self.rows].add(self.data, mode="drop")[back]
+
+    @property
+    def walkable(self) -> bool:
+        return True
+
+    def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
+        column = jnp.maximum(j, 0)
+        start, stop = at(self.starts, column), jnp.where(j < 0, 0, at(self.starts, column + 1))
+
+        def several(both: tuple[Array, T]) -> tuple[Array, T]:
+            first, carry = both
+            for k in (first + offset for offset in range(_UNROLL)):
+                carry = visit(carry, at(self.rows, k), jax.lax.select(k < stop, at(self.data, k), 0.0))
+            return first + _UNROLL, carry
+
+        return jax.lax.while_loop(lambda both: both[0] < stop, several, (start, carry))[1]
 
     def transpose(self) -> "Sparse":
         return Sparse(self.data, self.cols, self.rows, self.shape[::-1])

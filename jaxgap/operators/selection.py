@@ -1,0 +1,80 @@
+"""Some columns of an operator, as a working set needs them. Nothing here enters a certificate."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.numerics.scalar import at, put
+from jaxgap.numerics.tree import Array, T
+from jaxgap.operators.base import Operator, Visit
+
+
+class Gathered(NamedTuple):
+    """Columns copied into the rows of a dense `block`."""
+
+    block: Array
+
+    def apply(self, x: Array) -> Array:
+        return x @ self.block
+
+    def adjoint(self, w: Array) -> Array:
+        return self.block @ w
+
+
+class Selection(NamedTuple):
+    """The distinct columns `index[:count]` of `operator`, left where they are; the other slots are zero.
+
+    For a `walkable` operator the work is in proportion to the entries of those columns.
+    """
+
+    operator: Operator
+    index: Array
+    count: Array
+
+    @property
+    def live(self) -> Array:
+        return jnp.arange(len(self.index)) < self.count
+
+    def fold(self, slot: Array, visit: Visit[T], carry: T, *, unless: Array = False) -> T:
+        return self.operator.fold(jnp.where(unless, -1, at(self.index, slot)), visit, carry)
+
+    def dot(self, slot: Array, w: Array) -> Array:
+        """⟨column, w⟩."""
+        return self.fold(slot, lambda total, i, entry: total + entry * at(w, i), jnp.zeros(()))
+
+    def add(self, slot: Array, factor: Array, z: Array, weights: Array = 1.0) -> Array:
+        """z + factor·weights·column."""
+        visit = lambda z, i, entry: put(z, i, at(z, i) + factor * entry * at(weights, i))
+        return self.fold(slot, visit, z, unless=factor == 0)
+
+    def apply(self, x: Array) -> Array:
+        d, n = self.operator.shape
+        if not self.operator.walkable:
+            return self.operator.apply(jnp.zeros(n).at[self.index].set(jnp.where(self.live, x, 0)))
+        return jax.lax.fori_loop(0, self.count, lambda slot, z: self.add(slot, at(x, slot), z), jnp.zeros(d))
+
+    def adjoint(self, w: Array) -> Array:
+        if not self.operator.walkable:
+            return jnp.where(self.live, self.operator.adjoint(w)[self.index], 0)
+        return jax.lax.fori_loop(
+            0, self.count, lambda slot, u: put(u, slot, self.dot(slot, w)), jnp.zeros(len(self.index))
+        )
+
+    def squares(self, weights: Array) -> Array:
+        """Σᵢ weights[i]·column[i]² for each column of a `walkable` operator."""
+        visit = lambda total, i, entry: total + entry * entry * at(weights, i)
+        one = lambda slot, sums: put(sums, slot, self.fold(slot, visit, jnp.zeros(())))
+        return jax.lax.fori_loop(0, self.count, one, jnp.zeros(len(self.index)))
+
+    def gathered(self) -> Gathered:
+        if not self.operator.walkable:
+            return Gathered(self.operator.columns(self.index))
+        d = self.operator.shape[0]
+
+        def fill(slot: Array, flat: Array) -> Array:
+            visit = lambda flat, i, entry: put(flat, slot * d + i, at(flat, slot * d + i) + entry)
+            return self.fold(slot, visit, flat)
+
+        flat = jax.lax.fori_loop(0, self.count, fill, jnp.zeros(len(self.index) * d))
+        return Gathered(jax.lax.reshape(flat, (len(self.index), d)))

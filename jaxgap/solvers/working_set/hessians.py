@@ -1,0 +1,181 @@
+"""The damped Hessian H = Wᵀ∇²f W + diag(damping) on a working set W: as a matrix, or by its products."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.functions.form import Form
+from jaxgap.numerics.rounding import eps, finite
+from jaxgap.numerics.scalar import at, put
+from jaxgap.numerics.tree import Array
+from jaxgap.operators.selection import Gathered, Selection
+from jaxgap.solvers.working_set.penalties import Face, Grouped, Separable
+
+_MOST_DROPS = 48
+_MOST_CG_STEPS = 60
+
+
+def _curvature(f: Form, z: Array) -> tuple[Callable[[Array], Array], Array | None]:
+    """v ↦ ∇²f(z)v, and the diagonal where that is all of it. Curvature that overflows counts as none."""
+    if f.separable:
+        weights = jnp.maximum(finite(jax.jvp(f.gradient, (z,), (jnp.ones_like(z),))[1]), 0)
+        return lambda v: weights * v, weights
+    product = jax.linearize(f.gradient, z)[1]
+    return lambda v: finite(product(v)), None
+
+
+class Gram:
+    """H as a dense matrix. `step` is a safe step for each block; `bare` is the diagonal before damping."""
+
+    rounds, forcing = 12, 1e-4
+
+    def __init__(self, f: Form, z: Array, columns: Gathered, damping: Array, g: Separable):
+        weighted = jax.vmap(_curvature(f, z)[0])(columns.block)
+        self.bare = jnp.maximum(jnp.sum(weighted * columns.block, axis=1), 0)
+        self.g, self.diagonal, self.eye = g, self.bare + damping, jnp.eye(g.size, dtype=bool)
+        gram = jax.lax.dot_general(weighted, columns.block, (((1,), (1,)), ((), ())))
+        self.matrix, self.step = jnp.where(self.eye, self.diagonal, gram), 1 / self.diagonal
+        if isinstance(g, Grouped):
+            self.together = g.labels[:, None] == g.labels
+            # The Frobenius norm and the largest row sum both bound a block's eigenvalues.
+            within = jnp.where(self.together, jnp.abs(self.matrix), 0)
+            rows = jnp.where(self.together, within.sum(axis=1), 0).max(axis=1)
+            self.step = 1 / jnp.minimum(rows, rows * jnp.sqrt(g.shared(((within / rows) ** 2).sum(axis=1))))
+
+    def product(self, v: Array) -> Array:
+        return self.matrix @ v
+
+    def slope(self, j: Array, memory: Array) -> Array:
+        return at(memory, j)
+
+    def moved(self, j: Array, change: Array, memory: Array) -> Array:
+        return memory + change * at(self.matrix, j)
+
+    def relax(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        """Coordinate descent, for about as long as a factorisation takes; the new point and gradient."""
+        sweep = lambda _, carry: self.g.sweep(carry[0], self.step, self, carry[1])
+        return jax.lax.fori_loop(0, min(3 + self.g.size // 64, 20), sweep, (x, gradient))
+
+    def newton(self, face: Face, x: Array, residual: Array, _: Array) -> Array:
+        """The move to the minimum on the face, or on the smaller faces that it runs into on the way."""
+        matrix = (
+            self.matrix
+            if face.bend is None
+            else self.matrix - self.together * jnp.outer(face.bend, face.bend)
+        )
+        # Dependent columns make H singular. The shift turns that into a long move, which ends at an edge.
+        shift = face.curvature + 8 * eps() * self.g.size**0.5 * (self.diagonal + face.curvature)
+        matrix = jnp.where(face.free[:, None] & face.free, matrix + self.eye * shift, self.eye)
+        factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+        solve = lambda b, transposed: jax.lax.linalg.triangular_solve(
+            factor, b, left_side=True, lower=True, transpose_a=transposed
+        )
+        if face.low is None:
+            return -solve(solve(residual, False), True)
+        return _walk(solve, face, x, solve(-residual, False))
+
+
+def _walk(solve: Callable[[Array, bool], Array], face: Face, x: Array, target: Array) -> Array:
+    """Follows the Newton direction L⁻ᵀ·target; a coordinate that meets its edge stays there.
+
+    Holding coordinate j projects `target` off L⁻¹eⱼ, so one factorisation LLᵀ serves every face on the way.
+    """
+    slots = jnp.arange(len(x))
+
+    def leg(carry: tuple) -> tuple:
+        drops, _, move, target, free, held = carry
+        direction = jnp.where(free, solve(target, True), 0)
+        edge = jnp.where(direction > 0, face.high, face.low) - x
+        times = jnp.where(direction == 0, jnp.inf, (edge - move) / direction)
+        t = jnp.clip(times.min(), 0, 1)
+        hit = (slots == jnp.argmin(times)) & (t < 1)
+        normal = solve(hit.astype(x.dtype), False)
+        normal -= (held @ normal) @ held
+        normal /= jnp.linalg.norm(normal)
+        target = (1 - t) * (target - jnp.vdot(normal, target) * normal)
+        move = jnp.where(hit, edge, move + t * direction)
+        return drops + 1, t < 1, move, target, free & ~hit, put(held, drops, normal)
+
+    held = jnp.zeros((min(len(x), _MOST_DROPS), len(x)))
+    more = lambda carry: (carry[0] < len(held)) & carry[1] & jnp.isfinite(carry[3]).all()
+    return jax.lax.while_loop(more, leg, (jnp.int32(0), True, jnp.zeros_like(x), target, face.free, held))[2]
+
+
+class Products:
+    """H by products with the columns, for working sets that are sparse or too large for a `Gram`."""
+
+    rounds, forcing = 3, 0.03
+
+    def __init__(self, f: Form, z: Array, columns: Selection, damping: Array, g: Separable):
+        self.curve, self.weights = _curvature(f, z)
+        self.columns, self.damping, self.g = columns, damping, g
+        self.sweeps = self.weights is not None and columns.operator.walkable
+        if self.sweeps:
+            self.bare = columns.squares(self.weights)
+        else:
+            signs = jnp.sign(jnp.sin(1.0 + jnp.arange(len(z)) ** 2.0))
+            mean = jnp.abs(jnp.mean(signs * self.curve(signs)))
+            self.bare = mean * columns.operator.norms()[columns.index] ** 2
+        self.diagonal = self.bare + damping
+        # A block's trace bounds its eigenvalues.
+        self.step = 1 / g.shared(self.diagonal)
+
+    def product(self, v: Array) -> Array:
+        return self.columns.adjoint(self.curve(self.columns.apply(v))) + self.damping * v
+
+    def relax(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        """A sweep of coordinate descent, or else a proximal gradient step; the new point and gradient."""
+        if self.sweeps:
+            tracker = _Residual(self.columns, self.weights, gradient)
+            new, memory = self.g.sweep(x, self.step, tracker, jnp.zeros_like(self.weights))
+            return new, gradient + self.columns.adjoint(memory) + self.damping * (new - x)
+
+        def attempt(carry: tuple) -> tuple:
+            step = self.step / carry[0]
+            new = jnp.where(self.g.live, self.g.prox(x - step * gradient, step), x)
+            turn = self.product(new - x)
+            ratio = jnp.vdot(new - x, turn) / jnp.sum((new - x) ** 2 / step)
+            return carry[0] * ratio, ratio > 1.5, new, gradient + turn
+
+        return jax.lax.while_loop(lambda carry: carry[1], attempt, (jnp.ones(()), True, x, gradient))[2:]
+
+    def newton(self, face: Face, x: Array, residual: Array, enough: Array) -> Array:
+        """Preconditioned conjugate gradients on the face, until the scaled residual is below `enough`."""
+        inverse = jnp.where(face.free, 1 / (self.diagonal + face.curvature), 0)
+
+        def turn(carry: tuple) -> tuple:
+            steps, move, residual, direction, before = carry
+            size = jnp.vdot(residual, inverse * residual)
+            direction = size / before * direction - inverse * residual
+            image = self.product(direction) + face.curvature * direction
+            if face.bend is not None:
+                image -= face.bend * self.g.shared(face.bend * direction)
+            length = jnp.maximum(finite(size / jnp.vdot(direction, image)), 0)
+            return steps + 1, move + length * direction, residual + length * image, direction, size
+
+        def more(carry: tuple) -> Array:
+            steps, move, residual = carry[:3]
+            unsolved = (steps < _MOST_CG_STEPS) & (jnp.max(inverse * residual**2) > enough**2)
+            if face.low is None:
+                return unsolved
+            # Once much of the move lies beyond the face, more accuracy on this face is wasted.
+            beyond = x + move - jnp.clip(x + move, face.low, face.high)
+            weigh = lambda v: jnp.vdot(self.diagonal, jnp.where(face.free, v, 0) ** 2)
+            return unsolved & (weigh(beyond) <= 0.05 * weigh(move))
+
+        zero = jnp.zeros_like(x)
+        return jax.lax.while_loop(more, turn, (0, zero, residual, zero, jnp.ones(())))[1]
+
+
+class _Residual:
+    """Within one sweep the gradient is its value at the start plus Wᵀmemory, for memory = ∇²f·W·move."""
+
+    def __init__(self, columns: Selection, weights: Array, gradient: Array):
+        self.columns, self.weights, self.gradient = columns, weights, gradient
+
+    def slope(self, j: Array, memory: Array) -> Array:
+        return at(self.gradient, j) + self.columns.dot(j, memory)
+
+    def moved(self, j: Array, change: Array, memory: Array) -> Array:
+        return self.columns.add(j, change, memory, self.weights)

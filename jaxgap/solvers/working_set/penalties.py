@@ -1,0 +1,239 @@
+"""A penalty as a working set sees it: blocks of coordinates, each smooth on faces that meet at kinks."""
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.functions.form import Form, GroupNorms, Scalars
+from jaxgap.functions.kinked import Kinked
+from jaxgap.numerics.rounding import Inexact, eps
+from jaxgap.numerics.scalar import at, put
+from jaxgap.numerics.tree import Array, PyTree
+
+
+class Face(NamedTuple):
+    """The penalty to second order around a point, in the coordinates that are `free` to move.
+
+    It holds between `low` and `high`. The Hessian is diag(`curvature`), less bend·bendᵀ within each group.
+    """
+
+    free: Array
+    slope: Array
+    curvature: Array
+    low: Array | None = None
+    high: Array | None = None
+    bend: Array | None = None
+
+
+class Tracker(Protocol):
+    """Follows the gradient of a quadratic, in its `memory`, while single coordinates move."""
+
+    def slope(self, j: Array, memory: Array) -> Array: ...
+
+    def moved(self, j: Array, change: Array, memory: Array) -> Array: ...
+
+
+def _take(parameters: PyTree, index: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index] if jnp.ndim(leaf) else leaf, parameters)
+
+
+class Separable:
+    """Σⱼ φⱼ(xⱼ), known by its prox. Each coordinate is a block; only the first `count` may move."""
+
+    def __init__(self, g: Form, scalars: Scalars):
+        self.scalars, self.size, self.count = scalars, g.size, g.size
+        self.terms: Callable[[Array], Array] = g.value
+
+    @property
+    def live(self) -> Array:
+        return jnp.arange(self.size) < self.count
+
+    def restricted(self, x: Array, ranking: Array, count: Array, capacity: int) -> tuple[Self, Array]:
+        """The first `count` blocks of `ranking`, as far as they fit in `capacity`, and their coordinates.
+
+        The other coordinates stay at `x`.
+        """
+        part = copy.copy(self)
+        part.scalars = self.scalars._replace(parameters=_take(self.scalars.parameters, ranking))
+        part.size, part.count = capacity, jnp.minimum(count, capacity)
+        part.terms = lambda inner: self.terms(x.at[ranking].set(inner, unique_indices=True))
+        return part, ranking
+
+    def by_block(self, values: Array) -> Array:
+        """Sums over each block."""
+        return values
+
+    def shared(self, values: Array) -> Array:
+        """For each coordinate, the sum over its block."""
+        return values
+
+    def change(self, x: Array, new: Array) -> Inexact:
+        """g(new) − g(x), and about its rounding error. The finer the `terms` of g, the smaller that is."""
+        before, after = self.terms(x), self.terms(new)
+        moved = new != x if before.ndim else True
+        rounding = jnp.where(moved, 4 * eps() * jnp.abs(before), 0)
+        return Inexact(jnp.where(after == before, 0, after - before).sum(), rounding.sum())
+
+    def prox(self, x: Array, step: Array) -> Array:
+        """The prox, with a step for each coordinate that is the same throughout a block."""
+        return self.scalars.prox(x, step, self.scalars.parameters)
+
+    def face(self, x: Array, gradient: Array, step: Array) -> Face:
+        """From the derivative J of the prox: φ″ = (1/J − 1)/step."""
+        ahead = x - step * gradient
+        p, derivative = jax.jvp(lambda t: self.prox(t, step), (ahead,), (jnp.ones_like(x),))
+        free = (derivative > 0) & (x != 0)
+        curvature = jnp.where(free, jnp.maximum(1 / derivative - 1, 0) / step, 0)
+        return Face(free, (ahead - p) / step + curvature * (x - p), curvature)
+
+    def snap(self, face: Face, x: Array, move: Array, step: Array) -> Array:
+        """x + move to first order, but held at the edge of the face."""
+        return self.prox(x + move + step * (face.slope + face.curvature * move), step)
+
+    def sweep(self, x: Array, step: Array, tracker: Tracker, memory: Array) -> tuple[Array, Array]:
+        """A proximal gradient step on each block in turn."""
+
+        def visit(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, memory = carry
+            new = self.proposal(j, x, at(step, j), tracker.slope(j, memory))
+            return _move(j, new, x, tracker, memory)
+
+        return jax.lax.fori_loop(0, self.count, visit, (x, memory))
+
+    def proposal(self, j: Array, x: Array, step: Array, slope: Array) -> Array:
+        return self.scalars.prox(at(x, j) - step * slope, step, at(self.scalars.parameters, j))
+
+
+def _move(j: Array, new: Array, x: Array, tracker: Tracker, memory: Array) -> tuple[Array, Array]:
+    change = new - at(x, j)
+    return put(x, j, new), tracker.moved(j, change, memory)
+
+
+class Piecewise(Separable):
+    """A `Kinked` penalty, whose faces are known exactly."""
+
+    def __init__(self, g: Kinked):
+        super().__init__(g, g.scalars())
+        self.terms = g.terms
+        self.pieces = (g.left, g.right, g.kink, g.curvature, g.lower, g.upper)
+
+    def restricted(self, x: Array, ranking: Array, count: Array, capacity: int) -> tuple[Self, Array]:
+        part, index = super().restricted(x, ranking, count, capacity)
+        part.terms = lambda inner: part.scalars.value(inner, part.scalars.parameters)
+        part.pieces = _take(self.pieces, index)
+        return part, index
+
+    def face(self, x: Array, gradient: Array, step: Array) -> Face:
+        left, right, kink, curvature, lower, upper = self.pieces
+        above, sharp = x > kink, left < right
+        low = jnp.where(sharp & above, jnp.maximum(kink, lower), lower)
+        high = jnp.where(sharp & ~above, jnp.minimum(kink, upper), upper)
+        free = (low < x) & (x < high)
+        slope = jnp.where(free, jnp.where(above, right, left) + curvature * (x - kink), 0)
+        return Face(free, slope, jnp.where(free, curvature, 0), low, high)
+
+    def snap(self, face: Face, x: Array, move: Array, step: Array) -> Array:
+        return jnp.clip(x + move, face.low, face.high)
+
+
+class Grouped(Separable):
+    """Σₖ weights[k]·‖x_k‖₂ + rest(x). A coordinate outside the groups is a block of weight zero."""
+
+    def __init__(self, groups: GroupNorms):
+        labels, loose = np.array(groups.labels, np.int32), groups.labels < 0
+        weights = jnp.broadcast_to(groups.weights, max(labels.max() + 1, np.size(groups.weights)))
+        labels[loose] = len(weights) + np.arange(loose.sum())
+        self.weights, self.labels = jnp.pad(weights, (0, loose.sum())), labels
+        self.sizes = np.bincount(labels, minlength=len(self.weights)).astype(np.int32)
+        self.starts = np.cumsum(self.sizes, dtype=np.int32) - self.sizes
+        self.rest: Piecewise = Piecewise(groups.rest or Kinked(len(labels)))
+        self.size, self.count, self.blocks = len(labels), len(labels), len(self.weights)
+
+    def restricted(self, x: Array, ranking: Array, count: Array, capacity: int) -> tuple[Self, Array]:
+        part, slots = copy.copy(self), jnp.arange(capacity, dtype=jnp.int32)
+        part.sizes, part.weights = jnp.asarray(self.sizes)[ranking], self.weights[ranking]
+        ends = jnp.cumsum(part.sizes)
+        part.starts, fits = ends - part.sizes, (ends <= capacity) & (jnp.arange(len(ranking)) < count)
+        part.size, part.count, part.blocks = (
+            capacity,
+            jnp.where(fits, ends, 0).max(),
+            fits.sum(dtype=jnp.int32),
+        )
+        part.labels = jnp.cumsum(jnp.zeros_like(slots).at[ends].add(1, mode="drop"))
+        first = jnp.asarray(self.starts)[ranking] - part.starts
+        index = jnp.asarray(np.argsort(self.labels, kind="stable"), jnp.int32)[first[part.labels] + slots]
+        part.rest = self.rest.restricted(x, index, part.count, capacity)[0]
+        return part, index
+
+    def by_block(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self.labels, len(self.weights))
+
+    def shared(self, values: Array) -> Array:
+        return self.by_block(values)[self.labels]
+
+    def _polar(self, x: Array) -> tuple[Array, Array, Array]:
+        """For each coordinate its group's weight and norm, and its entry of the group's direction."""
+        norm = jnp.sqrt(self.shared(x * x))
+        return self.weights[self.labels], norm, x / jnp.where(norm > 0, norm, 1)
+
+    def change(self, x: Array, new: Array) -> Inexact:
+        """‖b‖ − ‖a‖ = ⟨b − a, b + a⟩/(‖b‖ + ‖a‖), which does not cancel."""
+        (weight, before, _), after, rest = self._polar(x), self._polar(new)[1], self.rest.change(x, new)
+        terms = jnp.where(new == x, 0, weight * (new - x) * (new + x) / (before + after))
+        return Inexact(rest.value + terms.sum(), rest.error + 4 * eps() * jnp.abs(terms).sum())
+
+    def prox(self, x: Array, step: Array) -> Array:
+        x = self.rest.prox(x, step)
+        weight, norm, _ = self._polar(x)
+        return x * _shrinkage(norm, step * weight)
+
+    def face(self, x: Array, gradient: Array, step: Array) -> Face:
+        """The Hessian of λ‖x‖ is λ/‖x‖·(I − uuᵀ), for u = x/‖x‖."""
+        rest, (weight, norm, unit) = self.rest.face(x, gradient, step), self._polar(x)
+        free = rest.free & ((norm > 0) | (weight == 0))
+        stiffness = jnp.where(free & (norm > 0), weight / norm, 0)
+        slope, bend = rest.slope + stiffness * x, jnp.sqrt(stiffness) * unit
+        return Face(free, slope, rest.curvature + stiffness, rest.low, rest.high, bend)
+
+    def snap(self, face: Face, x: Array, move: Array, step: Array) -> Array:
+        new = self.rest.snap(face, x, move, step)
+        return jnp.where(self.shared(face.bend * new) < 0, 0, new)
+
+    def sweep(self, x: Array, step: Array, tracker: Tracker, memory: Array) -> tuple[Array, Array]:
+        def visit(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            (x, memory, proposed), start = carry, at(self.starts, k)
+            stop, rate = start + at(self.sizes, k), at(step, start)
+
+            def propose(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                new = self.rest.proposal(j, x, rate, tracker.slope(j, memory))
+                return put(carry[0], j, new), carry[1] + new * new, carry[2] | (at(x, j) != 0)
+
+            proposed, square, was_active = jax.lax.fori_loop(
+                start, stop, propose, (proposed, jnp.zeros(()), False)
+            )
+            factor = _shrinkage(jnp.sqrt(square), rate * at(self.weights, k))
+            accept = lambda j, carry: _move(j, factor * at(proposed, j), carry[0], tracker, carry[1])
+            return *jax.lax.fori_loop(
+                start, jnp.where(was_active | (factor > 0), stop, 0), accept, (x, memory)
+            ), proposed
+
+        return jax.lax.fori_loop(0, self.blocks, visit, (x, memory, jnp.zeros_like(x)))[:2]
+
+
+def _shrinkage(norm: Array, threshold: Array) -> Array:
+    return jnp.where(norm > threshold, 1 - threshold / norm, 0)
+
+
+def as_blocks(g: Form) -> Separable:
+    """The view of a penalty that has one of the three structures."""
+    if (kinked := g.kinked()) is not None:
+        return Piecewise(kinked)
+    if (groups := g.group_norms()) is not None:
+        return Grouped(groups)
+    scalars = g.scalars()
+    assert scalars is not None
+    return Separable(g, scalars)

@@ -1,0 +1,131 @@
+"""`WorkingSet`: which coordinates to work on, and in what shapes."""
+
+import functools
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.model import Model
+from jaxgap.numerics.rounding import eps, precisely
+from jaxgap.numerics.scalar import one_by_one
+from jaxgap.numerics.tree import Array, is_traced
+from jaxgap.operators.selection import Selection
+from jaxgap.solvers.base import Solver
+from jaxgap.solvers.working_set.newton import Iterate, descend
+from jaxgap.solvers.working_set.penalties import Separable, as_blocks
+from jaxgap.solvers.working_set.plans import Plan, plan_for
+from jaxgap.solvers.working_set.survey import Survey, squared_norms, survey
+
+
+class State(NamedTuple):
+    at: Iterate
+    survey: Survey
+    idle: Array
+    """Whether the last step lowered neither the objective nor the estimate of the gap."""
+
+    @property
+    def x(self) -> Array:
+        return self.at.x
+
+
+class WorkingSet(Solver):
+    """Proximal Newton steps on the few coordinates that matter; the default wherever it applies.
+
+    A step makes one pass over `A`, keeps the support and the coordinates that violate their optimality
+    condition most, and over those minimises ⟨Aᵀw, δ⟩ + ½δᵀAᵀ∇²f Aδ + g(x + δ), with a line search on D.
+    It needs a smooth `f`, whose Hessian comes from autodiff, and a `g` that is separable or a sum of norms of
+    disjoint groups. Each size of working set is compiled when it is first used.
+
+    Example:
+        >>> import jaxgap as jg
+        >>> problem = jg.Problem(jg.LeastSquares(jnp.array([3.0, -1.0])), jg.L1(0.5), jnp.eye(2))
+        >>> jg.solve(problem, jg.WorkingSet()).params.round(6).tolist()
+        [2.5, -0.5]
+    """
+
+    static = ("plans", "interval")
+    max_steps = 10_000
+    reusable = True
+    plans: tuple[Plan, ...]
+    """One plan; under a trace, where shapes can't change, a second that holds every coordinate."""
+
+    @staticmethod
+    def applies(model: Model) -> bool:
+        """Whether the method can handle `model`."""
+        return model.f.smooth and _has_blocks(model) and not model.A.sharded
+
+    def prepare(self, model: Model, x: Array) -> Self:
+        super().prepare(model, x)
+        self.require(
+            _has_blocks(model), "a g that is separable, or a sum of norms of disjoint groups", "Use FISTA."
+        )
+        self.require(not model.A.sharded, "all of A on one device", "Use FISTA, which never gathers A.")
+        interval = int(np.clip(5e7 // model.A.stored, 2, 50))
+        if not is_traced(model, x, jax.lax.full((), 0)):
+            return self.replace(plans=(plan_for(model, 0),), interval=interval)
+        first, whole = plan_for(model, min(model.A.shape[0], 256)), plan_for(model, model.A.shape[1])
+        return self.replace(
+            plans=(first, whole) if first.gram and first != whole else (whole,), interval=interval
+        )
+
+    @precisely
+    def init(self, model: Model, x: Array, w: Array | None) -> State:
+        z = jax.lax.cond(jnp.any(x), model.A.apply, lambda _: jnp.zeros(model.A.shape[0]), x)
+        value, w = model.oracle(z)
+        curvature = jnp.vdot(w, w) / (2 * jnp.abs(value))  # Exact for least squares.
+        curvature = jnp.where((curvature > 0) & jnp.isfinite(curvature), curvature, 1)
+        at = Iterate(x, z, value, w, model.A.adjoint(w), curvature, jnp.zeros(()))
+        return State(at, survey(model, as_blocks(model.g), at), jnp.bool_(False))
+
+    def step(self, model: Model, state: State) -> State:
+        # The members of a batch need inner loops of different lengths, so they take turns.
+        return one_by_one(_step)(self, model, state)
+
+    def estimate(self, state: State) -> Array:
+        return jnp.where(state.idle, 0, state.survey.gap)
+
+    def objective(self, state: State) -> Array:
+        return state.survey.objective
+
+    def cramped(self, state: State) -> Array:
+        return self.plans[-1].is_cramped(state.survey.support, state.survey.demand)
+
+    def resize(self, model: Model, state: State) -> tuple[Self, State]:
+        return self.replace(plans=(plan_for(model, int(state.survey.support)),)), state
+
+
+def _has_blocks(model: Model) -> bool:
+    return any(view() is not None for view in (model.g.kinked, model.g.group_norms, model.g.scalars))
+
+
+@precisely
+def _step(solver: WorkingSet, model: Model, state: State) -> State:
+    g, before = as_blocks(model.g), state.survey
+    outgrown = solver.plans[0].is_cramped(before.support, before.demand)
+    branches = [functools.partial(_improve, model, g, plan) for plan in solver.plans]
+    at = jax.lax.switch(outgrown.astype(jnp.int32), branches, state)
+    at = at._replace(gradient=model.A.adjoint(at.w))
+    after = survey(model, g, at)
+    fell = before.objective - after.objective > 8 * eps() * jnp.abs(before.objective)
+    return State(at, after, ~fell & ~(after.gap < 0.5 * before.gap))
+
+
+def _improve(model: Model, g: Separable, plan: Plan, state: State) -> Iterate:
+    """Descends on one working set. The gradient of the result is stale."""
+    at, seen = state.at, state.survey
+    # The support comes first while it fits; beyond that its most violated part does, which then rotates.
+    kept = seen.active & ~plan.is_cramped(seen.support, seen.demand)
+    urge = jnp.where(seen.urge > 0, seen.urge / seen.urge.max(), seen.urge)
+    ranking = jax.lax.top_k(jnp.where(kept, 2, urge).astype(jnp.float32), min(plan.capacity, len(urge)))[1]
+    part, index = g.restricted(at.x, ranking, plan.blocks(seen.active, seen.urge > 0), plan.capacity)
+    selection = Selection(model.A, index, part.count)
+    columns = selection.gathered() if plan.gram else selection
+    inner = at._replace(x=at.x[index], gradient=at.gradient[index])
+    inner = descend(model.f, part, columns, squared_norms(model)[index], inner, plan.newton_steps)
+    x = at.x.at[index].set(inner.x, unique_indices=True)
+    # The image is computed afresh, or the rounding of earlier, larger iterates would stay in it.
+    inside = jnp.count_nonzero(jnp.where(part.live, inner.x, 0)) == jnp.count_nonzero(x)
+    z = jax.lax.cond(inside, lambda: columns.apply(inner.x), lambda: model.A.apply(x))
+    return Iterate(x, z, *model.oracle(z), at.gradient, inner.curvature, inner.damping)
