@@ -45,8 +45,8 @@ class Adjusted(Form):
         self.factor, self.shift, self.slope, self.constant = factor, shift, slope, constant
         vars(self).update({trait: getattr(inner, trait) for trait in INHERITED})
         self.balanced = inner.balanced if slope is None else 0
-        if slope is not None and not (inner.strongly_convex and not inner.free().dimension):
-            self.centred = self.bounded_below = False
+        if slope is not None:
+            self.centred, self.bounded_below = inner.strongly_convex and not inner.free().dimension, False
 
     def _times(self, value: Array) -> Array:
         return value if self.factor is None else self.factor * value
@@ -66,12 +66,12 @@ class Adjusted(Form):
 
     def _inward(self, u: Inexact) -> Inexact:
         """The slopes of h for slopes `u` of the whole."""
-        u = u if self.slope is None else minus(u, rounded(self.slope))
+        u = u if self.slope is None else minus(u, rounded(self.slope, 3))
         return u if self.factor is None else over(u, rounded(self.factor, 3))
 
     def _outward(self, v: Inexact) -> Inexact:
         v = self._scale(v)
-        return v if self.slope is None else plus(v, rounded(self.slope))
+        return v if self.slope is None else plus(v, rounded(self.slope, 3))
 
     def _scale(self, v: Inexact) -> Inexact:
         return v if self.factor is None else times(v, rounded(self.factor, 3))
@@ -84,7 +84,9 @@ class Adjusted(Form):
         )
 
     def _offset(self, inner: Array, against_shift: Inexact) -> Array:
-        offset = minus(self._scale(plus(Inexact.exact(inner), against_shift)), rounded(self.constant)).upper
+        offset = minus(
+            self._scale(plus(Inexact.exact(inner), against_shift)), rounded(self.constant, 3)
+        ).upper
         return jnp.where(jnp.isnan(offset), jnp.inf, offset)
 
     def _lifted(self, cut: Cut) -> Cut:
@@ -146,8 +148,8 @@ class Adjusted(Form):
             inner = measure_near(
                 self.inner, self._near(x), minus(Inexact.exact(x), rounded(self.shift)).error
             )
-        total = plus(self._scale(inner), rounded(self.constant))
-        total = total if self.slope is None else plus(total, rounding.inner(rounded(self.slope), x))
+        total = plus(self._scale(inner), rounded(self.constant, 3))
+        total = total if self.slope is None else plus(total, rounding.inner(rounded(self.slope, 3), x))
         return Inexact(total.value, jnp.where(jnp.isinf(total.value), 0, total.error))
 
     def cut(self, u: Array, x: Array) -> Cut:

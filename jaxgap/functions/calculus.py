@@ -45,6 +45,8 @@ def scaled(c: Array, form: Form) -> Form:
     if isinstance(form, Composite):
         terms = [term._replace(form=scaled(c, term.form)) for term in form.terms]
         return _sum(terms, form.size) if is_zero(c) else form.replace(terms=terms)
+    if isinstance(form, Adjusted) and form.factor is None and form.slope is None and is_zero(form.constant):
+        return Adjusted(scaled(c, form.inner), shift=form.shift)
     return Adjusted(form, factor=c)
 
 
@@ -172,6 +174,8 @@ def _sum(terms: Sequence[Term], size: int) -> Form:
 def _with_linear(form: Form, line: Form) -> Form | None:
     """The sum where `line` is affine, which leaves the other's prox and conjugate as they are."""
     if not isinstance(line, Kinked) or line.any(BENT | CURVED | BOUNDED) or line.has("kink") or line.doubt:
+        return None
+    if line.roundings > 3:  # More than `Adjusted` allows for.
         return None
     return Adjusted(form, slope=line.right if line.has("right") else None, constant=line.constant)
 

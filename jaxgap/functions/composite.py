@@ -19,7 +19,7 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.tree import Array
 
-_CONJUGATE_ROUNDS = 7
+_CONJUGATE_ROUNDS = 16
 
 
 class Composite(Form):
@@ -72,13 +72,18 @@ class Composite(Form):
         """By the proximal point method on h − ⟨u, ·⟩, with growing steps."""
         size = jnp.where(jnp.any(u != 0), jnp.abs(u).max(), 1)
 
-        def turn(x: Array, step: Array) -> tuple[Array, Array]:
+        def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, count = state[:2]
+            step = 4.0**count / size
             x, multipliers = self._resolve(x + step * u, step)
             slope, offset = self._summed(self._cuts(multipliers, x))
-            return x, jnp.where(jnp.abs(slope.value - u).max() <= eps() ** 0.6 * size, offset, jnp.inf)
+            reached = jnp.abs(slope.value - u).max() <= eps() ** 0.6 * size
+            return x, count + 1, jnp.where(reached, offset + jnp.vdot(u - slope.value, x), jnp.inf)
 
-        offsets = jax.lax.scan(turn, jnp.zeros_like(u), 10.0 ** jnp.arange(_CONJUGATE_ROUNDS) / size)[1]
-        return offsets[_CONJUGATE_ROUNDS - 1 - jnp.argmax(jnp.isfinite(offsets[::-1]))]
+        more = lambda state: jnp.isinf(state[2]) & (state[1] < _CONJUGATE_ROUNDS)
+        return jax.lax.while_loop(
+            more, turn, (jnp.zeros_like(u), jnp.zeros(()), jnp.full((), jnp.inf, u.dtype))
+        )[2]
 
     def smoothness(self) -> Array | None:
         total = 0.0
@@ -125,7 +130,7 @@ class Composite(Form):
         return rounding.add(*parts)
 
     def _multipliers(self, u: Array, x: Array) -> list[Array]:
-        """Slopes qᵢ with ΣMᵢᵀqᵢ near u: where u ∈ ∂h(x), the prox of x + step·u is x and gives them exactly."""
+        """Slopes qᵢ with ΣMᵢᵀqᵢ near u: exact where u ∈ ∂h(x), as the prox of x + step·u is then x."""
         if isinstance(self.lift, Prefixes) and len(self.terms) == 1:
             return [-jnp.cumsum(u)[:-1]]
         length, steepness = jnp.abs(x).max(), jnp.abs(u).max()

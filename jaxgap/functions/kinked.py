@@ -178,16 +178,18 @@ class Kinked(Separable):
         rest: Array = 0.0
         if self.has("curvature", "lower", "upper"):
             rising, falling = minus(u, self.part("right")).upper, minus(self.part("left"), u).upper
-            curvature = self.part("curvature").lower
+            curvature, straight = jnp.maximum(self.part("curvature").lower, 0), self.curvature == 0
             if self.has("lower", "upper"):
                 low, high = (minus(end, self.part("kink")) for end in self.domain())
                 rest = jnp.maximum(
-                    _supremum(rising, curvature, low.lower, high.upper),
-                    _supremum(falling, curvature, -high.upper, -low.lower),
+                    _supremum(rising, curvature, straight, low.lower, high.upper),
+                    _supremum(falling, curvature, straight, -high.upper, -low.lower),
                 )
             else:
                 excess = jnp.maximum(jnp.maximum(rising, falling), 0)
-                rest = jnp.where(curvature == 0, 0, excess * (excess / curvature) * (0.5 + growth(2)))
+                rest = jnp.where(
+                    straight | (excess == 0), 0, excess * (excess / curvature) * (0.5 + growth(2))
+                )
         if not self.has("kink"):
             return rest
         kink, doubt = self.part("kink")
@@ -203,7 +205,7 @@ class Kinked(Separable):
         return jnp.max(self.part("curvature").upper) if self.smooth else None
 
     def strong_convexity(self) -> Array:
-        return jnp.min(self.part("curvature").lower) if self.has("curvature") else 0.0
+        return jnp.maximum(jnp.min(self.part("curvature").lower), 0) if self.has("curvature") else 0.0
 
     @property
     def symmetric(self) -> bool:
@@ -245,12 +247,12 @@ def _leaf(part: Array) -> Array:
     return np.asarray(part, real()) if on_host(part) else part.astype(real())
 
 
-def _supremum(excess: Array, curvature: Array, low: Array, high: Array) -> Array:
+def _supremum(excess: Array, curvature: Array, straight: Array, low: Array, high: Array) -> Array:
     """An upper bound on excess·d − curvature·d²/2 over d ≥ 0 in [low, high], where that is finite."""
     near = jnp.maximum(low, 0)
     d = jnp.clip(jnp.where(excess > 0, excess / jnp.abs(curvature), 0), near, high)
     # Along an unbounded straight side only slopes with no excess are in the domain.
-    endless = (curvature == 0) & jnp.isinf(d)
+    endless = straight & jnp.isinf(d)
     d, excess = jnp.where(endless, near, d), jnp.where(endless, 0, excess)
     value = d * (excess - curvature / 2 * d) + growth(6) * d * (jnp.abs(excess) + curvature * d)
     return jnp.where(high < 0, -jnp.inf, value)

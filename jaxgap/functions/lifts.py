@@ -21,12 +21,12 @@ from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.tree import Array, Fixed, Node, namespace, real
 
 _LARGEST_SVD = 2**35
-"""The most operations, m·n·max(m, n) at the worst, that are spent on factorising an m×n matrix."""
+"""The most operations, m·n², that are spent on factorising an m×n matrix."""
 _PRIME = 2**31 - 19
 
 
 class Lift(Node):
-    """`takers` are the numbers of the terms that get a share. This base class has none, and proves nothing."""
+    """`takers` are the numbers of the terms that get a share. This base has none, and proves nothing."""
 
     static = ("takers", "untouched")
     takers: tuple[int, ...] = ()

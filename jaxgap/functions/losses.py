@@ -42,8 +42,8 @@ class Loss(Function):
         expected = self.natural_shape()
         if [n for n in layout.shape if n != 1] != [n for n in expected if n != 1]:
             raise ValueError(
-                f"y calls for predictions of shape {expected}, but they have shape {layout.shape}. Give y one "
-                "entry for each row of A, and check `like`."
+                f"y calls for predictions of shape {expected}, but they have shape {layout.shape}. Give y "
+                "one entry for each row of A, and check `like`."
             )
         weights = np.ones((), real()) if self.weights is None else self.weights
         if 0 < weights.ndim < self.y.ndim:

@@ -15,7 +15,8 @@ _NEWTON_STEPS = 24
 class MultinomialLoss(Form):
     """Σᵢ weightsᵢ·(logsumexp(zᵢ) − z[i, labelsᵢ]), for z flattened row by row.
 
-    Its slopes are weightsᵢ·(pᵢ − e[labelsᵢ]) for probability vectors pᵢ; its conjugate is Σᵢ weightsᵢ·Σ p·log p.
+    Its slopes are weightsᵢ·(pᵢ − e[labelsᵢ]) for probability vectors pᵢ, and its conjugate there is
+    Σᵢ weightsᵢ·⟨pᵢ, log pᵢ⟩.
     """
 
     static = ("balanced", "roundings")
@@ -85,7 +86,7 @@ class MultinomialLoss(Form):
 
     def measure(self, x: Array) -> Inexact:
         terms = self._terms(x)
-        # The exponent of a term that counts is within the logarithm of eps of the largest.
+        # The logarithm's argument is at least 1, so its error is a few roundings in absolute terms.
         chain = self.balanced + self.roundings + 2 * ELEMENTARY
         return rounding.total(
             terms, growth(chain) * terms + growth(chain) * self._weights()[:, 0] * (terms > 0)

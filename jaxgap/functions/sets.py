@@ -12,7 +12,7 @@ from jaxgap.numerics.tree import Array
 
 
 class Compact(Form):
-    """0 on a compact convex set and +inf off it. A subclass gives `value`, `prox` and the support function."""
+    """0 on a compact convex set and +inf off it. A subclass gives its prox and support function."""
 
     constrained = True
     closed_form = True

@@ -92,16 +92,14 @@ def in_order(
     """The prox and the multipliers, by an `exact_order`."""
     forms, squares = [term.form for term in terms], {}
     for i, (h, M) in enumerate(terms):
-        if M is None and isinstance(h, Kinked) and (not h.any(BENT) or h.any(CURVED)) and not squares:
-            if h.any(BENT) and not isinstance(terms[1 - i].map, Differences) and terms[1 - i].form.separable:
-                continue
+        if M is None and isinstance(h, Kinked) and (not h.any(BENT) or h.any(CURVED)):
             squares[i] = smooth = Kinked(h.size, kink=h.kink, curvature=h.curvature)
             forms[i] = h.replace(curvature=0.0)
             if not h.any(BENT):
                 smooth.left = smooth.right = h.right
                 forms[i] = h.replace(curvature=0.0, left=0.0, right=0.0)
             v, step = smooth.prox(v, step), step / (1 + step * h.curvature)
-    multipliers = [v] * len(terms)
+    multipliers, start = [v] * len(terms), v
     for i in order:
         h = forms[i]
         if terms[i].map is None:
@@ -112,6 +110,16 @@ def in_order(
             p = total_variation_prox(v, step * h.right)
             multipliers[i] = jnp.cumsum(p - v)[:-1] / step
         v = p
+    first, last = order[0], order[-1]
+    if (
+        forms[last].constrained
+        and terms[first].map is None
+        and forms[last].separable
+        and forms[first].separable
+    ):
+        # Where a box moved an entry, the first term's slope is the one at the bound.
+        multipliers[first] = jnp.where(multipliers[last] == 0, multipliers[first], forms[first].gradient(v))
+        multipliers[last] = (start - v) / step - multipliers[first]
     for i, smooth in squares.items():
         multipliers[i] += smooth.gradient(v)
     return v, multipliers
