@@ -7,6 +7,7 @@ from jaxgap.certificates.paper import duality_gap
 from jaxgap.certificates.screening import screen
 from jaxgap.functions.base import Function
 from jaxgap.functions.constraints import Ball, Box, NonNegative, Simplex
+from jaxgap.functions.custom import Custom, register
 from jaxgap.functions.losses import (
     Hinge,
     Huber,
@@ -37,6 +38,7 @@ from jaxgap.solvers.iterates import iterates
 from jaxgap.solvers.proximal_gradient import ProximalGradient
 from jaxgap.solvers.sdca import SDCA
 from jaxgap.solvers.solve import solve
+from jaxgap.solvers.working_set import WorkingSet
 from jaxgap.status import ConvergenceWarning, Status
 from jaxgap.transforms import proximal_step, track_gap
 
@@ -49,6 +51,7 @@ __all__ = [
     "Box",
     "ConvergenceWarning",
     "CoordinateDescent",
+    "Custom",
     "ElasticNet",
     "FromJaxopt",
     "FromOptax",
@@ -72,6 +75,7 @@ __all__ = [
     "SquaredHinge",
     "Status",
     "TotalVariation",
+    "WorkingSet",
     "audit",
     "certify",
     "duality_gap",
@@ -79,6 +83,7 @@ __all__ = [
     "plot",
     "proximal_step",
     "rates",
+    "register",
     "scale_max",
     "screen",
     "solve",

@@ -39,7 +39,7 @@ def test_duality_gap_is_the_papers_for_the_elastic_net():
 def test_form_b_has_the_opposite_minimum():
     problem = jg.Problem(jg.LeastSquares(y), jg.ElasticNet(2.0, l1_ratio=0.5), A)
     primal, dual = jg.solve(problem), jg.solve(problem.dual())
-    assert dual.objective == pytest.approx(-primal.objective, rel=1e-7)
+    assert dual.objective == pytest.approx(-float(primal.objective), rel=1e-7)
     np.testing.assert_allclose(dual.params, problem.dual_point(primal.params), atol=1e-3)
 
 

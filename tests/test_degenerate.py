@@ -83,7 +83,7 @@ def test_classes_at_one_in_a_thousand():
 def test_starts_from_another_lambda_and_from_outside_the_constraints():
     lasso = lambda lam: jg.Problem(jg.LeastSquares(y), jg.L1(lam), A)
     warm = jg.solve(lasso(2.0), init=jg.solve(lasso(20.0)))
-    assert warm.objective == pytest.approx(jg.solve(lasso(2.0)).objective, rel=2e-8)
+    assert warm.objective == pytest.approx(float(jg.solve(lasso(2.0)).objective), rel=2e-8)
     boxed = jg.solve(jg.Problem(jg.LeastSquares(y), jg.Box(0.1, 0.5), A), init=np.full(N, -9.0))
     minimum = optimum(lambda x: squares(A @ x, y), N, lambda x: [x >= 0.1, x <= 0.5])[0]
     assert boxed.objective == pytest.approx(minimum, rel=2e-8)

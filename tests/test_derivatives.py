@@ -53,6 +53,6 @@ def test_the_minimum_and_a_certificate_have_gradients_under_jit():
     build = lambda lam: jg.Problem(jg.LeastSquares(y), jg.L1(lam), A)
     solution = jg.solve(build(4.0))
     slope = jax.jit(jax.grad(lambda lam: jg.solve(build(lam)).objective))(4.0)
-    assert slope == pytest.approx(np.abs(solution.params).sum(), rel=1e-5)
+    assert slope == pytest.approx(float(np.abs(solution.params).sum()), rel=1e-5)
     gradient = jax.grad(lambda x: jg.certify(build(4.0), x).objective)(np.ones(N))
     np.testing.assert_allclose(gradient, A.T @ (A.sum(axis=1) - y) + 4)

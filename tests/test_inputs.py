@@ -75,12 +75,12 @@ def test_a_later_change_to_the_users_arrays_does_not_change_the_problem(clean):
     matrix, response = A.copy(), y.copy()
     problem = jg.Problem(jg.LeastSquares(response), jg.L1(1.0), matrix)
     matrix[:], response[:] = 0, 0
-    assert problem.objective(clean.params) == pytest.approx(clean.objective)
+    assert problem.objective(clean.params) == pytest.approx(float(clean.objective))
 
 
 def test_a_traced_sparse_matrix_works(clean):
     solve = jax.jit(lambda M: jg.solve(jg.Problem(jg.LeastSquares(y), jg.L1(1.0), M)).objective)
-    assert solve(MATRICES["BCOO"]()) == pytest.approx(clean.objective, rel=1e-7)
+    assert solve(MATRICES["BCOO"]()) == pytest.approx(float(clean.objective), rel=1e-7)
 
 
 def holed(array, value):

@@ -1,29 +1,166 @@
-"""Functions that users write themselves."""
+"""Functions that users write themselves: bare, wrapped in `Custom`, or registered."""
 
 from collections.abc import Callable
 from typing import Any
 
-from jaxgap.functions.base import Function
+import jax
+
+from jaxgap.functions import probes
+from jaxgap.functions.base import Function, number
 from jaxgap.functions.form import Form
+from jaxgap.functions.own_prox import OwnProx
+from jaxgap.functions.prox_only import Declared
+from jaxgap.functions.reader import read, without_constraints
+from jaxgap.functions.room import with_room
 from jaxgap.functions.smooth import Smooth
-from jaxgap.functions.tracing import trace_value
-from jaxgap.numerics.tree import Array, Layout, PyTree
+from jaxgap.functions.tracing import trace_prox, trace_value
+from jaxgap.functions.unread import Unread
+from jaxgap.numerics.tree import Array, Layout, PyTree, on_host
+
+_REFUTATIONS = {
+    "prox": "prox(x, step) must return argmin fn(p) + ‖p − x‖²/(2·step), exact to rounding. Check that it "
+    "uses the step and the same weights as fn",
+    "conjugate": "conjugate(u) must return sup ⟨u, x⟩ − fn(x), and inf where that is unbounded",
+    "strong_convexity": "fn − strong_convexity/2·‖x‖² must be convex. Declare a smaller number",
+    "smoothness": "It must be a Lipschitz constant of the gradient. Declare a larger number",
+    "separable": "fn must be a sum of functions of one entry each. Leave `separable` out",
+}
 
 
 class Custom(Function):
-    static = ("fn", "name")
+    """A convex JAX function `fn`, with what you know of it. Each claim is probed, and then trusted.
 
-    def __init__(self, fn: Callable[[PyTree], Array]):
-        self.fn, self.name = fn, "fn"
+    Args:
+        fn: takes an array or a pytree, and returns a scalar; +inf or NaN outside its domain.
+        prox: `prox(x, step)` = argmin fn(p) + ‖p − x‖²/(2·step), exact to rounding.
+        conjugate: `conjugate(u)` = sup ⟨u, x⟩ − fn(x).
+        separable: whether `fn` is a sum over the entries; by default that is read from `fn`.
+        strong_convexity: a μ for which fn − μ/2·‖x‖² is convex.
+        smoothness: a Lipschitz constant of the gradient.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxgap as jg
+        >>> length = lambda x: jnp.hypot(x[0], x[1])
+        >>> h = jg.Custom(length, prox=lambda x, step: x * jnp.maximum(1 - step / length(x), 0))
+        >>> h.prox([3.0, 4.0], 2.5).tolist()
+        [1.5, 2.0]
+    """
+
+    static = ("fn", "given_prox", "given_conjugate", "separable", "name")
+
+    def __init__(
+        self,
+        fn: Callable[[PyTree], Array],
+        prox: Callable[[PyTree, Array], PyTree] | None = None,
+        conjugate: Callable[[PyTree], Array] | None = None,
+        *,
+        separable: bool | None = None,
+        strong_convexity: Array = 0,
+        smoothness: Array | None = None,
+    ):
+        for name, given in (("fn", fn), ("prox", prox), ("conjugate", conjugate)):
+            if not callable(given) and (given is not None or name == "fn"):
+                raise TypeError(f"{name} must be a function, but it is a {type(given).__name__}.")
+        self.fn, self.given_prox, self.given_conjugate = fn, prox, conjugate
+        self.separable, self.name = separable, "fn"
+        is_default = isinstance(strong_convexity, int | float) and strong_convexity == 0
+        self.modulus = None if is_default else number(strong_convexity, "strong_convexity")
+        self.lipschitz = None if smoothness is None else number(smoothness, "smoothness")
 
     def form(self, layout: Layout) -> Form:
-        return Smooth(trace_value(self.fn, self.name, layout), layout.size)
+        program = trace_value(self.fn, self.name, layout)
+        reading = read(program, layout.size, self.name)
+        claims = (self.given_prox, self.given_conjugate, self.modulus, self.lipschitz, self.separable or None)
+        if all(claim is None for claim in claims):
+            return reading
+        name, prox, conjugate = self.name, self.given_prox, self.given_conjugate
+        declared = Declared(
+            program,
+            layout.size,
+            relaxed=without_constraints(program, layout.size),
+            exact=prox and trace_prox(prox, f"the prox of {name}", layout),
+            conjugated=conjugate and trace_value(conjugate, f"the conjugate of {name}", layout),
+            separable=bool(self.separable),
+            modulus=self.modulus,
+        )
+        if on_host(declared, self.lipschitz):
+            for claim, is_wrong in probes.concretely(probes.refuted, declared, self.lipschitz).items():
+                if is_wrong:
+                    raise ValueError(f"The {claim} declared for {name} is wrong. {_REFUTATIONS[claim]}.")
+        return self._best(reading, declared)
+
+    def _best(self, reading: Form, declared: Declared) -> Form:
+        """The reading, with the claims that add to it; or the claims alone, where they prove more."""
+        has_prox = declared.exact is not None
+        if isinstance(reading, Unread):
+            return with_room(declared) if has_prox or declared.conjugated is not None else reading
+        if has_prox and not reading.exact_prox and self.name != "f" and declared.strongly_convex:
+            return declared
+        if reading.smooth and not reading.closed_form and self._knows_more(reading):
+            reading = Smooth(
+                declared.program,
+                declared.size,
+                separable=reading.separable or declared.separable,
+                quadratic=reading.quadratic,
+                smoothness=self.lipschitz,
+                strong_convexity=declared.strong_convexity(),
+            )
+        needs_prox = has_prox and not reading.exact_prox and not reading.smooth
+        return OwnProx(reading, declared) if needs_prox else reading
+
+    def _knows_more(self, reading: Form) -> bool:
+        """Whether a declared constant is news, for a smooth function that has no prox of its own to lose."""
+        if reading.exact_prox and self.name != "f":
+            return False
+        is_stronger = self.modulus is not None and not reading.strongly_convex
+        return is_stronger or (isinstance(reading, Smooth) and (self.lipschitz is not None or bool(self.separable)))
+
+    def __repr__(self) -> str:
+        return f"Custom({getattr(self.fn, '__name__', type(self.fn).__name__)})"
+
+
+_registered: dict[Any, Custom] = {}
+
+
+def register(
+    fn: Callable[[PyTree], Array],
+    prox: Callable[[PyTree, Array], PyTree] | None = None,
+    conjugate: Callable[[PyTree], Array] | None = None,
+    *,
+    separable: bool | None = None,
+    strong_convexity: Array = 0,
+    smoothness: Array | None = None,
+) -> Callable[[PyTree], Array]:
+    """From now on the bare `fn` stands for `Custom(fn, ...)` with these arguments. Returns `fn`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxgap as jg
+        >>> length = lambda x: jnp.hypot(x[0], x[1])
+        >>> _ = jg.register(length, prox=lambda x, step: x * jnp.maximum(1 - step / length(x), 0))
+        >>> jg.Problem(jg.LeastSquares([3.0, 4.0]), length).g.prox([3.0, 4.0], 2.5).tolist()
+        [1.5, 2.0]
+    """
+    options = {"separable": separable, "strong_convexity": strong_convexity, "smoothness": smoothness}
+    _registered[_key(fn)] = Custom(fn, prox, conjugate, **options)
+    return fn
+
+
+def _key(fn: Any) -> Any:
+    """A bound method is a new object at each look-up, but an equal one; other callables may have no hash."""
+    return fn if hasattr(fn, "__self__") else id(fn)
 
 
 def as_function(value: Any, name: str) -> Function:
-    """`value` as a `Function` whose errors call it `name`."""
-    if isinstance(value, Function):
+    """`value` as a `Function`. Its errors call it `name`, which is "f" for a loss."""
+    if not callable(value) or isinstance(value, type):
+        found = f"the class {value.__name__}" if isinstance(value, type) else f"a {type(value).__name__}"
+        raise TypeError(f"{name} must be a function, such as jaxgap.L1(0.1) or a JAX function; got {found}.")
+    if not isinstance(value, Function):
+        return (_registered.get(_key(value)) or Custom(value)).replace(name=name)
+    is_custom = lambda node: isinstance(node, Custom)
+    nodes, structure = jax.tree.flatten(value, is_custom)
+    if not any(map(is_custom, nodes)):
         return value
-    if not callable(value):
-        raise TypeError(f"{name} must be a function of one argument, but it is a {type(value).__name__}.")
-    return Custom(value).replace(name=name)
+    return jax.tree.unflatten(structure, [node.replace(name=name) if is_custom(node) else node for node in nodes])

@@ -70,6 +70,23 @@ def trace_value(fn: Callable[[PyTree], Array], name: str, layout: Layout) -> Pro
     return program
 
 
+def trace_prox(prox: Callable[[PyTree, Array], PyTree], name: str, layout: Layout) -> Program:
+    """The program of `prox(x, step)`, from a flat vector to a flat vector."""
+    results = []
+
+    def flat(x: PyTree, step: Array) -> Array:
+        results.append(Layout.of(p := prox(x, step)))
+        return jnp.concatenate([jnp.ravel(leaf).astype(real()) for leaf in jax.tree.leaves(p)])
+
+    program = trace(flat, name, layout, jax.ShapeDtypeStruct((), real()))
+    if results[0] != layout:
+        raise ValueError(
+            f"{name} must return a point shaped like its argument, {list(layout.shapes)}, but it returns "
+            f"{list(results[0].shapes)}."
+        )
+    return program
+
+
 def _is_scalar(value: Any) -> bool:
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         return math.prod(value.shape) == 1 and np.dtype(value.dtype).kind in "fiV"

@@ -46,6 +46,36 @@ class Operation:
     params: dict[str, Any] = dataclasses.field(compare=False)
 
 
+def operations_of(whole: core.ClosedJaxpr) -> tuple[tuple[Operation, ...], list[Array], tuple[int, ...]]:
+    """The operations, the constants and the outputs of a jaxpr, numbered as in a `Program`."""
+    operations: list[Operation] = []
+    constants: list[Array] = []
+    count = len(whole.in_avals)
+
+    def hoist(value: Array, aval: Any) -> int:
+        constants.append(value if isinstance(value, jax.Array) else np.array(value, aval.dtype))
+        return ~(len(constants) - 1)
+
+    def inline(jaxpr: core.ClosedJaxpr, args: Sequence[int]) -> list[int]:
+        nonlocal count
+        names = dict(zip(jaxpr.jaxpr.invars, args, strict=True))
+        names |= {v: hoist(c, v.aval) for v, c in zip(jaxpr.jaxpr.constvars, jaxpr.consts, strict=True)}
+        read = lambda v: hoist(v.val, v.aval) if isinstance(v, core.Literal) else names[v]
+        for eqn in jaxpr.eqns:
+            inputs = tuple(map(read, eqn.invars))
+            if (body := body_of(eqn.primitive, eqn.params)) is not None and not _keeps_its_rule(eqn):
+                results: Sequence[int] = inline(body, inputs)
+            else:
+                avals = tuple(v.aval for v in eqn.outvars)
+                operations.append(Operation(eqn.primitive, inputs, avals, _key(eqn.params), eqn.params))
+                results, count = range(count, count + len(avals)), count + len(avals)
+            names.update(zip(eqn.outvars, results, strict=True))
+        return list(map(read, jaxpr.jaxpr.outvars))
+
+    outputs = tuple(inline(whole, range(count)))
+    return tuple(operations), constants, outputs
+
+
 class Program(Node):
     """A function of arrays, with `jit` calls inlined and every float literal and constant hoisted.
 
@@ -58,32 +88,7 @@ class Program(Node):
 
     def __init__(self, fn: Callable[..., PyTree], *example: PyTree):
         jaxpr, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
-        operations: list[Operation] = []
-        constants: list[Array] = []
-        count = len(jaxpr.in_avals)
-
-        def hoist(value: Array, aval: Any) -> int:
-            constants.append(value if isinstance(value, jax.Array) else np.array(value, aval.dtype))
-            return ~(len(constants) - 1)
-
-        def inline(jaxpr: core.ClosedJaxpr, args: Sequence[int]) -> list[int]:
-            nonlocal count
-            names = dict(zip(jaxpr.jaxpr.invars, args, strict=True))
-            names |= {v: hoist(c, v.aval) for v, c in zip(jaxpr.jaxpr.constvars, jaxpr.consts, strict=True)}
-            read = lambda v: hoist(v.val, v.aval) if isinstance(v, core.Literal) else names[v]
-            for eqn in jaxpr.eqns:
-                inputs = tuple(map(read, eqn.invars))
-                if (body := body_of(eqn.primitive, eqn.params)) is not None and not _keeps_its_rule(eqn):
-                    results: Sequence[int] = inline(body, inputs)
-                else:
-                    avals = tuple(v.aval for v in eqn.outvars)
-                    operations.append(Operation(eqn.primitive, inputs, avals, _key(eqn.params), eqn.params))
-                    results, count = range(count, count + len(avals)), count + len(avals)
-                names.update(zip(eqn.outvars, results, strict=True))
-            return list(map(read, jaxpr.jaxpr.outvars))
-
-        self.outputs = tuple(inline(jaxpr, range(count)))
-        self.operations = tuple(operations)
+        self.operations, constants, self.outputs = operations_of(jaxpr)
         self.structure = jax.tree.structure(shapes)
         # Float literals travel as one vector: each leaf costs a transfer at every call.
         packed = [isinstance(c, np.ndarray) and c.ndim == 0 and c.dtype == real() for c in constants]

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from jaxgap.numerics.scalar import at, put
-from jaxgap.numerics.tree import Array, Node, PyTree, namespace, on_host, real
-from jaxgap.operators.base import Operator
+from jaxgap.numerics.tree import Array, Node, PyTree, T, namespace, on_host, real
+from jaxgap.operators.base import Operator, Visit
 from jaxgap.operators.combined import Beside, Negated, Repeated, Stacked
 from jaxgap.operators.dense import Dense
 from jaxgap.operators.matrix_free import Identity
@@ -19,6 +19,8 @@ from jaxgap.operators.sparse import Sparse
 Term = Callable[[Array, Callable[[PyTree], PyTree]], PyTree]
 """`term(a, read)` is elementwise in entries `a` of a column; `read(v)` gives the same rows of vectors v."""
 
+_UNROLL = 4
+"""Of whole products. In a solver's loop it would pass the size up to which XLA emits one native kernel."""
 _LONGEST_SCALAR_LOOP = 200
 """A longer dense column is faster as a vector, which pays for dispatch but uses SIMD."""
 
@@ -41,22 +43,19 @@ class Packed(Node):
         return z + amount * self.column(j)
 
     def apply(self, x: Array) -> Array:
-        return jax.lax.fori_loop(0, len(x), lambda j, z: self.add(z, j, at(x, j)), jnp.zeros(self.shape[0]))
+        raise NotImplementedError
 
     def adjoint(self, w: Array) -> Array:
-        return self._totals(lambda a, read: a * read(w))
+        raise NotImplementedError
 
     def squares(self, weights: Array) -> Array:
         """The diagonal of Aᵀ·diag(weights)·A."""
-        return self._totals(lambda a, read: a * a * read(weights))
+        square = lambda j: self.total(j, lambda a, read: a * a * read(weights))
+        return _each(square, self.shape[1])
 
     def outer(self, weights: Array) -> Array:
         """A·diag(weights)·Aᵀ."""
         return jax.lax.map(lambda e: self.apply(weights * self.adjoint(e)), jnp.eye(self.shape[0]))
-
-    def _totals(self, term: Term) -> Array:
-        n = self.shape[1]
-        return jax.lax.fori_loop(0, n, lambda j, out: put(out, j, self.total(j, term)), jnp.zeros(n))
 
 
 class _Computed(Packed):
@@ -126,6 +125,17 @@ class _Compressed(Packed):
     def add(self, z: Array, j: Array, amount: Array) -> Array:
         return _spread(at(self.starts, j), at(self.starts, j + 1), self._entry, z, amount)
 
+    def apply(self, x: Array) -> Array:
+        def add(j: Array, z: Array) -> Array:
+            stop = jnp.where(at(x, j) == 0, 0, at(self.starts, j + 1))
+            return _spread(at(self.starts, j), stop, self._entry, z, at(x, j), _UNROLL)
+
+        return jax.lax.fori_loop(0, len(x), add, jnp.zeros(self.shape[0]))
+
+    def adjoint(self, w: Array) -> Array:
+        term = lambda a, read: a * read(w)
+        return _each(lambda j: _sum(at(self.starts, j), at(self.starts, j + 1), self._entry, term, _UNROLL), self.shape[1])
+
     def outer(self, weights: Array) -> Array:
         d = self.shape[0]
 
@@ -141,22 +151,33 @@ class _Compressed(Packed):
         return lower + jnp.tril(lower, -1).T
 
 
-def _sum(start: Array, stop: Array, entry: Callable, term: Term) -> PyTree:
-    def one(k: Array) -> PyTree:
-        i, a = entry(k)
-        return term(a, lambda vectors: at(vectors, i))
-
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, jnp.int32(0)))
-    add = lambda k, so_far: jax.tree.map(jnp.add, so_far, one(k))
-    return jax.lax.fori_loop(jnp.int32(start), jnp.int32(stop), add, zeros)
+def _each(number: Callable[[Array], Array], count: int) -> Array:
+    return jax.lax.fori_loop(0, count, lambda j, out: put(out, j, number(j)), jnp.zeros(count))
 
 
-def _spread(start: Array, stop: Array, entry: Callable, z: Array, amount: Array) -> Array:
-    def add(k: Array, z: Array) -> Array:
-        i, a = entry(k)
-        return put(z, i, at(z, i) + amount * a)
+def _fold(start: Array, stop: Array, entry: Callable, visit: Visit[T], carry: T, unroll: int) -> T:
+    """Visits `entry(k)` for start ≤ k < stop, `unroll` in each turn; the last turn is filled with zeros."""
 
-    return jax.lax.fori_loop(jnp.int32(start), jnp.where(amount == 0, start, stop).astype(jnp.int32), add, z)
+    def turn(both: tuple[Array, T]) -> tuple[Array, T]:
+        first, carry = both
+        carry = visit(carry, *entry(first))
+        for k in (first + offset for offset in range(1, unroll)):
+            i, a = entry(k)
+            carry = visit(carry, i, jnp.where(k < stop, a, 0))
+        return first + unroll, carry
+
+    return jax.lax.while_loop(lambda both: both[0] < stop, turn, (jnp.int32(start), carry))[1]
+
+
+def _sum(start: Array, stop: Array, entry: Callable, term: Term, unroll: int = 1) -> PyTree:
+    one = lambda i, a: term(a, lambda vectors: at(vectors, i))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, jnp.int32(0), jnp.zeros(())))
+    add = lambda total, i, a: jax.tree.map(jnp.add, total, one(i, a))
+    return _fold(start, stop, entry, add, zeros, unroll)
+
+
+def _spread(start: Array, stop: Array, entry: Callable, z: Array, amount: Array, unroll: int = 1) -> Array:
+    return _fold(start, stop, entry, lambda z, i, a: put(z, i, at(z, i) + amount * a), z, unroll)
 
 
 def pack(A: Operator, *, transposed: bool = False) -> Packed:

@@ -17,6 +17,7 @@ from jaxgap.solvers.base import Solver
 from jaxgap.solvers.coordinate_updates import commit
 from jaxgap.solvers.mirror import Mirror, has_mirror
 
+_REFRESH = 8
 _SHARE = 0.1
 """Of a free coordinate in the dual's curvature: more enforces Σw = 0 faster, and shortens every step."""
 
@@ -41,8 +42,8 @@ class SDCA(Solver):
 
     Args:
         seed: of the random order.
-        shrinking: whether an epoch spends its updates on the samples that can still move, and leaves out
-            those held firmly at a bound of dom f*. Each epoch chooses afresh among all samples.
+        shrinking: whether an epoch spends its updates on the samples that would move, and leaves out
+            those held at a bound of dom f*. Each epoch chooses afresh among all samples.
 
     Example:
         >>> import jaxgap as jg
@@ -77,7 +78,7 @@ class SDCA(Solver):
         w = jnp.zeros(model.A.shape[0]) if w is None else w
         # A short step lands in dom f*, which need not hold zero or the dual point of another problem.
         w = _ascend(model.f, w, model.A.apply(x), 1e-12 * self.lengths)
-        return self._state(model, w, x, jnp.int32(0))
+        return self._state(model, w, self.mirror.enter(model, -self.rows.apply(w), x), x, jnp.int32(0))
 
     def step(self, model: Model, state: State) -> State:
         return one_by_one(SDCA._epoch)(self, model, state)
@@ -94,8 +95,7 @@ class SDCA(Solver):
     def objective(self, state: State) -> Array:
         return state.objective
 
-    def _state(self, model: Model, w: Array, centre: Array, epoch: Array) -> State:
-        v = self.mirror.enter(model, -self.rows.apply(w), centre)
+    def _state(self, model: Model, w: Array, v: Array, centre: Array, epoch: Array) -> State:
         x = self.mirror(v)
         z = self.rows.adjoint(x)
         loss, estimate = model.f.value(z), None
@@ -118,16 +118,16 @@ class SDCA(Solver):
             new = prox(old, z, at(self.lengths, i), at(parameters, i))
             return commit(self.rows, w, v, i, new, old - new)
 
-        w, _ = jax.lax.fori_loop(jnp.int32(0), count, visit, (state.w, v))
-        return self._state(model, w, centre, state.epoch + 1)
+        w, v = jax.lax.fori_loop(jnp.int32(0), count, visit, (state.w, v))
+        # The running v gathers rounding errors, and for a g that is not `Kinked` it only bounds g*.
+        stale = model.g.kinked() is None or (state.epoch + 1) % _REFRESH == 0
+        v = jax.lax.cond(stale, lambda: self.mirror.enter(model, -self.rows.apply(w), centre), lambda: v)
+        return self._state(model, w, v, centre, state.epoch + 1)
 
     def _movable(self, f: Form, state: State) -> Array:
-        """The samples that would move if their prediction changed by as much as the worst one is off."""
         if not self.shrinking:
             return jnp.ones(len(state.w), bool)
-        move = lambda shift: _ascend(f, state.w, state.z + shift, self.lengths) - state.w
-        worst = jnp.max(jnp.abs(move(0)) / self.lengths)
-        return (move(worst) != 0) | (move(-worst) != 0)
+        return _ascend(f, state.w, state.z, self.lengths) != state.w
 
 
 @jax.jit

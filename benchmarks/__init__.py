@@ -1,0 +1,1 @@
+"""jaxgap beside its peers. Run `python -m benchmarks --help`."""
