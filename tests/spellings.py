@@ -56,7 +56,9 @@ PENALTIES = {
     "l1_weighted": _one(lambda x: w @ jnp.abs(x), lambda x: w @ cp.abs(x), "Kinked"),
     "l1_shifted": _one(lambda x: 3 * jnp.abs(x - b).sum(), lambda x: 3 * cp.norm1(x - b), "Kinked"),
     "l1_part": _one(lambda x: 3 * jnp.abs(x[1:]).sum(), lambda x: 3 * cp.norm1(x[1:]), "Kinked"),
-    "l1_tilted": _one(lambda x: abs(x).sum() - 0.1 * x.sum(), lambda x: cp.norm1(x) - 0.1 * cp.sum(x), "Kinked"),
+    "l1_tilted": _one(
+        lambda x: abs(x).sum() - 0.1 * x.sum(), lambda x: cp.norm1(x) - 0.1 * cp.sum(x), "Kinked"
+    ),
     **_same(
         lambda x: 2 * cp.sum_squares(x),
         "Kinked",
@@ -66,7 +68,9 @@ PENALTIES = {
         ridge_tree=lambda x: 2 * optax.tree.norm({"a": x[:5], "b": x[5:]}, squared=True),
     ),
     "elastic_net": _one(
-        lambda x: jnp.sum(3 * jnp.abs(x) + x**2 / 2), lambda x: 3 * cp.norm1(x) + cp.sum_squares(x) / 2, "Kinked"
+        lambda x: jnp.sum(3 * jnp.abs(x) + x**2 / 2),
+        lambda x: 3 * cp.norm1(x) + cp.sum_squares(x) / 2,
+        "Kinked",
     ),
     "euclidean": _one(lambda x: 3 * norm(x), lambda x: 3 * cp.norm(x), "Gauge"),
     **_same(
@@ -117,7 +121,9 @@ PENALTIES = {
         "Kinked",
     ),
     "ball": _one(
-        lambda x: jnp.where(x @ x <= 0.25, 0, jnp.inf), lambda x: cp.transforms.indicator([cp.norm(x) <= 0.5]), "Form"
+        lambda x: jnp.where(x @ x <= 0.25, 0, jnp.inf),
+        lambda x: cp.transforms.indicator([cp.norm(x) <= 0.5]),
+        "Form",
     ),
     "simplex": _one(
         lambda x: jnp.where((x.min() >= 0) & (x.sum() == 1), 0, jnp.inf),
@@ -135,9 +141,13 @@ PENALTIES = {
         "Bisection",
     ),
     "power": _one(lambda x: w @ jnp.abs(x) ** 1.5, lambda x: w @ cp.abs(x) ** 1.5, "Bisection"),
-    "entropy": _one(lambda x: 3 * jax.scipy.special.xlogy(x, x).sum(), lambda x: -3 * cp.sum(cp.entr(x)), "Bisection"),
+    "entropy": _one(
+        lambda x: 3 * jax.scipy.special.xlogy(x, x).sum(), lambda x: -3 * cp.sum(cp.entr(x)), "Bisection"
+    ),
     "dead_zone": _one(
-        lambda x: 3 * jax.nn.relu(jnp.abs(x) - 0.2).sum(), lambda x: 3 * cp.sum(cp.pos(cp.abs(x) - 0.2)), "Bisection"
+        lambda x: 3 * jax.nn.relu(jnp.abs(x) - 0.2).sum(),
+        lambda x: 3 * cp.sum(cp.pos(cp.abs(x) - 0.2)),
+        "Bisection",
     ),
     "barrier": _one(
         lambda x: -jnp.sum(jnp.log(x - 3.2) + jnp.log(3.3 - x)),
@@ -150,7 +160,9 @@ PENALTIES = {
         "Composite",
     ),
     "log_sum_exp": _one(
-        lambda x: 5 * jax.nn.logsumexp(x) + x @ x, lambda x: 5 * cp.log_sum_exp(x) + cp.sum_squares(x), "Composite"
+        lambda x: 5 * jax.nn.logsumexp(x) + x @ x,
+        lambda x: 5 * cp.log_sum_exp(x) + cp.sum_squares(x),
+        "Composite",
     ),
 }
 
@@ -178,8 +190,12 @@ LOSSES = {
         lambda z: cp.sum(cp.logistic(z)) - bits @ z,
         "Smooth",
     ),
-    "poisson": _one(lambda z: jnp.sum(jnp.exp(z) - counts * z), lambda z: cp.sum(cp.exp(z)) - counts @ z, "Smooth"),
-    "huber": _one(lambda z: optax.losses.huber_loss(z, y).sum(), lambda z: cp.sum(cp.huber(z - y)) / 2, "Smooth"),
+    "poisson": _one(
+        lambda z: jnp.sum(jnp.exp(z) - counts * z), lambda z: cp.sum(cp.exp(z)) - counts @ z, "Smooth"
+    ),
+    "huber": _one(
+        lambda z: optax.losses.huber_loss(z, y).sum(), lambda z: cp.sum(cp.huber(z - y)) / 2, "Smooth"
+    ),
     "squared_hinge": _one(
         lambda z: jnp.sum(jnp.maximum(0, 1 - signs * z) ** 2), lambda z: cp.sum_squares(_hinge(z)), "Smooth"
     ),

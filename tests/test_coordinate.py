@@ -24,7 +24,7 @@ GROUPS = np.array([0, 1, 0, 2, 2, 1, 0, 3, 0, 2, 1, 0])
 
 squares = lambda x, b=0: cp.sum_squares(X @ x + b - Y) / 2
 logistic = lambda x, b=0: cp.sum(cp.logistic(-cp.multiply(SIGNS, X @ x + b)))
-group_norms = lambda x: sum(cp.norm(x[GROUPS == k]) for k in range(4))
+group_norms = lambda x: sum(cp.norm(x[k == GROUPS]) for k in range(4))
 shrink = lambda x, step: jnp.sign(x) * jnp.maximum(jnp.abs(x) - step, 0)
 
 CASES = {

@@ -35,7 +35,9 @@ def test_bisection_bounds_the_conjugate_on_the_whole_box(name):
     form, ceiling = form_of(fn), jax.jit(lambda form, u, x: form.ceiling(u, x))
     for width, start in ((0.0, np.zeros(N)), (1e-9, b), (1e-3, 100 * w)):
         bound = ceiling(form, Inexact(slopes, np.full(N, width)), start)
-        worst = max(conjugate(slopes + width * side) for side in (-1, 1, np.sign(slopes), np.sign(slopes + b)))
+        worst = max(
+            conjugate(slopes + width * side) for side in (-1, 1, np.sign(slopes), np.sign(slopes + b))
+        )
         gap = form.value(start) + worst - slopes @ start
         assert worst <= bound <= worst + 0.01 * gap + 300 * width
 
@@ -74,7 +76,9 @@ def sorted_l1_prox(x, step):
     order = jnp.argsort(-jnp.abs(x))
     totals = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.abs(x)[order] - step * 3 * np.sort(w)[::-1])])
     first, last = np.arange(N)[:, None], np.arange(N)[None, :]
-    means = jnp.where(first <= last, (totals[last + 1] - totals[first]) / np.maximum(last - first + 1, 1), -jnp.inf)
+    means = jnp.where(
+        first <= last, (totals[last + 1] - totals[first]) / np.maximum(last - first + 1, 1), -jnp.inf
+    )
     fit = jnp.where(first <= last, jax.lax.cummax(means, axis=1, reverse=True), jnp.inf).min(axis=0)
     return jnp.sign(x) * jnp.maximum(fit, 0)[jnp.argsort(order)]
 
@@ -91,11 +95,15 @@ DECLARED = {
         lambda x: 3 * cp.norm1(x - b),
     ),
     "strongly convex": (
-        jg.Custom(lambda x: hidden_l1(x) + x @ x, lambda x, t: soft(x, 3 * t) / (1 + 2 * t), strong_convexity=2),
+        jg.Custom(
+            lambda x: hidden_l1(x) + x @ x, lambda x, t: soft(x, 3 * t) / (1 + 2 * t), strong_convexity=2
+        ),
         lambda x: 3 * cp.norm1(x) + cp.sum_squares(x),
     ),
     "ball": (
-        jg.Custom(lambda x: jnp.where(length(x) <= 1, 0, jnp.inf), lambda x, _: x / jnp.maximum(length(x), 1)),
+        jg.Custom(
+            lambda x: jnp.where(length(x) <= 1, 0, jnp.inf), lambda x, _: x / jnp.maximum(length(x), 1)
+        ),
         lambda x: cp.transforms.indicator([cp.norm(x) <= 1]),
     ),
     "cone": (

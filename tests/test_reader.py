@@ -58,7 +58,9 @@ def test_one_loss_of_a_pytree_is_split_into_data_term_and_penalty():
     problem = jg.Problem(loss, None, like={"w": np.zeros(N), "b": 0.0})
     assert problem.model.A.shape == (D, N + 1) and "dense 30×12" in problem.explain()
     margins = lambda x: cp.multiply(signs, A @ x[1:] + x[0])
-    check_solution(problem, optimum(lambda x: cp.sum(cp.logistic(-margins(x))) / D + 0.05 * cp.norm1(x[1:]), N + 1))
+    check_solution(
+        problem, optimum(lambda x: cp.sum(cp.logistic(-margins(x))) / D + 0.05 * cp.norm1(x[1:]), N + 1)
+    )
 
 
 def test_weight_decay_is_found_in_a_softmax_loss():

@@ -114,7 +114,9 @@ class Custom(Function):
         if reading.exact_prox and self.name != "f":
             return False
         is_stronger = self.modulus is not None and not reading.strongly_convex
-        return is_stronger or (isinstance(reading, Smooth) and (self.lipschitz is not None or bool(self.separable)))
+        return is_stronger or (
+            isinstance(reading, Smooth) and (self.lipschitz is not None or bool(self.separable))
+        )
 
     def __repr__(self) -> str:
         return f"Custom({getattr(self.fn, '__name__', type(self.fn).__name__)})"
@@ -163,4 +165,6 @@ def as_function(value: Any, name: str) -> Function:
     nodes, structure = jax.tree.flatten(value, is_custom)
     if not any(map(is_custom, nodes)):
         return value
-    return jax.tree.unflatten(structure, [node.replace(name=name) if is_custom(node) else node for node in nodes])
+    return jax.tree.unflatten(
+        structure, [node.replace(name=name) if is_custom(node) else node for node in nodes]
+    )

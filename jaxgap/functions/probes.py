@@ -84,7 +84,9 @@ def _least_curved(program: Program, start: Array) -> Array:
         image = hessian(v)
         return basis.at[i].set(v), images.at[i].set(image), image
 
-    basis, images, _ = lax.fori_loop(0, count, extend, (jnp.zeros((count, size)), jnp.zeros((count, size)), start))
+    basis, images, _ = lax.fori_loop(
+        0, count, extend, (jnp.zeros((count, size)), jnp.zeros((count, size)), start)
+    )
     return jnp.linalg.eigh(basis @ images.T)[1][:, 0] @ basis
 
 
@@ -138,15 +140,21 @@ def refuted(form: Declared, smoothness: Array | None) -> dict[str, Array]:
     others = jnp.stack([points, *(jnp.roll(points, k, axis=0) for k in (1, 2, -1, 7)), *nearby])
     value, error = (a.reshape(others.shape[:2]) for a in lax.map(form.measure, others.reshape(-1, size)))
     reach = norm(others) + norm(points) + norm(inputs)
-    slack = 8 * (finite(error) + error[0]) + tolerance * (sizes * reach + jnp.abs(finite(value)) + jnp.abs(value[0]))
+    slack = 8 * (finite(error) + error[0]) + tolerance * (
+        sizes * reach + jnp.abs(finite(value)) + jnp.abs(value[0])
+    )
     above = value - value[0] - jnp.sum(slopes * (others - points), axis=-1) + slack
     verdicts = {}
     if form.exact is not None:
         verdicts["prox"] = jnp.any(above < 0) | ~jnp.isfinite(value[0]).all()
     if form.modulus is not None:
-        verdicts["strong_convexity"] = jnp.any(above < form.modulus / 2 * norm(others - points) ** 2 * (1 - tolerance))
+        verdicts["strong_convexity"] = jnp.any(
+            above < form.modulus / 2 * norm(others - points) ** 2 * (1 - tolerance)
+        )
     if smoothness is not None:
-        verdicts["smoothness"] = jnp.any(above - 2 * slack > smoothness / 2 * norm(others - points) ** 2, where=jnp.isfinite(value))
+        verdicts["smoothness"] = jnp.any(
+            above - 2 * slack > smoothness / 2 * norm(others - points) ** 2, where=jnp.isfinite(value)
+        )
     if form.separable:
         # Swapping some entries between two points leaves the sum of their values as it is.
         swap, partners = jnp.asarray(scatter(1, size)[0] > 0) ^ (jnp.arange(size) == 0), others[2]
@@ -156,7 +164,9 @@ def refuted(form: Declared, smoothness: Array | None) -> dict[str, Array]:
     if form.conjugated is not None:
         factors = jnp.array([1.0, 0.999, 0.5, 1.01, 2.0])[:, None, None]
         measure = lambda u: measured(form.conjugated, Inexact(u, tolerance * jnp.abs(u)))
-        stated, doubt = (a.reshape(len(factors), -1) for a in lax.map(measure, (factors * slopes).reshape(-1, size)))
+        stated, doubt = (
+            a.reshape(len(factors), -1) for a in lax.map(measure, (factors * slopes).reshape(-1, size))
+        )
         least = factors[..., 0] * jnp.sum(slopes * points, axis=-1) - value[0]
         allowed = 8 * finite(doubt) + 2 * slack[0]
         too_high = jnp.isfinite(stated[0]) & (stated[0] > least[0] + allowed[0])

@@ -198,7 +198,9 @@ class Declared(Form):
         if self.exact is None:
             holds = lambda t: jnp.isfinite(form.conjugated(start + t * (end - start)))
             halve = lambda i, t: jnp.where(holds(t + 0.5 ** (i + 1)), t + 0.5 ** (i + 1), t)
-            return jnp.where(holds(1.0), 1, lax.fori_loop(0, np.finfo(start.dtype).nmant, halve, jnp.zeros(())))
+            return jnp.where(
+                holds(1.0), 1, lax.fori_loop(0, np.finfo(start.dtype).nmant, halve, jnp.zeros(()))
+            )
 
         def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             """A step of Newton's method on the distance to dom h*, which never passes the boundary."""
@@ -229,4 +231,7 @@ class Declared(Form):
     def assumptions(self) -> list[str]:
         given = {"prox": self.exact, "conjugate": self.conjugated, "strong convexity": self.modulus}
         names = [name for name, part in given.items() if part is not None]
-        return ["the custom function is convex (probed)", *(f"its {name} is exact (probed)" for name in names)]
+        return [
+            "the custom function is convex (probed)",
+            *(f"its {name} is exact (probed)" for name in names),
+        ]

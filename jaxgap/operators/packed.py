@@ -134,7 +134,10 @@ class _Compressed(Packed):
 
     def adjoint(self, w: Array) -> Array:
         term = lambda a, read: a * read(w)
-        return _each(lambda j: _sum(at(self.starts, j), at(self.starts, j + 1), self._entry, term, _UNROLL), self.shape[1])
+        return _each(
+            lambda j: _sum(at(self.starts, j), at(self.starts, j + 1), self._entry, term, _UNROLL),
+            self.shape[1],
+        )
 
     def outer(self, weights: Array) -> Array:
         d = self.shape[0]

@@ -4,9 +4,10 @@ from jaxgap.model import Model
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.fista import FISTA
 from jaxgap.solvers.nonsmooth import nonsmooth_solver
+from jaxgap.solvers.working_set import WorkingSet
 
 
 def default_solver(model: Model) -> Solver:
     if not model.f.smooth:
         return nonsmooth_solver(model)
-    return FISTA()
+    return WorkingSet() if WorkingSet.applies(model) else FISTA()

@@ -82,7 +82,9 @@ def ceiling(terms: Terms, u: Inexact, start: Array, far: Array, looseness: float
     scale = jnp.abs(start).mean()
     stride = eps() ** 0.4 * (jnp.abs(start) + jnp.where(scale > 0, scale, 1))
     unset = Sample(start, unknown, unknown, zero > 0, zero > 0)
-    end = jax.lax.while_loop(more, turn, _Search(zero - jnp.inf, zero + jnp.inf, unset, zero, stride, jnp.int32(0)))
+    end = jax.lax.while_loop(
+        more, turn, _Search(zero - jnp.inf, zero + jnp.inf, unset, zero, stride, jnp.int32(0))
+    )
 
     # On [low, high], φ is above its tangent at t: u's − φ(s) ≤ u't − φ(t) + (u' − φ'(t))·(s − t).
     t, value = end.best.t, end.best.value

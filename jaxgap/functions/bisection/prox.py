@@ -62,7 +62,9 @@ def _root(terms: Terms, x: Array, step: Array, inside: Array) -> tuple[Array, Ar
         following = jnp.where(state.turn == 0, -tiny, jnp.where(promising, guess, _midpoint(low, high)))
         return _Bracket(low, high, jnp.where(settled, t, following), settled, state.turn + 1)
 
-    zero = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((terms.parameters, x, step, inside)))))
+    zero = jnp.zeros(
+        jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((terms.parameters, x, step, inside))))
+    )
     more = lambda state: is_open(state).any() & (state.turn < _NEWTON_TURNS + 8 * real().itemsize + 2)
     end = lax.while_loop(more, turn, _Bracket(zero - largest, zero + largest, zero, zero > 0, jnp.int32(0)))
     edge = jnp.where(jnp.isfinite(terms.value(end.high)), end.high, end.low)
@@ -82,7 +84,9 @@ def _prox_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     p = prox(*primals)
     slopes = [terms.limit(p + side * 4 * eps() * jnp.abs(p), side) for side in (-1.0, 1.0)]
     jump = slopes[1].slope - slopes[0].slope
-    at_kink = ~jnp.isfinite(slopes[0].value + slopes[1].value) | (jump > eps() ** 0.5 * jnp.abs(slopes[0].slope))
+    at_kink = ~jnp.isfinite(slopes[0].value + slopes[1].value) | (
+        jump > eps() ** 0.5 * jnp.abs(slopes[0].slope)
+    )
 
     def condition(p: Array, x: Array, step: Array, *parameters: Array) -> Array:
         limit = terms.with_parameters(list(parameters)).limit(p, 1.0)
@@ -96,4 +100,6 @@ def _prox_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     changes = enumerate([tangents[1], tangents[2], *jax.tree.leaves(tangents[0].parameters)], start=1)
     stiffness = partial(0)
-    return p, sum(finite(-partial(i) / stiffness) * change for i, change in changes if args[i].dtype == real())
+    return p, sum(
+        finite(-partial(i) / stiffness) * change for i, change in changes if args[i].dtype == real()
+    )

@@ -89,7 +89,9 @@ def _concave_point(line: Sample) -> Array:
     a, b = jax.tree.map(lambda part: part[:-1], line), jax.tree.map(lambda part: part[1:], line)
     width, rise = b.t - a.t, b.value.value - a.value.value
     excess = jnp.maximum(a.slope.value * width - rise, rise - b.slope.value * width)
-    sizes = sum(jnp.abs(s.value.value) + jnp.abs(s.slope.value) * (jnp.abs(a.t) + jnp.abs(b.t)) for s in (a, b))
+    sizes = sum(
+        jnp.abs(s.value.value) + jnp.abs(s.slope.value) * (jnp.abs(a.t) + jnp.abs(b.t)) for s in (a, b)
+    )
     noise = sum(s.value.error + s.slope.error * width for s in (a, b)) + 4 * eps() * sizes
     bent = a.inside & b.inside & (excess > 16 * noise + np.finfo(real()).tiny ** 0.5)
     seen = jnp.cumsum(line.inside, axis=0)

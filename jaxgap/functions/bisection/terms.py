@@ -72,7 +72,9 @@ class Terms(Node):
         return cls.of(lambda t, constant: constant + jnp.zeros_like(t), [constant], [error])
 
     def __add__(self, other: "Terms") -> "Terms":
-        return Terms(self.programs + other.programs, self.parameters + other.parameters, self.errors + other.errors)
+        return Terms(
+            self.programs + other.programs, self.parameters + other.parameters, self.errors + other.errors
+        )
 
     def value(self, t: Array) -> Array:
         """φ(t), which is +inf outside the domain."""
@@ -99,7 +101,9 @@ class Terms(Node):
 
     def measure(self, t: Array) -> Inexact:
         """`value` with its rounding error."""
-        return measured(lambda t, *p: self.with_parameters(list(p)).value(t), Inexact.exact(t), *self._inexact())
+        return measured(
+            lambda t, *p: self.with_parameters(list(p)).value(t), Inexact.exact(t), *self._inexact()
+        )
 
     def sample(self, t: Array, side: Array) -> Sample:
         """`limit` with its rounding errors. A closed convex function is continuous on its domain."""
@@ -161,7 +165,9 @@ def _smooth(operation: Operation, args: list[_Dual]) -> _Dual:
     moving = {i: a for i, a in enumerate(args) if a.rate is not None}
 
     def apply(changed: dict[int, Array]) -> Array:
-        return bind(operation.primitive, operation.params, [changed.get(i, v) for i, v in enumerate(values)])[0]
+        return bind(operation.primitive, operation.params, [changed.get(i, v) for i, v in enumerate(values)])[
+            0
+        ]
 
     overflow = functools.reduce(jnp.logical_or, [a.overflow for a in args if a.overflow is not False], False)
     if not moving or not jnp.issubdtype(operation.results[0].dtype, jnp.floating):

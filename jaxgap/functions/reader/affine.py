@@ -75,7 +75,9 @@ def _distinct(index: np.ndarray) -> bool:
 
 def _is_homogeneous(value: Value) -> bool:
     return all(
-        image_of(v).offset.is_zero if v.degree else value.kind == "product" or not v.is_float or fold(v).is_zero
+        image_of(v).offset.is_zero
+        if v.degree
+        else value.kind == "product" or not v.is_float or fold(v).is_zero
         for v in value.inputs
     )
 
@@ -95,11 +97,21 @@ def _blocks(image: Image, rows: int) -> Operator | None:
     sign = signs[0] if signs and signs[0].equals(-1) else ONE
     for value, share in image.products.items():
         product = linear.product_of(value)
-        if product is None or not share.weights.equals(sign) or not np.array_equal(share.rows, everything(rows)):
+        if (
+            product is None
+            or not share.weights.equals(sign)
+            or not np.array_equal(share.rows, everything(rows))
+        ):
             return None
         index, matrix = image_of(product.operand).selection, matrix_of(product.matrix, product.shape)
         in_order = value.size == rows and np.array_equal(share.cols, share.rows)
-        if not in_order or matrix is None or index is None or np.any(np.diff(index) != 1) or index[0] in blocks:
+        if (
+            not in_order
+            or matrix is None
+            or index is None
+            or np.any(np.diff(index) != 1)
+            or index[0] in blocks
+        ):
             return None
         block = as_operator(matrix.T if product.transposed else matrix, "a matrix in the function")
         blocks[int(index[0])] = Repeated(block, product.tasks) if product.tasks > 1 else block
@@ -123,9 +135,13 @@ def _linear_map(entries: list[Entries], x: Value) -> LinearMap:
     def values(point: jax.Array) -> jax.Array:
         roots = evaluate([part.root for part in entries], {x: point})
         parts = zip(entries, roots, strict=True)
-        return jnp.concatenate([p.scale.array() * (v if p.cols is everything(len(v)) else v[p.cols]) for p, v in parts])
+        return jnp.concatenate(
+            [p.scale.array() * (v if p.cols is everything(len(v)) else v[p.cols]) for p, v in parts]
+        )
 
-    program = Program(lambda v: jax.jvp(values, (jnp.zeros_like(v),), (v,))[1], jax.ShapeDtypeStruct((x.size,), real()))
+    program = Program(
+        lambda v: jax.jvp(values, (jnp.zeros_like(v),), (v,))[1], jax.ShapeDtypeStruct((x.size,), real())
+    )
     return LinearMap(program, (sum(len(part.cols) for part in entries), x.size))
 
 

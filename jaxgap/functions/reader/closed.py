@@ -36,7 +36,9 @@ class Term(NamedTuple):
 def kinked(size: int, **parts: Number) -> Kinked:
     """A `Kinked` that knows how far its parts may be from the user's numbers."""
     is_place = lambda name: name in ("kink", "lower", "upper")
-    doubt = {name: part.error() for name, part in parts.items() if not part.within(1 if is_place(name) else SHARP)}
+    doubt = {
+        name: part.error() for name, part in parts.items() if not part.within(1 if is_place(name) else SHARP)
+    }
     values = {name: part.value for name, part in parts.items()}
     return Kinked(size, **values, doubt=doubt, roundings=SHARP)
 
@@ -96,7 +98,9 @@ def as_kinked(terms: list[Term], size: int) -> list[Form] | None:
 def _direction(term: Term) -> Number | None:
     """s, where the term is logaddexp(0, s·t) with signs s; or the slope of a term that is s·t."""
     operands = term.value.inputs if term.value.name == "logaddexp" else (term.value,)
-    varying = [piece_of(v) for v in operands if v.degree or not (piece_of(v) or Piece(ZERO, ONE)).height.is_zero]
+    varying = [
+        piece_of(v) for v in operands if v.degree or not (piece_of(v) or Piece(ZERO, ONE)).height.is_zero
+    ]
     if len(varying) != 1 or (line := varying[0]) is None or not line.is_affine:
         return None
     through_zero = line.kink.is_zero and line.height.is_zero and line.slopes[0].within(1)
@@ -122,7 +126,12 @@ def as_logistic(terms: list[Term], size: int) -> Form | None:
         rising[term.places] += weights.value * (signs.value > 0)
         falling[term.places] += weights.value * (signs.value < 0)
     total, up, down = rising + falling, rising + slope, falling - slope
-    if np.any((up != 0) & (down != 0)) or np.any(up < 0) or np.any(down < 0) or np.any(slope * rising * falling):
+    if (
+        np.any((up != 0) & (down != 0))
+        or np.any(up < 0)
+        or np.any(down < 0)
+        or np.any(slope * rising * falling)
+    ):
         return None
     return _logistic(np.where(up > 0, -1.0, 1.0), total[0] if total.min() == total.max() else total)
 

@@ -81,7 +81,10 @@ def scalar_terms(term: Term, size: int) -> Terms:
     offset, weights = image_of(root).offset, weights_by_place(term, size)
 
     def formula(t: Array, weight: Array, *parameters: Array) -> Array:
-        known = {root: t if offset is ZERO else t + parameters[-1], **dict(zip(fixed, parameters, strict=False))}
+        known = {
+            root: t if offset is ZERO else t + parameters[-1],
+            **dict(zip(fixed, parameters, strict=False)),
+        }
         for value in steps:
             if value not in known:
                 known[value] = value.step.call(*(known[v] for v in value.inputs))

@@ -98,7 +98,9 @@ class Graph:
         self.known: dict[Hashable, Value] = {}
         self.order = itertools.count(1)
         self.x = self._add("x", Value(0, "x", size, real(), degree=1))
-        (result,) = self._inline(program.operations, program.constants(), program.outputs, [(self.x, (size,))])
+        (result,) = self._inline(
+            program.operations, program.constants(), program.outputs, [(self.x, (size,))]
+        )
         self.output = result.value
 
     def _add(self, key: Hashable, value: Value) -> Value:
@@ -187,7 +189,9 @@ def _keeps_entries(name: str, params: dict[str, Any], args: list[_View], result:
         return args[0].value.dtype == result.dtype
     if name in ("broadcast_in_dim", "slice", "reduce_sum", "reduce_max", "reduce_min", "reshape"):
         repeats = name == "broadcast_in_dim" and args[0].value.size == 1 and not args[0].value.degree
-        return repeats or (math.prod(args[0].shape) == math.prod(result.shape) and not params.get("dimensions"))
+        return repeats or (
+            math.prod(args[0].shape) == math.prod(result.shape) and not params.get("dimensions")
+        )
     return name in _COPIES
 
 
@@ -206,7 +210,14 @@ def is_linear(value: Value) -> bool:
         return len(varying) == 1
     if value.name == "div":
         return not value.inputs[1].degree
-    return value.kind in ("move", "sum") or value.name in ("add", "add_any", "sub", "neg", "select_n", "cumsum")
+    return value.kind in ("move", "sum") or value.name in (
+        "add",
+        "add_any",
+        "sub",
+        "neg",
+        "select_n",
+        "cumsum",
+    )
 
 
 def _degree(value: Value) -> float:

@@ -82,7 +82,11 @@ def expand(value: Value, share: Share, rule: Rule) -> dict[Value, Share]:
 
 
 def _weights(shares: list[Share]) -> Number:
-    return shares[0].weights if len(shares) == 1 else join([s.weights for s in shares], [len(s.cols) for s in shares])
+    return (
+        shares[0].weights
+        if len(shares) == 1
+        else join([s.weights for s in shares], [len(s.cols) for s in shares])
+    )
 
 
 def constant_part(shares: dict[Value, Share], size: int) -> Number:
@@ -105,7 +109,12 @@ def backwards(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
 def _product(value: Value, share: Share) -> list[tuple[Value, Share]]:
     varying, fixed = value.inputs if value.inputs[0].degree else value.inputs[::-1]
     factor = share.of(fold(fixed))
-    return [(varying, share.times(factor) if value.name == "mul" else share._replace(weights=share.weights / factor))]
+    return [
+        (
+            varying,
+            share.times(factor) if value.name == "mul" else share._replace(weights=share.weights / factor),
+        )
+    ]
 
 
 def _select(value: Value, share: Share) -> list[tuple[Value, Share]]:
@@ -132,7 +141,10 @@ def _move(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
     if len(ranges) == 1:
         return [(ranges[0][0], share._replace(cols=origins - 1))]
     moved = share._replace(cols=origins)
-    parts = [(v, start, moved.take(np.flatnonzero((start <= origins) & (origins < stop)))) for v, start, stop in ranges]
+    parts = [
+        (v, start, moved.take(np.flatnonzero((start <= origins) & (origins < stop))))
+        for v, start, stop in ranges
+    ]
     return [(source, part._replace(cols=part.cols - start)) for source, start, part in parts]
 
 
@@ -158,7 +170,12 @@ def members(share: Share, targets: np.ndarray, size: int) -> Share | None:
 def _reduce_sum(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
     (source,) = value.inputs
     if value.size == 1 and len(share.cols) == 1:
-        return [(source, Share(np.full(source.size, share.rows[0]), everything(source.size), share.weights.take(0)))]
+        return [
+            (
+                source,
+                Share(np.full(source.size, share.rows[0]), everything(source.size), share.weights.take(0)),
+            )
+        ]
     part = members(share, moves.reduction_targets(value), value.size)
     return None if part is None else [(source, part)]
 
@@ -190,7 +207,9 @@ def product_of(value: Value) -> Product | None:
     shape, other = value.shapes[side], value.shapes[1 - side]
     if batch[0] or len(shape) != 2 or tuple(contracted[1 - side]) != (0,) or (side and len(other) > 1):
         return None
-    return Product(value.inputs[side], shape, contracted[side][0] == 0, value.inputs[1 - side], math.prod(other[1:]))
+    return Product(
+        value.inputs[side], shape, contracted[side][0] == 0, value.inputs[1 - side], math.prod(other[1:])
+    )
 
 
 def _matrix_product(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
@@ -208,7 +227,10 @@ def _matrix_product(value: Value, share: Share) -> list[tuple[Value, Share]] | N
 _RULES: dict[str, Rule] = {
     "add": lambda value, share: [(source, share) for source in value.inputs],
     "add_any": lambda value, share: [(source, share) for source in value.inputs],
-    "sub": lambda value, share: [(value.inputs[0], share), (value.inputs[1], share._replace(weights=-share.weights))],
+    "sub": lambda value, share: [
+        (value.inputs[0], share),
+        (value.inputs[1], share._replace(weights=-share.weights)),
+    ],
     "neg": lambda value, share: [(value.inputs[0], share._replace(weights=-share.weights))],
     "mul": _product,
     "div": _product,

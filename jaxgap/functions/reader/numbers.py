@@ -74,7 +74,9 @@ class Number:
 
     def take(self, index: Array) -> "Number":
         pick = lambda part: part[index] if np.ndim(part) else part
-        return self if np.ndim(self.value) == 0 else Number(*map(pick, (self.value, self.roundings, self.maybe)))
+        return (
+            self if np.ndim(self.value) == 0 else Number(*map(pick, (self.value, self.roundings, self.maybe)))
+        )
 
     def __neg__(self) -> "Number":
         if self is ZERO or self.opposite is not None:
@@ -98,7 +100,9 @@ class Number:
         value, maybe = self.value + other.value, self.live | other.live
         if _is_exact(self) and _is_exact(other):
             return Number(value, 1.0, maybe)
-        return _after_cancelling(value, abs(self.value) * self.roundings + abs(other.value) * other.roundings, maybe)
+        return _after_cancelling(
+            value, abs(self.value) * self.roundings + abs(other.value) * other.roundings, maybe
+        )
 
     def __sub__(self, other: "Number") -> "Number":
         return ZERO if self is other else self + -other
@@ -115,7 +119,9 @@ class Number:
         if self.traced:
             total = lambda part: jax.ops.segment_sum(part, targets, size)
         elif size == 1 and np.isfinite(self.value).all():
-            return _after_cancelling(math.fsum(self.value.tolist()), np.sum(abs(self.value) * self.roundings), True)
+            return _after_cancelling(
+                math.fsum(self.value.tolist()), np.sum(abs(self.value) * self.roundings), True
+            )
         else:
             total = lambda part: np.bincount(targets, part, size)
         maybe = np.bincount(targets, np.broadcast_to(self.live, targets.shape), size) > 0
@@ -172,7 +178,9 @@ def choose(condition: Array, yes: Number, no: Number) -> Number:
     if np.ndim(yes.roundings) == np.ndim(no.roundings) == 0 and _module(yes.roundings, no.roundings) is np:
         roundings = max(yes.roundings, no.roundings)
     else:
-        roundings = _module(condition, yes.roundings, no.roundings).where(condition, yes.roundings, no.roundings)
+        roundings = _module(condition, yes.roundings, no.roundings).where(
+            condition, yes.roundings, no.roundings
+        )
     known = not isinstance(condition, jax.Array)
     maybe = np.where(condition, yes.live, no.live) if known else yes.live | no.live
     return Number(xp.where(condition, yes.value, no.value), roundings, maybe)
@@ -187,9 +195,13 @@ def join(parts: list[Number], sizes: list[int], *, always: bool = False) -> Numb
 
     def joined(pieces: list[Array]) -> Array:
         xp = _module(*pieces)
-        return xp.concatenate([xp.broadcast_to(piece, size) for piece, size in zip(pieces, sizes, strict=True)])
+        return xp.concatenate(
+            [xp.broadcast_to(piece, size) for piece, size in zip(pieces, sizes, strict=True)]
+        )
 
-    return Number(*(joined([getattr(part, name) for part in parts]) for name in ("value", "roundings", "live")))
+    return Number(
+        *(joined([getattr(part, name) for part in parts]) for name in ("value", "roundings", "live"))
+    )
 
 
 def _given(value: Value) -> Number:
@@ -221,7 +233,9 @@ def _moved(value: Value, *operands: Number) -> Number | None:
 
 
 def _test(operator: str) -> Callable[..., Number]:
-    return lambda _, *args: Number(getattr(_module(*(a.value for a in args)), operator)(*(a.value for a in args)))
+    return lambda _, *args: Number(
+        getattr(_module(*(a.value for a in args)), operator)(*(a.value for a in args))
+    )
 
 
 _RULES: dict[str, Callable[..., Number | None]] = {
@@ -261,7 +275,9 @@ def fold(value: Value) -> Number:
     if value.name == "iota":
         params = value.step.params
         along = [-1 if axis == params["dimension"] else 1 for axis in range(len(params["shape"]))]
-        steps = np.arange(params["shape"][params["dimension"]], dtype=float if value.is_float else value.dtype)
+        steps = np.arange(
+            params["shape"][params["dimension"]], dtype=float if value.is_float else value.dtype
+        )
         return Number(np.broadcast_to(steps.reshape(along), params["shape"]).ravel())
     rules = _RULES if value.is_float else _INTEGER_RULES
     rule = _moved if value.kind == "move" else _EXACT_RULES.get(value.name, rules.get(value.name))

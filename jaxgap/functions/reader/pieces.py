@@ -89,7 +89,9 @@ def add(p: Piece, q: Piece) -> Piece | None:
         return None
     p, q = pair
     plus = Number.__add__
-    return _at_root(Piece(p.kink, p.height + q.height, _each(plus, p.slopes, q.slopes), _each(plus, p.squares, q.squares)))
+    return _at_root(
+        Piece(p.kink, p.height + q.height, _each(plus, p.slopes, q.slopes), _each(plus, p.squares, q.squares))
+    )
 
 
 def negated(p: Piece) -> Piece:
@@ -121,7 +123,11 @@ def _maximum(p: Piece, q: Piece) -> Piece | None:
     # Where the lines cross they have one height. Of the two ways to it, that of a constant has no rounding.
     flattest = (q if q.slopes[0] is ZERO or p.slopes[0] is not ZERO else p).around(difference.kink)
     assert flattest is not None
-    lead = difference.height if flattest.slopes is q.slopes or flattest.slopes[0] is q.slopes[0] else -difference.height
+    lead = (
+        difference.height
+        if flattest.slopes is q.slopes or flattest.slopes[0] is q.slopes[0]
+        else -difference.height
+    )
     a, b = p.slopes[0], q.slopes[0]
     slopes = (choose(a.value <= b.value, a, b), _larger(a, b))
     return Piece(difference.kink, flattest.height + _larger(lead, ZERO), slopes)
@@ -166,7 +172,12 @@ def _select(value: Value) -> Piece | None:
         pair, left, right = _aligned(yes, no), fold(test).value, fold(test).value
     else:
         switch = difference_of(test) if test.name not in ("eq", "ne") else None
-        if switch is None or not switch.is_affine or switch.slopes[0].traced or not np.all(switch.slopes[0].live):
+        if (
+            switch is None
+            or not switch.is_affine
+            or switch.slopes[0].traced
+            or not np.all(switch.slopes[0].live)
+        ):
             return None
         a, b = yes.around(switch.kink), no.around(switch.kink)
         pair = (a, b) if a is not None and b is not None and a.height.equals(b.height) else None
@@ -175,7 +186,12 @@ def _select(value: Value) -> Piece | None:
         return None
     yes, no = pair
     sides = lambda a, b: _each(lambda c, a, b: choose(c, a, b), (left, right), a, b)
-    return Piece(yes.kink, choose(left, yes.height, no.height), sides(yes.slopes, no.slopes), sides(yes.squares, no.squares))
+    return Piece(
+        yes.kink,
+        choose(left, yes.height, no.height),
+        sides(yes.slopes, no.slopes),
+        sides(yes.squares, no.squares),
+    )
 
 
 def exponent(value: Value) -> float | None:
@@ -183,7 +199,9 @@ def exponent(value: Value) -> float | None:
     if value.name == "pow" and not value.inputs[1].degree:
         power = fold(value.inputs[1]).value
         return None if isinstance(power, jax.Array) or np.ndim(power) else float(power)
-    return value.step.params["y"] if value.name == "integer_pow" else {"square": 2, "sqrt": 0.5}.get(value.name)
+    return (
+        value.step.params["y"] if value.name == "integer_pow" else {"square": 2, "sqrt": 0.5}.get(value.name)
+    )
 
 
 _RULES: dict[str, Callable[..., Piece | None]] = {

@@ -100,7 +100,9 @@ def _check_broadcasts(graph: Graph, name: str) -> None:
         if total.name == "reduce_sum" and total.size == 1 and total.inputs[0].size == size * size > 1:
             steps = ancestors(total.inputs, lambda value: value.kind != "entrywise" or value.size == 1)
             sources = [value for value in steps if value.kind != "entrywise" and value.size > 1]
-            moving, fixed = ({axis(v) for v in sources if bool(v.degree) == varies} for varies in (True, False))
+            moving, fixed = (
+                {axis(v) for v in sources if bool(v.degree) == varies} for varies in (True, False)
+            )
             if len(moving) == 1 and None not in moving | fixed and fixed - moving:
                 raise ValueError(
                     f"{name} broadcasts an array of shape ({size}, 1) against one of shape ({size},), which "

@@ -72,7 +72,9 @@ class Reading:
         alone = len(groups) == 1 and not forms
         forms += [self._separable(group, alone) for group in groups]
         constant = self._take_constant()
-        return summed(forms if forms and constant.is_zero else [*forms, kinked(self.x.size, constant=constant)])
+        return summed(
+            forms if forms and constant.is_zero else [*forms, kinked(self.x.size, constant=constant)]
+        )
 
     def _take_shares(self) -> Shares:
         """The constant terms, which the first form that can carry them takes."""
@@ -94,9 +96,18 @@ class Reading:
             image, bounds = image_of(base), [interval for interval, _ in group.intervals]
             is_total = base.size == 1 and not image.products and len(image.direct.cols) == size
             is_one = any(c.lower.equals(1) for c in bounds) and any(c.upper.equals(1) for c in bounds)
-            if floors and is_total and image.direct.weights.equals(1) and is_one and len(bounds) == 2 and not group.terms:
+            if (
+                floors
+                and is_total
+                and image.direct.weights.equals(1)
+                and is_one
+                and len(bounds) == 2
+                and not group.terms
+            ):
                 del groups[base]
-                groups[self.x].intervals = [pair for pair in groups[self.x].intervals if pair is not floors[0]]
+                groups[self.x].intervals = [
+                    pair for pair in groups[self.x].intervals if pair is not floors[0]
+                ]
                 if not groups[self.x].intervals and not groups[self.x].terms:
                     del groups[self.x]
                 return [Simplex().form(Layout.array(size))]
@@ -164,7 +175,9 @@ class Reading:
 
     def _numeric(self, group: Group, boxes: list[Any], *, few: bool) -> _Numeric:
         used = np.zeros(group.base.size, bool)
-        for places in [term.places for term in group.terms] + [places for _, places in group.intervals if boxes]:
+        for places in [term.places for term in group.terms] + [
+            places for _, places in group.intervals if boxes
+        ]:
             used[places] = True
         size, rank = int(used.sum()), np.cumsum(used) - 1
         own = [term._replace(places=rank[term.places]) for term in group.terms]
@@ -179,7 +192,9 @@ class Reading:
         # With traced numbers only the formula can tell: one with kinks is smooth only if it curves.
         values = [term.value for term in group.terms]
         curves = self.is_loss and not all(map(formulas.is_straight, values))
-        return _Numeric(terms, np.flatnonzero(used), seen, not boxes and (curves or first_kink(values) is None))
+        return _Numeric(
+            terms, np.flatnonzero(used), seen, not boxes and (curves or first_kink(values) is None)
+        )
 
     def _smooth(self, group: Group, numeric: _Numeric, *, alone: bool) -> Form:
         program, size = self._program(group.shares, group.base, alone), group.base.size

@@ -13,8 +13,7 @@ from jaxgap.functions.reader.pieces import exponent
 UNKNOWN, NON_NEGATIVE, POSITIVE = range(3)
 
 _KINKS = frozenset(
-    "abs argmax argmin ceil clamp cond cummax cummin eigh floor max min reduce_max reduce_min round select_n "
-    "sign sort sqrt svd top_k while".split()
+    ["abs", "argmax", "argmin", "ceil", "clamp", "cond", "cummax", "cummin", "eigh", "floor", "max", "min", "reduce_max", "reduce_min", "round", "select_n", "sign", "sort", "sqrt", "svd", "top_k", "while"]
 )
 
 
@@ -36,7 +35,16 @@ def sign(value: Value) -> int:
         return max(signs)
     if value.name == "add":
         return max(signs) if min(signs) else UNKNOWN
-    keeps = value.name in ("mul", "div", "min", "reduce_sum", "reduce_max", "reduce_min", "cumsum", "dot_general")
+    keeps = value.name in (
+        "mul",
+        "div",
+        "min",
+        "reduce_sum",
+        "reduce_max",
+        "reduce_min",
+        "cumsum",
+        "dot_general",
+    )
     return min(signs) if keeps or value.kind == "move" else UNKNOWN
 
 

@@ -55,7 +55,9 @@ class Summands:
         """The group of a root, and the coordinate there of each of its entries."""
         selection = image_of(root).selection
         base = root if selection is None else self.x
-        return self.groups.setdefault(base, Group(base)), everything(root.size) if selection is None else selection
+        return self.groups.setdefault(base, Group(base)), everything(
+            root.size
+        ) if selection is None else selection
 
     def _backwards(self, value: Value, share: Share) -> Shares | None:
         if value.degree == 1:
@@ -83,7 +85,9 @@ class Summands:
             self.constants.append((value, share))
         elif value.root.degree == 1:
             group, places = self._place(value.root)
-            group.terms.append(Term(value, share, places if share.cols is everything(value.size) else places[share.cols]))
+            group.terms.append(
+                Term(value, share, places if share.cols is everything(value.size) else places[share.cols])
+            )
         elif (norms := norms_of(value, share)) is not None:
             self.norms.append(norms)
         else:
