@@ -60,7 +60,7 @@ def _bracket(
     lower_bound, gap, code = verdict(evidence, bound)
     # min D is at most the objective that the solver reached, and no point is below the minimum.
     descent = rounding.add(evidence.objective, Inexact(-end.objective.value, end.objective.error))
-    at_least = jnp.fmax(jnp.where(jnp.isinf(descent.value), descent.value, descent.lower), 0)
+    at_least = jnp.maximum(rounding.finite(descent.lower), 0)  # An infinite objective may be an overflow.
     unfinished = jnp.where(ended == Status.CONVERGED, Status.PRECISION_LIMIT, ended)
     outcome = jnp.where(gap <= within * at_least, Status.CONVERGED, unfinished)
     return lower_bound, gap, jnp.where(code == Status.CERTIFIED, outcome, code), at_least, bound

@@ -99,7 +99,7 @@ def solve_path(
     """Solves min f(Ax) + t·g(x) for each t in `scales`, each from the solution before.
 
     Args:
-        problem: the problem at t = 1.
+        problem: the problem at t = 1. If it has a `radius`, that must hold at every scale.
         scales: best in falling order. The default is 100 values, even in log t, from `scale_max` down
             to a hundredth of it, or a thousandth where there are more samples than coefficients.
         solver: as for `solve`, and so are `tol`, `rtol` and `max_steps`, which apply to each scale.

@@ -39,7 +39,7 @@ class Problem(Node):
         3.0
     """
 
-    static = ("coef", "output")
+    static = ("coef", "output", "dtype")
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class Problem(Node):
             loss, design, penalty = self._split(loss, design, penalty, g is None)
 
         operator, layout = assembly.with_intercept(design) if intercept else (design.operator, design.coef)
-        self.coef, self.output = design.coef, design.output
+        self.coef, self.output, self.dtype = design.coef, design.output, real()
         self._assemble(loss, penalty, operator, layout)
         self.model.radius = None if radius is None else _radius(radius)
         if self.loss is None:
@@ -147,7 +147,7 @@ class Problem(Node):
         """
         model, dual = self.model, object.__new__(Problem)
         dual.model = Model(model.g.dual(), model.f.dual(), Negated(model.A.transpose()), self.output)
-        dual.coef, dual.output = self.output, model.layout
+        dual.coef, dual.output, dual.dtype = self.output, model.layout, self.dtype
         dual.loss = dual.penalty = dual.lam = None
         return dual
 
@@ -177,6 +177,11 @@ class Problem(Node):
 def check_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxgap.Problem(f, g, A), not a {type(problem).__name__}.")
+    if problem.dtype != real():
+        raise ValueError(
+            f"This problem was built in {problem.dtype}, but JAX now works in {real()}. Set jax_enable_x64 "
+            "first, then build the problem and its functions again."
+        )
     return problem
 
 

@@ -1,11 +1,13 @@
 """Unpenalised directions that a certificate can leave out, because f(Ax) is exactly flat along them."""
 
+import jax
 import numpy as np
 import scipy.sparse
 
 from jaxgap.assembly import Design
 from jaxgap.functions.form import Form
-from jaxgap.numerics.invariance import has_drift
+from jaxgap.functions.probes import concretely
+from jaxgap.numerics.invariance import drift, has_drift
 from jaxgap.numerics.tree import Fixed, on_host
 from jaxgap.operators import Operator
 
@@ -16,9 +18,17 @@ def implied(design: Design, f: Form, free: np.ndarray, size: int) -> Fixed | Non
         rows = np.flatnonzero(np.bincount(free // f.balanced) == f.balanced)
         return Fixed((rows + 1) * f.balanced - 1) if len(rows) else None
     has_intercept = size > design.coef.size
-    if has_intercept and not f.separable and (f.balanced or has_drift(f.value, f.size)):
+    if has_intercept and not f.separable and (f.balanced or _ignores_shifts(f)):
         return Fixed([size - 1])
     return None
+
+
+def _ignores_shifts(f: Form) -> bool:
+    """Traced numbers can't tell; each certificate then checks them."""
+    return has_drift(f.value, f.size) and (not on_host(f) or bool(concretely(_drift, f) == 0))
+
+
+_drift = jax.jit(lambda f: drift(f.value, f.size))
 
 
 def twins(design: Design, free: np.ndarray) -> Fixed | None:

@@ -40,10 +40,13 @@ _MESSAGES = {
         "scale the data, or, in float32, turn on float64 at start-up with "
         'jax.config.update("jax_enable_x64", True).'
     ),
-    Status.INFEASIBLE: "The objective is +inf here. Move the params into the domain, with problem.g.prox.",
+    Status.INFEASIBLE: (
+        "The objective is +inf here. Move the params into the domain, with problem.g.prox, and check that f "
+        "does not overflow."
+    ),
     Status.NOT_FINITE: (
-        "The objective is NaN or -inf. Check the params and the data, that the problem is bounded below, "
-        "and that f and g do not overflow."
+        "The objective is NaN or -inf, or its error is unbounded. Check the params and the data, that the "
+        "problem is bounded below, and that f and g do not overflow."
     ),
     Status.NO_BOUND: (
         "No lower bound could be proved: the problem may be unbounded below, or g may not confine the "
@@ -55,7 +58,7 @@ _MESSAGES = {
     ),
     Status.NO_MINIMISER: (
         "The objective keeps falling along an unpenalised direction, as it does for separable classes: "
-        "there may be no minimiser. Add a small ridge, or pass radius= to Problem."
+        "there may be no minimiser. Add a small ridge."
     ),
     Status.CONTRADICTED: (
         "The problem contradicts its assumptions: f or g is not convex, a weight is negative, or a declared "

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxgap.certificates import free
 from jaxgap.certificates.admissible import Admissible, admissible_near, admissible_tangent, slopes
 from jaxgap.certificates.setup import Setup, quick_setup
-from jaxgap.functions.form import Cut, mix_cuts, mix_witnesses
+from jaxgap.functions.form import Cut, Form, mix_cuts, mix_witnesses
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth, precisely
@@ -69,13 +69,12 @@ def examine(model: Model, setup: Setup | None, x: Array, candidate: Array | None
         plain = f.tangent(z) if candidate is None else f.cut(candidate, z)
         bound = bound.best(_within_radius(model, plain, x)).best(_within_radius(model, cuts[0].cut, x))
 
-    objective = rounding.add(loss, model.g.measure(x))
     slope = cuts[0].cut.slope
-    # A point within a constraint's tolerance may undercut the minimum by about this much.
-    undercut = (
-        model.g.constrained * rounding.leeway(len(x)) * rounding.finite(jnp.vdot(u.magnitude, jnp.abs(x)))
-    )
-    objective = Inexact(objective.value, objective.error + undercut)
+    loss = _lenient(f, loss, slope, z)
+    objective = rounding.add(loss, _lenient(model.g, model.g.measure(x), u, x))
+    # Errors below the least normal number are flushed to zero, here as in the terms that they bound.
+    underflow = 64.0 * sum(model.A.shape) * jnp.finfo(x.dtype).tiny * (jnp.any(x) | (objective.value != 0))
+    objective = Inexact(objective.value, objective.error + underflow)
     floor = rounding.finite(jnp.vdot(u.error, jnp.abs(x)) + jnp.vdot(slope.error, jnp.abs(z))) + cuts[0].cost
     obstacle = jnp.select(
         [deficient, cuts[0].receding, ~setup.anchor.feasible],
@@ -84,6 +83,14 @@ def examine(model: Model, setup: Setup | None, x: Array, candidate: Array | None
     )
     contradicted = _above(setup.anchor.cut, z, loss) | _above(cuts[0].cut, z, loss)
     return Evidence(objective, bound, floor + objective.error, obstacle, contradicted)
+
+
+def _lenient(h: Form, value: Inexact, slope: Inexact, x: Array) -> Inexact:
+    """A point within a constraint's tolerance may undercut the minimum by about its slope times that."""
+    if not h.constrained:
+        return value
+    undercut = rounding.leeway(len(x)) * rounding.finite(jnp.vdot(slope.magnitude, jnp.abs(x)))
+    return Inexact(value.value, value.error + undercut)
 
 
 def _loss(model: Model, z: Array, z_error: Array) -> Inexact:

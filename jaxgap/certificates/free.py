@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap.functions.maps import Product
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
 from jaxgap.numerics.invariance import drift
@@ -108,7 +109,7 @@ def along(directions: Array, residual: Inexact) -> Inexact:
 
 def has_entries(A: Operator) -> bool:
     """Whether the columns of `A` are read, with no rounding, rather than computed."""
-    is_map = lambda node: isinstance(node, LinearMap)
+    is_map = lambda node: isinstance(node, LinearMap | Product)
     return not any(map(is_map, jax.tree.leaves(A, is_map)))
 
 
@@ -128,7 +129,8 @@ def whiten(
     factor = jnp.linalg.cholesky(scale[:, None] * hessian * scale + shift * jnp.eye(k))
     whitened = jax.scipy.linalg.solve_triangular(factor, scale[:, None] * directions, lower=True)
     usable = jnp.isfinite(whitened).all()
-    return jnp.where(usable, whitened, directions), usable & (jnp.diag(factor).min() ** 2 > 100 * k * shift)
+    clean = usable & (jnp.diag(factor).min() ** 2 > jnp.minimum(100 * k * shift, 0.25))
+    return jnp.where(usable, whitened, directions), clean
 
 
 def dependent(block: FreeBlock | None, A: Operator) -> Array:
@@ -138,6 +140,7 @@ def dependent(block: FreeBlock | None, A: Operator) -> Array:
     k = len(block.centre.value)
     if k == 1 and block.basis is None:
         return A.norms()[block.coordinates[0]] == 0
-    directions = jax.lax.fori_loop(0, 2, lambda _, rows: whiten(block, A, lambda v: v, rows)[0], jnp.eye(k))
+    again = lambda _, found: whiten(block, A, lambda v: v, found[0])
+    directions, clean = jax.lax.fori_loop(0, 3, again, (jnp.eye(k), jnp.bool_(False)))
     w = jnp.ones(A.shape[0]) / np.sqrt(A.shape[0])
-    return ~(along(directions, block.residual(A, Inexact.exact(w))).error.sum() < eps() ** 0.25)
+    return ~(clean & (along(directions, block.residual(A, Inexact.exact(w))).error.sum() < eps() ** 0.25))

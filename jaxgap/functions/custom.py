@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxgap.functions import probes
-from jaxgap.functions.base import Function, number
+from jaxgap.functions.base import Function, Resolved, number
 from jaxgap.functions.form import Form
 from jaxgap.functions.own_prox import OwnProx
 from jaxgap.functions.prox_only import Declared
@@ -15,7 +16,7 @@ from jaxgap.functions.room import with_room
 from jaxgap.functions.smooth import Smooth
 from jaxgap.functions.tracing import trace_prox, trace_value
 from jaxgap.functions.unread import Unread
-from jaxgap.numerics.tree import Array, Layout, PyTree, on_host
+from jaxgap.numerics.tree import Array, Layout, PyTree, on_host, real
 
 _REFUTATIONS = {
     "prox": "prox(x, step) must return argmin fn(p) + ‖p − x‖²/(2·step), exact to rounding. Check that it "
@@ -161,6 +162,9 @@ def as_function(value: Any, name: str) -> Function:
         raise TypeError(f"{name} must be a function, such as jaxgap.L1(0.1) or a JAX function; got {found}.")
     if not isinstance(value, Function):
         return (_registered.get(_key(value)) or Custom(value)).replace(name=name)
+    numbers = jax.tree.leaves(value, lambda node: isinstance(node, Resolved))
+    if real() == np.float64 and any(getattr(leaf, "dtype", None) == np.float32 for leaf in numbers):
+        raise ValueError(f"{name} rounded its data to float32 before float64 was turned on. Build it again.")
     is_custom = lambda node: isinstance(node, Custom)
     nodes, structure = jax.tree.flatten(value, is_custom)
     if not any(map(is_custom, nodes)):

@@ -187,9 +187,8 @@ class Kinked(Separable):
                 )
             else:
                 excess = jnp.maximum(jnp.maximum(rising, falling), 0)
-                rest = jnp.where(
-                    straight | (excess == 0), 0, excess * (excess / curvature) * (0.5 + growth(2))
-                )
+                peak = jnp.where(curvature > 0, excess * (excess / curvature) * (0.5 + growth(2)), jnp.inf)
+                rest = jnp.where(straight | (excess == 0), 0, peak)
         if not self.has("kink"):
             return rest
         kink, doubt = self.part("kink")
@@ -250,7 +249,8 @@ def _leaf(part: Array) -> Array:
 def _supremum(excess: Array, curvature: Array, straight: Array, low: Array, high: Array) -> Array:
     """An upper bound on excess·d − curvature·d²/2 over d ≥ 0 in [low, high], where that is finite."""
     near = jnp.maximum(low, 0)
-    d = jnp.clip(jnp.where(excess > 0, excess / jnp.abs(curvature), 0), near, high)
+    # No division by a zero curvature: XLA does not keep the sign of a zero.
+    d = jnp.clip(jnp.where(excess > 0, jnp.where(curvature > 0, excess / curvature, jnp.inf), 0), near, high)
     # Along an unbounded straight side only slopes with no excess are in the domain.
     endless = straight & jnp.isinf(d)
     d, excess = jnp.where(endless, near, d), jnp.where(endless, 0, excess)

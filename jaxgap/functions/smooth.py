@@ -13,14 +13,17 @@ from jaxgap.numerics.tree import Array
 _INNER_STEPS = 2000
 
 
-def nudged(x: Array, side: float = 1.0) -> Array:
+def _uneven(x: Array) -> Array:
+    return 1 + (jnp.arange(x.size).reshape(x.shape) % 251).astype(x.dtype) / 251
+
+
+def nudged(x: Array) -> Array:
     """`x` moved by a few roundings, unevenly.
 
     Autodiff can be wrong or NaN exactly at a kink of a smooth function's spelling, and the points that
     people pick (0, or z = y) sit on such kinks.
     """
-    uneven = 1 + (jnp.arange(x.size).reshape(x.shape) % 251).astype(x.dtype) / 251
-    return x + jax.lax.stop_gradient(side * uneven * eps() * (jnp.abs(x) + eps()))
+    return x + jax.lax.stop_gradient(_uneven(x) * eps() * (jnp.abs(x) + eps()))
 
 
 class Smooth(Form):
@@ -59,9 +62,14 @@ class Smooth(Form):
     def tangent(self, x: Array) -> Cut:
         here = nudged(x)
         value, slope = measured(jax.value_and_grad(self.value), Inexact.exact(here))
-        # Should one point still hit a kink, the other side's gradient differs, and that is charged.
-        doubt = jnp.abs(slope.value - jax.grad(self.value)(nudged(x, -1.0)))
-        return cut_through(here, Inexact(slope.value, slope.error + doubt * (1 + growth(1))), value)
+        # Rounding inside h can put the point back on a kink. A wrong gradient there is not between those
+        # on its two sides, and is charged its distance from them.
+        reach = eps() ** 0.5 * _uneven(x) * (1 + jnp.abs(x))
+        sides = jax.vmap(jax.grad(self.value))(jnp.stack([x - reach, x + reach]))
+        distances = jnp.abs(sides - slope.value)
+        stray = distances.min(axis=0) > jnp.abs(sides[1] - sides[0]) + slope.error
+        doubt = jnp.where(stray, distances.max(axis=0) * (1 + growth(2)), 0)
+        return cut_through(here, Inexact(slope.value, slope.error + doubt), value)
 
     def _touching(self, u: Array, prox: descent.Prox, x: Array) -> Array:
         """Minimises h − ⟨u,·⟩, plus the function behind `prox`, from `x`."""

@@ -29,16 +29,20 @@ class Inexact(NamedTuple):
     @property
     def upper(self) -> Array:
         """A float at or above the quantity; the last term covers the rounding of this very sum."""
-        return self.value + (self.error + relative(self.value, 2)) * (1 + growth(4))
+        return _beyond(self.value, self.error, 1)
 
     @property
     def lower(self) -> Array:
-        return -Inexact(-self.value, self.error).upper
+        return _beyond(self.value, self.error, -1)
 
     @property
     def magnitude(self) -> Array:
         """A float at or above the quantity's absolute value."""
         return Inexact(jnp.abs(self.value), self.error).upper
+
+
+def _beyond(value: Array, error: Array, side: int) -> Array:
+    return value + (error + relative(value, 2)) * (side * (1 + growth(4)))
 
 
 def eps() -> float:

@@ -59,7 +59,9 @@ class _Step(NamedTuple):
         return bind(self.primitive, self.params, args)
 
     def rounded(self, value: Array, error: Array, operations: Array = 1) -> list[Inexact]:
-        return [Inexact(value, error + relative(value, operations * self.coarseness))]
+        """A result or its error may underflow to zero, and a later factor may make that matter."""
+        underflow = operations * float(jnp.finfo(value.dtype).tiny)
+        return [Inexact(value, error + relative(value, operations * self.coarseness) + underflow)]
 
 
 def _run(jaxpr: core.ClosedJaxpr, args: Sequence[Inexact], varying: Sequence[bool]) -> list[Inexact]:
@@ -88,17 +90,19 @@ def _apply(eqn: core.JaxprEqn, inputs: list[Inexact], varies: bool) -> list[Inex
     if not floats:
         return [Inexact(v, _no_error(v)) for v in step(*(a.value for a in inputs))]
     results = _RULES.get(eqn.primitive.name, _opaque)(step, *inputs)
-    return [
-        Inexact(v, jnp.where(jnp.isinf(v), 0, e).astype(float) if _is_float(v) else _no_error(v))
-        for v, e in results
-    ]
+    return [Inexact(v, _settled(v, e).astype(float) if _is_float(v) else _no_error(v)) for v, e in results]
+
+
+@jax.jit
+def _settled(value: Array, error: Array) -> Array:
+    """An infinite value is exact. An error of NaN, as from 0·inf, is unknown: a later maximum would drop it."""
+    return jnp.where(jnp.isinf(value), 0, jnp.where(error >= 0, error, jnp.inf))
 
 
 def _moved(step: _Step, *args: Inexact) -> list[Inexact]:
     """Entries are only moved or chosen, and their errors go with them."""
     errors = step(*(e.astype(v.dtype) if _is_float(v) else v for v, e in args))
-    values = step(*(a.value for a in args))
-    return [Inexact(v, jnp.nan_to_num(e, nan=jnp.inf)) for v, e in zip(values, errors, strict=True)]
+    return list(map(Inexact, step(*(a.value for a in args)), errors))
 
 
 def _isometry(step: _Step, a: Inexact) -> list[Inexact]:
@@ -202,7 +206,8 @@ def _bilinear(step: _Step, a: Inexact, b: Inexact) -> list[Inexact]:
     chain = relative(size_b, (length + 1) * step.coarseness)
     product_of = lambda left, right: step(left.astype(dtype), right.astype(dtype))[0]
     error = product_of(size_a, b.error + chain) + product_of(a.error, size_b + b.error)
-    return [Inexact(step(a.value, b.value)[0], error * (1 + rounding.growth(length)))]
+    error = error * (1 + rounding.growth(length)) + length * float(jnp.finfo(dtype).tiny)
+    return [Inexact(step(a.value, b.value)[0], error)]
 
 
 def _scatter_add(step: _Step, a: Inexact, index: Inexact, b: Inexact) -> list[Inexact]:

@@ -55,6 +55,7 @@ def _survey(terms: Terms, hints: list[Array]) -> Survey:
     ends = [_far_end(line, side) for side in (-1, 1)]
     far, slopes = map(jnp.stack, zip(*ends, strict=True))
     concave = jnp.fmax(_concave_point(line), jnp.nanmax(_concave_point(around), axis=0))
+    concave = jnp.fmax(concave, _falling_slope(around))
     return Survey(inside, far, slopes, jnp.where(jumps, inside, concave), _has_kink(around))
 
 
@@ -98,6 +99,14 @@ def _concave_point(line: Sample) -> Array:
     hole = a.outside & b.outside & (seen[1:] > 0) & (seen[1:] < seen[-1])
     found = bent | hole
     return jnp.where(found.any(axis=0), _pick(a.t, found / (1 + jnp.abs(a.t))), jnp.nan)
+
+
+def _falling_slope(around: Sample) -> Array:
+    """A knot across which the slope falls, or NaN. So close to it, the values can't show that."""
+    slope, error = around.slope
+    noise = 16 * (error[1] + error[2]) + np.finfo(real()).tiny ** 0.5
+    falls = around.inside[1] & around.inside[2] & (slope[1] - slope[2] > noise)
+    return jnp.nanmax(jnp.where(falls, around.t[1], jnp.nan), axis=0)
 
 
 def _has_kink(around: Sample) -> Array:

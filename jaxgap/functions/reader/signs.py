@@ -13,7 +13,30 @@ from jaxgap.functions.reader.pieces import exponent
 UNKNOWN, NON_NEGATIVE, POSITIVE = range(3)
 
 _KINKS = frozenset(
-    ["abs", "argmax", "argmin", "ceil", "clamp", "cond", "cummax", "cummin", "eigh", "floor", "max", "min", "reduce_max", "reduce_min", "round", "select_n", "sign", "sort", "sqrt", "svd", "top_k", "while"]
+    [
+        "abs",
+        "argmax",
+        "argmin",
+        "ceil",
+        "clamp",
+        "cond",
+        "cummax",
+        "cummin",
+        "eigh",
+        "floor",
+        "max",
+        "min",
+        "reduce_max",
+        "reduce_min",
+        "round",
+        "select_n",
+        "sign",
+        "sort",
+        "sqrt",
+        "svd",
+        "top_k",
+        "while",
+    ]
 )
 
 

@@ -1,0 +1,1 @@
+"""A search for false certificates. Run `python -m benchmarks.soundness --help`."""
