@@ -14,7 +14,7 @@ from jaxgap.functions.form import Form
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
 from jaxgap.numerics.rounding import Inexact, eps
-from jaxgap.numerics.tree import Array, constant, is_traced, namespace, on_host, real
+from jaxgap.numerics.tree import Array, constant, is_traced, is_tracing, namespace, on_host, real
 from jaxgap.problem import Problem, check_problem
 from jaxgap.results import Path, Solution
 from jaxgap.solvers import loop, start
@@ -133,7 +133,7 @@ def solve_path(
             prepared[structure] = run.solver
         return (run.x, run.standing.bound.w.value), as_solution(scaled, run)
 
-    if is_traced(problem, scales, jnp.zeros(())):
+    if is_tracing() or is_traced(problem, scales):
         stacked = jax.lax.scan(solve_at, (x, jnp.zeros(problem.model.A.shape[0])), scales)[1]
         return Path(scales=scales, intercept=problem.intercept, **vars(stacked))
     solutions, bar = [], new_bar(iterable=scales, unit="scale") if progress else None

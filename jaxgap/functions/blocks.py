@@ -27,7 +27,7 @@ class Blocks(Form):
         self.constrained = any(part.constrained for part in parts)
 
     def _rest(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(self.size), np.concatenate([index.array for index in self.indices]))
+        return np.delete(np.arange(self.size), np.concatenate([index.array for index in self.indices]))
 
     def _split(self, *vectors: Array) -> Iterator[tuple]:
         """Each part, with its entries of each vector or box. A scalar goes to all."""

@@ -133,7 +133,7 @@ def _pieces(form: Form) -> list[tuple[Form, np.ndarray]]:
     if isinstance(form, Blocks):
         return [(part, index.array) for part, index in zip(form.parts, form.indices, strict=True)]
     if isinstance(form, Kinked) and form.affine is not None and form.bounded_below:
-        index = np.setdiff1d(np.arange(form.size), form.free().coordinates)
+        index = np.delete(np.arange(form.size), form.free().coordinates)
         if len(index) and kinked_rules.is_level(form):
             return [(kinked_rules.restricted(form, index), index)]
     return [(form, np.arange(form.size))]

@@ -83,7 +83,7 @@ class Kinked(Separable):
 
     def any(self, kind: int) -> bool:
         """Whether some coordinate is of this kind."""
-        return bool(np.any(self.kinds.array & kind))
+        return bool((self.kinds.array & kind).any())
 
     def has(self, *names: str) -> bool:
         """Whether any of these parts is a leaf."""
@@ -239,6 +239,8 @@ class Kinked(Separable):
 
 
 def _is(part: Any, default: float) -> bool:
+    if isinstance(part, float):
+        return part == default
     return np.ndim(part) == 0 and on_host(part) and bool(np.asarray(part) == default)
 
 

@@ -159,7 +159,7 @@ class PseudoInverse(Stacked):
             self.tilt = xp.asarray(2 * noise / xp.maximum(self.least, noise) + eps(), real())
 
     def __call__(self, terms: Sequence[Term], r: Inexact) -> list[Inexact]:
-        touched = np.setdiff1d(np.arange(len(r.value)), self.untouched.array)
+        touched = np.delete(np.arange(len(r.value)), self.untouched.array)
         q = self.inverse @ r.value[touched]
         for i, share in zip(self.takers, self._shares(terms, Inexact.exact(q)), strict=True):
             r = minus(r, terms[i].pull(share))
@@ -191,7 +191,7 @@ def _is_graph(matrix: scipy.sparse.csr_array) -> bool:
 def lift_for(terms: Sequence[Term], size: int) -> Lift:
     """The cheapest lift that serves these terms."""
     frees = [term.form.free() for term in terms]
-    rows = {i: np.setdiff1d(np.arange(t.form.size), frees[i].coordinates) for i, t in enumerate(terms)}
+    rows = {i: np.delete(np.arange(t.form.size), frees[i].coordinates) for i, t in enumerate(terms)}
     rows = {i: own for i, own in rows.items() if len(own)}
     # A square charges a residual at second order; a norm has room in every direction, and a cone does not.
     room = lambda h: (h.closed_form, h.strongly_convex, h.centred, not h.constrained)

@@ -1,5 +1,6 @@
 """Penalties on the params. Each acts on all entries of an array or a pytree, unless it says otherwise."""
 
+import functools
 import math
 from typing import Any
 
@@ -30,6 +31,11 @@ class Penalty(Function):
 
 
 def _absolute(size: int) -> Kinked:
+    return _absolute_in(size, real())
+
+
+@functools.lru_cache(64)
+def _absolute_in(size: int, _dtype: np.dtype) -> Kinked:
     return Kinked(size, left=-1.0, right=1.0, roundings=0)
 
 

@@ -1,6 +1,7 @@
 """Pytree classes, flat layouts of params, and telling concrete values from traced ones."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
@@ -8,6 +9,7 @@ from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 Array: TypeAlias = Any
 """A JAX or NumPy array, or a tracer."""
@@ -27,16 +29,18 @@ class Node:
     def __init_subclass__(cls) -> None:
         fixed = frozenset(name for base in cls.__mro__ for name in vars(base).get("static", ()))
 
+        @functools.cache
+        def split(*names: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+            children = (name for name in names if name[0] != "_" and name not in fixed)
+            return tuple(sorted(children)), tuple(sorted(fixed.intersection(names)))
+
         def flatten(node: Node) -> tuple[list[Any], Any]:
-            fields = vars(node)
-            names = tuple(sorted(name for name in fields if name[0] != "_" and name not in fixed))
-            structure = tuple((name, fields[name]) for name in sorted(fixed) if name in fields)
-            return [fields[name] for name in names], (names, structure)
+            names, field = split(*vars(node)), vars(node).__getitem__
+            return list(map(field, names[0])), (names, tuple(map(field, names[1])))
 
         def unflatten(aux: Any, children: Any) -> Node:
-            node = object.__new__(cls)
-            vars(node).update(zip(aux[0], children, strict=True))
-            vars(node).update(aux[1])
+            node, (names, structure) = object.__new__(cls), aux
+            vars(node).update(zip(names[0] + names[1], (*children, *structure), strict=True))
             return node
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
@@ -63,27 +67,45 @@ class Fixed:
         return isinstance(other, Fixed) and self._key == other._key
 
 
+_HOST_TYPES = frozenset({np.ndarray, np.float64, np.float32, np.bool_, float, int})
+
+
+def _device_leaves(trees: tuple[PyTree, ...]) -> list[Any]:
+    """The leaves, or none if they are plainly NumPy's: building a problem asks this hundreds of times."""
+    return [] if _HOST_TYPES.issuperset(map(type, trees)) else jax.tree_util.tree_leaves(trees)
+
+
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, so that its value can't be looked at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in _device_leaves(trees))
+
+
+def is_tracing() -> bool:
+    """Whether operations are being staged, as under `jit`, even those on concrete values."""
+    return get_opaque_trace_state() != _EAGER
+
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
 
 
 def on_host(*trees: PyTree) -> bool:
     """Whether NumPy can read every leaf: none is traced, and none has a block in another process."""
-    return not is_traced(trees) and all(
-        getattr(leaf, "is_fully_addressable", True) or leaf.is_fully_replicated
-        for leaf in jax.tree.leaves(trees)
+    return not any(
+        isinstance(leaf, jax.core.Tracer)
+        or not (getattr(leaf, "is_fully_addressable", True) or leaf.is_fully_replicated)
+        for leaf in _device_leaves(trees)
     )
 
 
 def namespace(*trees: PyTree) -> Any:
     """NumPy for values on the host, else jax.numpy. An eager JAX operation compiles; NumPy's does not."""
-    return np if on_host(trees) else jnp
+    return np if on_host(*trees) else jnp
 
 
 def real() -> np.dtype:
     """The working dtype: float64 where JAX allows it, else float32."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def constant(tree: T) -> T:
@@ -148,6 +170,6 @@ class Layout:
         for shape in self.shapes:
             stop = start + math.prod(shape)
             part = flat if len(self.shapes) == 1 else flat[..., start:stop]
-            leaves.append(part.reshape(flat.shape[:-1] + shape))
+            leaves.append(part if shape == part.shape[-1:] else part.reshape(flat.shape[:-1] + shape))
             start = stop
         return self.structure.unflatten(leaves)

@@ -68,9 +68,7 @@ def as_operator(value: Any, name: str) -> Operator:
         else:
             operator, entries = _dense(matrix, name), matrix
     norms = operator.norms()
-    if is_traced(norms) and isinstance(entries, np.ndarray):
-        inputs.check_finite(entries, name)
-    elif on_host(norms) and not np.isfinite(norms).all():
+    if on_host(norms) and not np.isfinite(np.asarray(norms)).all():
         inputs.check_finite(np.asarray(entries), name)
         raise ValueError(f"The columns of {name} are too large for {real()}. Rescale them.")
     return operator
@@ -79,6 +77,6 @@ def as_operator(value: Any, name: str) -> Operator:
 def _dense(matrix: Any, name: str) -> Dense:
     if isinstance(matrix, np.ndarray):
         inputs.check_fits(matrix.size, name, "Pass a sparse matrix or a linear function.")
-        return Dense(jnp.array(matrix, real()))
+        return Dense.from_numpy(matrix)
     sharded = jax.device_count() > 1 if is_traced(matrix) else len(matrix.sharding.device_set) > 1
     return Dense(matrix.astype(real()), whole=sharded)

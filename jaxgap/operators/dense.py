@@ -9,7 +9,8 @@ import numpy as np
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.scalar import at
-from jaxgap.numerics.tree import Array, T, real
+from jaxgap.numerics.tree import Array, T, constant, real
+from jaxgap.operators.memory import aligned, to_device
 from jaxgap.operators.base import Operator, Visit
 
 
@@ -43,9 +44,24 @@ class Dense(Operator):
 
     static = ("whole",)
 
-    def __init__(self, matrix: Array, *, whole: bool = False):
+    def __init__(self, matrix: Array, *, whole: bool = False, norms: Array = None):
         self.matrix, self.shape, self.whole = matrix, matrix.shape, whole
-        self.column_norms = _column_norms(jax.lax.stop_gradient(matrix))
+        self.column_norms = _column_norms(constant(matrix)) if norms is None else norms
+
+    @classmethod
+    def from_numpy(cls, source: np.ndarray) -> "Dense":
+        """Copies `source` once, and takes the norms of each block of rows while it is in the cache."""
+        (d, n), matrix = source.shape, aligned(source.shape, real())
+        squares, height = np.zeros(n), max(16, 2**16 // n)
+        for rows in (slice(start, start + height) for start in range(0, d, height)):
+            matrix[rows] = source[rows]
+            squares += np.einsum("ij,ij->j", matrix[rows], matrix[rows], dtype=np.float64)
+        norms = np.sqrt(squares)
+        if len(extreme := np.flatnonzero(~((1e-140 < norms) & (norms < np.inf)))):
+            norms[extreme] = np.hypot.reduce(source[:, extreme], dtype=np.float64, initial=0)
+        norms *= 1 + growth(4) + (d + 2) * np.finfo(np.float64).eps
+        matrix, norms = to_device((matrix, norms.astype(real())))
+        return cls(matrix, norms=norms)
 
     @property
     def stored(self) -> int:
@@ -88,6 +104,8 @@ class Dense(Operator):
         return self.column_norms
 
     def columns(self, index: Array) -> Array:
+        if isinstance(index, np.ndarray) and np.array_equal(index, np.arange(self.shape[1])):
+            return self.matrix.T
         return self.matrix[:, index].T
 
     @property

@@ -28,8 +28,11 @@ _LONGEST_SCALAR_LOOP = 200
 class Packed(Node):
     """The columns of a d×n matrix."""
 
-    static = ("shape",)
+    static = ("shape", "unroll")
     shape: tuple[int, int]
+    is_sparse = False
+    unroll = 1
+    """Entries in each turn of `total` and `add`. More than one pays only in a `native` loop."""
 
     def column(self, j: Array) -> Array:
         return self.add(jnp.zeros(self.shape[0]), j, jnp.ones(()))
@@ -113,6 +116,8 @@ class _Full(Packed):
 class _Compressed(Packed):
     """Column j has `data[k]` in row `rows[k]` for `starts[j] ≤ k < starts[j + 1]`, rows ascending."""
 
+    is_sparse = True
+
     def __init__(self, data: Array, rows: Array, starts: Array, shape: tuple[int, int]):
         self.data, self.rows, self.starts, self.shape = data, rows, starts, shape
 
@@ -120,10 +125,10 @@ class _Compressed(Packed):
         return at(self.rows, k), at(self.data, k)
 
     def total(self, j: Array, term: Term) -> PyTree:
-        return _sum(at(self.starts, j), at(self.starts, j + 1), self._entry, term)
+        return _sum(at(self.starts, j), at(self.starts, j + 1), self._entry, term, self.unroll)
 
     def add(self, z: Array, j: Array, amount: Array) -> Array:
-        return _spread(at(self.starts, j), at(self.starts, j + 1), self._entry, z, amount)
+        return _spread(at(self.starts, j), at(self.starts, j + 1), self._entry, z, amount, self.unroll)
 
     def apply(self, x: Array) -> Array:
         def add(j: Array, z: Array) -> Array:

@@ -1,11 +1,12 @@
 """Some columns of an operator, as a working set needs them. Nothing here enters a certificate."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics.scalar import at, put
+from jaxgap.numerics.scalar import at, native, put
 from jaxgap.numerics.tree import Array, T
 from jaxgap.operators.base import Operator, Visit
 
@@ -36,6 +37,11 @@ class Selection(NamedTuple):
     def live(self) -> Array:
         return jnp.arange(len(self.index)) < self.count
 
+    def _each(self, visit: Callable[[Array, Array], Array], size: int) -> Array:
+        """Takes a vector of zeros through `visit`, for each live slot."""
+        zeros = jnp.zeros(size)
+        return native(lambda: jax.lax.fori_loop(0, self.count, visit, zeros))
+
     def fold(self, slot: Array, visit: Visit[T], carry: T, *, unless: Array = False) -> T:
         return self.operator.fold(jnp.where(unless, -1, at(self.index, slot)), visit, carry)
 
@@ -52,20 +58,18 @@ class Selection(NamedTuple):
         d, n = self.operator.shape
         if not self.operator.walkable:
             return self.operator.apply(jnp.zeros(n).at[self.index].set(jnp.where(self.live, x, 0)))
-        return jax.lax.fori_loop(0, self.count, lambda slot, z: self.add(slot, at(x, slot), z), jnp.zeros(d))
+        return self._each(lambda slot, z: self.add(slot, at(x, slot), z), d)
 
     def adjoint(self, w: Array) -> Array:
         if not self.operator.walkable:
             return jnp.where(self.live, self.operator.adjoint(w)[self.index], 0)
-        return jax.lax.fori_loop(
-            0, self.count, lambda slot, u: put(u, slot, self.dot(slot, w)), jnp.zeros(len(self.index))
-        )
+        return self._each(lambda slot, u: put(u, slot, self.dot(slot, w)), len(self.index))
 
     def squares(self, weights: Array) -> Array:
         """Σᵢ weights[i]·column[i]² for each column of a `walkable` operator."""
         visit = lambda total, i, entry: total + entry * entry * at(weights, i)
         one = lambda slot, sums: put(sums, slot, self.fold(slot, visit, jnp.zeros(())))
-        return jax.lax.fori_loop(0, self.count, one, jnp.zeros(len(self.index)))
+        return self._each(one, len(self.index))
 
     def gathered(self) -> Gathered:
         if not self.operator.walkable:
@@ -76,5 +80,4 @@ class Selection(NamedTuple):
             visit = lambda flat, i, entry: put(flat, slot * d + i, at(flat, slot * d + i) + entry)
             return self.fold(slot, visit, flat)
 
-        flat = jax.lax.fori_loop(0, self.count, fill, jnp.zeros(len(self.index) * d))
-        return Gathered(jax.lax.reshape(flat, (len(self.index), d)))
+        return Gathered(jax.lax.reshape(self._each(fill, len(self.index) * d), (len(self.index), d)))

@@ -7,9 +7,11 @@ import scipy.sparse
 
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
-from jaxgap.numerics.scalar import at
+from jaxgap.numerics.scalar import at, one_by_one
 from jaxgap.numerics.tree import Array, T, on_host, real
 from jaxgap.operators.base import Operator, Visit
+from jaxgap.operators.memory import copied, to_device
+from jaxgap.operators.selection import Selection
 
 _PIECE = 128
 _UNROLL = 8
@@ -52,13 +54,15 @@ class Sparse(Operator):
         d, n = self.shape
         if matrix.nnz == 0:  # Gathers need one entry to read.
             matrix = scipy.sparse.csc_array(([0.0], [0], [0] + [1] * n), shape=(d, n))
-        cols = np.repeat(np.arange(n, dtype=np.int32), np.diff(matrix.indptr))
-        norms = np.sqrt(np.bincount(cols, matrix.data**2, n)) * (1 + growth(4 + np.diff(matrix.indptr)))
-        self.data, self.column_norms = jnp.array(matrix.data, real()), jnp.array(norms, real())
-        self.rows, self.cols, self.starts = (
-            jnp.array(index, np.int32) for index in (matrix.indices, cols, matrix.indptr)
+        lengths, squares = np.diff(matrix.indptr), np.zeros(n)
+        squares[lengths > 0] = np.add.reduceat(matrix.data**2, matrix.indptr[:-1][lengths > 0])
+        numbers = matrix.data, np.sqrt(squares) * (1 + growth(4 + lengths))
+        places = matrix.indices, np.repeat(np.arange(n, dtype=np.int32), lengths), matrix.indptr
+        self.data, self.column_norms, self.rows, self.cols, self.starts = to_device(
+            [copied(part, real()) for part in numbers] + [copied(part, np.int32) for part in places]
         )
-        self.longest_row = np.array(np.bincount(matrix.indices).max(), real())
+        # In float64 a loose bound costs less than counting would.
+        self.longest_row = np.array(n if real() == np.float64 else np.bincount(matrix.indices).max(), real())
 
     @property
     def stored(self) -> int:
@@ -74,7 +78,9 @@ class Sparse(Operator):
     def push(self, x: Array) -> tuple[Array, Array]:
         chain = jnp.minimum(self.longest_row, jnp.count_nonzero(x)) + 2
         # ‖|A||x|‖₂ ≤ Σⱼ ‖Aⱼ‖·|xⱼ|, by the triangle inequality.
-        return self.apply(x), growth(chain) * jnp.vdot(self.column_norms, jnp.abs(x)) * (1 + growth(len(x)))
+        return one_by_one(_walked_product)(self, x), growth(chain) * jnp.vdot(
+            self.column_norms, jnp.abs(x)
+        ) * (1 + growth(len(x)))
 
     def pull(self, w: Inexact) -> Inexact:
         lengths = jnp.diff(self.starts)
@@ -123,3 +129,8 @@ class Sparse(Operator):
 
     def describe(self) -> str:
         return "a sparse {}×{} matrix with {} entries".format(*self.shape, self.stored)
+
+
+def _walked_product(A: Sparse, x: Array) -> Array:
+    """Ax, at no cost for the zeros of x."""
+    return Selection(A, jnp.arange(len(x), dtype=jnp.int32), len(x)).apply(x)

@@ -2,6 +2,7 @@
 
 from jaxgap.model import Model
 from jaxgap.solvers.base import Solver
+from jaxgap.solvers.direct import DirectProx
 from jaxgap.solvers.fista import FISTA
 from jaxgap.solvers.nonsmooth import nonsmooth_solver
 from jaxgap.solvers.working_set import WorkingSet
@@ -10,4 +11,6 @@ from jaxgap.solvers.working_set import WorkingSet
 def default_solver(model: Model) -> Solver:
     if not model.f.smooth:
         return nonsmooth_solver(model)
+    if DirectProx.applies(model):
+        return DirectProx()
     return WorkingSet() if WorkingSet.applies(model) else FISTA()

@@ -5,11 +5,12 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgap.functions.form import Form
 from jaxgap.model import Model
 from jaxgap.numerics.descent import bounded
-from jaxgap.numerics.scalar import at, one_by_one
+from jaxgap.numerics.scalar import at, native, one_by_one
 from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.operators.packed import Packed, pack
 from jaxgap.solvers import sampling
@@ -52,7 +53,7 @@ class SDCA(Solver):
         [0.5, -0.5]
     """
 
-    static = ("shrinking",)
+    static = ("shrinking", "interval")
     rows: Packed
     mirror: Mirror
     lengths: Array
@@ -71,8 +72,11 @@ class SDCA(Solver):
         self.require(has_mirror(model.g), "a strongly convex g, such as Ridge or ElasticNet", remedy)
         self.require_prox(model)
         rows = pack(model.A, transposed=True)
+        if rows.is_sparse and f.kinked() is not None:
+            rows = rows.replace(unroll=8)
         mirror, lengths = _geometry(model, rows)
-        return self.replace(rows=rows, mirror=mirror, lengths=lengths)
+        interval = int(np.clip(2e8 // model.A.stored, 10, 200)) if f.closed_form else self.interval
+        return self.replace(rows=rows, mirror=mirror, lengths=lengths, interval=interval)
 
     def init(self, model: Model, x: Array, w: Array | None) -> State:
         w = jnp.zeros(model.A.shape[0]) if w is None else w
@@ -118,7 +122,8 @@ class SDCA(Solver):
             new = prox(old, z, at(self.lengths, i), at(parameters, i))
             return commit(self.rows, w, v, i, new, old - new)
 
-        w, v = jax.lax.fori_loop(jnp.int32(0), count, visit, (state.w, v))
+        updates = lambda: jax.lax.fori_loop(jnp.int32(0), count, visit, (state.w, v))
+        w, v = native(updates) if self.rows.unroll > 1 else updates()
         # The running v gathers rounding errors, and for a g that is not `Kinked` it only bounds g*.
         stale = model.g.kinked() is None or (state.epoch + 1) % _REFRESH == 0
         v = jax.lax.cond(stale, lambda: self.mirror.enter(model, -self.rows.apply(w), centre), lambda: v)

@@ -33,9 +33,12 @@ class Tolerance(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, tol: Array | None, rtol: Array | None) -> "Tolerance":
-        number = lambda value, name: inputs.non_negative(0 if value is None else value, name, infinite=True)
+        zero = np.zeros((), real())
+        number = lambda value, name: (
+            zero if value is None else inputs.non_negative(value, name, infinite=True)
+        )
         if tol is not None or rtol is not None:
-            return cls(number(tol, "tol"), number(rtol, "rtol"), number(0, ""))
+            return cls(number(tol, "tol"), number(rtol, "rtol"), zero)
         direct = model.f.smooth and model.g.exact_prox
         aim, fallback = (1e-4, 1e-2) if real() == np.float32 else (1e-8 if direct else 1e-6, 1e-5)
         return cls(*(np.array(value, real()) for value in (0, aim, fallback)))

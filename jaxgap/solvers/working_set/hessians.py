@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxgap.functions.form import Form
 from jaxgap.numerics.rounding import eps, finite
-from jaxgap.numerics.scalar import at, put
-from jaxgap.numerics.tree import Array
+from jaxgap.numerics.scalar import at, native, put
+from jaxgap.numerics.tree import Array, T
 from jaxgap.operators.selection import Gathered, Selection
 from jaxgap.solvers.working_set.penalties import Face, Grouped, Separable
 
@@ -25,16 +25,23 @@ def _curvature(f: Form, z: Array) -> tuple[Callable[[Array], Array], Array | Non
     return lambda v: finite(product(v)), None
 
 
+def _swiftly(g: Separable, sweeps: Callable[[], T]) -> T:
+    return native(sweeps) if g.is_plain else sweeps()
+
+
 class Gram:
     """H as a dense matrix. `step` is a safe step for each block; `bare` is the diagonal before damping."""
 
     rounds, forcing = 12, 1e-4
 
     def __init__(self, f: Form, z: Array, columns: Gathered, damping: Array, g: Separable):
-        weighted = jax.vmap(_curvature(f, z)[0])(columns.block)
-        self.bare = jnp.maximum(jnp.sum(weighted * columns.block, axis=1), 0)
+        kinked, block = f.kinked(), columns.block
+        if kinked is not None and jnp.ndim(kinked.curvature) == 0:
+            gram = kinked.curvature * jnp.inner(block, block)
+        else:
+            gram = jnp.inner(jax.vmap(_curvature(f, z)[0])(block), block)
+        self.bare = jnp.maximum(jnp.diag(gram), 0)
         self.g, self.diagonal, self.eye = g, self.bare + damping, jnp.eye(g.size, dtype=bool)
-        gram = jax.lax.dot_general(weighted, columns.block, (((1,), (1,)), ((), ())))
         self.matrix, self.step = jnp.where(self.eye, self.diagonal, gram), 1 / self.diagonal
         if isinstance(g, Grouped):
             self.together = g.labels[:, None] == g.labels
@@ -55,7 +62,8 @@ class Gram:
     def relax(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """Coordinate descent, for about as long as a factorisation takes; the new point and gradient."""
         sweep = lambda _, carry: self.g.sweep(carry[0], self.step, self, carry[1])
-        return jax.lax.fori_loop(0, min(3 + self.g.size // 64, 20), sweep, (x, gradient))
+        count = 20 if self.g.is_plain else min(3 + self.g.size // 64, 20)
+        return _swiftly(self.g, lambda: jax.lax.fori_loop(0, count, sweep, (x, gradient)))
 
     def newton(self, face: Face, x: Array, residual: Array, _: Array) -> Array:
         """The move to the minimum on the face, or on the smaller faces that it runs into on the way."""
@@ -128,7 +136,8 @@ class Products:
         """A sweep of coordinate descent, or else a proximal gradient step; the new point and gradient."""
         if self.sweeps:
             tracker = _Residual(self.columns, self.weights, gradient)
-            new, memory = self.g.sweep(x, self.step, tracker, jnp.zeros_like(self.weights))
+            start = jnp.zeros_like(self.weights)
+            new, memory = _swiftly(self.g, lambda: self.g.sweep(x, self.step, tracker, start))
             return new, gradient + self.columns.adjoint(memory) + self.damping * (new - x)
 
         def attempt(carry: tuple) -> tuple:

@@ -33,7 +33,9 @@ def _violation(g: Separable, x: Array, gradient: Array, step: Array) -> Array:
     return jnp.where(g.live, jnp.abs(x - g.prox(x - step * gradient, step)) / jnp.sqrt(step), 0).max()
 
 
-def _minimise_model(hessian: Gram | Products, x: Array, gradient: Array) -> tuple[Array, Array, Array]:
+def _minimise_model(
+    hessian: Gram | Products, x: Array, gradient: Array, forcing: Array
+) -> tuple[Array, Array, Array]:
     """Minimises ⟨gradient, y − x⟩ + ½(y − x)ᵀH(y − x) + g(y); returns y, the gradient there, and the
     violation at `x`.
 
@@ -44,7 +46,7 @@ def _minimise_model(hessian: Gram | Products, x: Array, gradient: Array) -> tupl
     noise = (
         eps() * jnp.where(g.live, jnp.abs(x) / jnp.sqrt(step) + jnp.abs(gradient) * jnp.sqrt(step), 0).max()
     )
-    enough = jnp.maximum(hessian.forcing * start, noise)
+    enough = jnp.maximum(jnp.maximum(forcing, hessian.forcing) * start, noise)
 
     def one_round(carry: tuple) -> tuple:
         y, slope = hessian.relax(*carry[2:])
@@ -92,7 +94,13 @@ def _search(f: Form, at: Iterate, move: Array, descent: Array) -> tuple[Array, A
 
 
 def descend(
-    f: Form, g: Separable, columns: Gathered | Selection, squares: Array, at: Iterate, most: int
+    f: Form,
+    g: Separable,
+    columns: Gathered | Selection,
+    squares: Array,
+    at: Iterate,
+    most: int,
+    forcing: Array,
 ) -> Iterate:
     """At most `most` Newton steps on f + g over `columns`, whose squared norms are `squares`."""
 
@@ -101,7 +109,7 @@ def descend(
         damping = (at.damping + eps() * at.curvature) * squares
         kind = Gram if isinstance(columns, Gathered) else Products
         hessian = kind(f, at.z, columns, damping, g)  # type: ignore[arg-type]
-        y, slope, violation = _minimise_model(hessian, at.x, at.gradient)
+        y, slope, violation = _minimise_model(hessian, at.x, at.gradient, forcing)
         move = y - at.x
         image, bending = columns.apply(move), jnp.vdot(move, slope - at.gradient)
         change = jnp.vdot(at.gradient, move) + g.change(at.x, y).value

@@ -44,6 +44,9 @@ def _take(parameters: PyTree, index: Array) -> PyTree:
 class Separable:
     """Σⱼ φⱼ(xⱼ), known by its prox. Each coordinate is a block; only the first `count` may move."""
 
+    is_plain = False
+    """Whether `proposal` is a few elementwise operations, so that a sweep may be `native`."""
+
     def __init__(self, g: Form, scalars: Scalars):
         self.scalars, self.size, self.count = scalars, g.size, g.size
         self.terms: Callable[[Array], Array] = g.value
@@ -62,6 +65,10 @@ class Separable:
         part.size, part.count = capacity, jnp.minimum(count, capacity)
         part.terms = lambda inner: self.terms(x.at[ranking].set(inner, unique_indices=True))
         return part, ranking
+
+    def whole(self) -> tuple[Self, Array | None]:
+        """`restricted` to all blocks; None stands for all coordinates in their own order."""
+        return self, None
 
     def by_block(self, values: Array) -> Array:
         """Sums over each block."""
@@ -110,11 +117,14 @@ class Separable:
 
 def _move(j: Array, new: Array, x: Array, tracker: Tracker, memory: Array) -> tuple[Array, Array]:
     change = new - at(x, j)
-    return put(x, j, new), tracker.moved(j, change, memory)
+    move = lambda x, memory: (put(x, j, new), tracker.moved(j, change, memory))
+    return jax.lax.cond(change != 0, move, lambda *same: same, x, memory)
 
 
 class Piecewise(Separable):
     """A `Kinked` penalty, whose faces are known exactly."""
+
+    is_plain = True
 
     def __init__(self, g: Kinked):
         super().__init__(g, g.scalars())
@@ -143,6 +153,8 @@ class Piecewise(Separable):
 class Grouped(Separable):
     """Σₖ weights[k]·‖x_k‖₂ + rest(x). A coordinate outside the groups is a block of weight zero."""
 
+    is_plain = True
+
     def __init__(self, groups: GroupNorms):
         labels, loose = np.array(groups.labels, np.int32), groups.labels < 0
         weights = jnp.broadcast_to(groups.weights, max(labels.max() + 1, np.size(groups.weights)))
@@ -168,6 +180,17 @@ class Grouped(Separable):
         index = jnp.asarray(np.argsort(self.labels, kind="stable"), jnp.int32)[first[part.labels] + slots]
         part.rest = self.rest.restricted(x, index, part.count, capacity)[0]
         return part, index
+
+    def whole(self) -> tuple[Self, Array | None]:
+        order = np.argsort(self.labels, kind="stable")
+        if np.array_equal(order, np.arange(self.size)):
+            return self, None
+        part = copy.copy(self)
+        part.labels, part.rest = (
+            self.labels[order],
+            self.rest.restricted(None, order, self.size, self.size)[0],
+        )
+        return part, order
 
     def by_block(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.labels, len(self.weights))

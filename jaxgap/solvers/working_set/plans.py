@@ -10,7 +10,10 @@ from jaxgap.numerics.tree import Array
 
 _SMALLEST = 128
 _LARGEST_GRAM = 4096
-_SMALL_ARRAY = 2**20
+_SMALL_ARRAY = 2**21
+_SMALL_PRODUCT = 2**26
+_TALL = 1500
+"""With more rows than this, forming a Gram matrix costs more than all else in a step."""
 
 
 class Plan(NamedTuple):
@@ -36,11 +39,13 @@ def plan_for(model: Model, support: int) -> Plan:
     (d, n), stored, groups = model.A.shape, model.A.stored, model.g.group_norms()
     widest = 1 if groups is None else np.bincount(groups.labels[groups.labels >= 0], minlength=1).max()
     needed = max(1.3 * support, 8 * widest, len(model.g.free().coordinates))
-    capacity = _rung(_SMALLEST, 2, needed, n)
-    if capacity <= _LARGEST_GRAM and capacity * max(capacity, d) <= max(stored, _SMALL_ARRAY):
-        newton_flops, pass_flops = capacity**2 * (d + capacity + 500), 10 * stored
-        return Plan(capacity, True, 1 if model.f.quadratic or newton_flops > pass_flops else 4)
-    return Plan(_rung(4096, 8, needed, n) if model.A.walkable else n, False, 1)
+    capacity = _rung(_SMALLEST // 2 if d > _TALL else _SMALLEST, 2, needed, n)
+    fits = capacity <= _LARGEST_GRAM and capacity * max(capacity, d) <= max(stored, _SMALL_ARRAY)
+    # A Gram matrix pays for every zero of a sparse column.
+    pays = not model.A.walkable or stored > d * n / 20 or capacity**2 * d <= _SMALL_PRODUCT
+    if fits and pays:
+        return Plan(capacity, True, 1 if model.f.quadratic or capacity == n else 4)
+    return Plan(_rung(4096, 8, needed, n) if model.A.walkable else n, False, 1 if model.f.quadratic else 3)
 
 
 def _rung(first: int, factor: int, needed: float, n: int) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgap.model import Model
 from jaxgap.numerics.rounding import eps, precisely
 from jaxgap.numerics.scalar import one_by_one
-from jaxgap.numerics.tree import Array, is_traced
+from jaxgap.numerics.tree import Array, is_traced, is_tracing
 from jaxgap.operators.selection import Selection
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.working_set.newton import Iterate, descend
@@ -63,7 +63,7 @@ class WorkingSet(Solver):
         )
         self.require(not model.A.sharded, "all of A on one device", "Use FISTA, which never gathers A.")
         interval = int(np.clip(5e7 // model.A.stored, 2, 50))
-        if not is_traced(model, x, jax.lax.full((), 0)):
+        if not (is_tracing() or is_traced(model, x)):
             return self.replace(plans=(plan_for(model, 0),), interval=interval)
         first, whole = plan_for(model, min(model.A.shape[0], 256)), plan_for(model, model.A.shape[1])
         return self.replace(
@@ -114,18 +114,26 @@ def _step(solver: WorkingSet, model: Model, state: State) -> State:
 
 def _improve(model: Model, g: Separable, plan: Plan, state: State) -> Iterate:
     """Descends on one working set. The gradient of the result is stale."""
-    at, seen = state.at, state.survey
-    # The support comes first while it fits; beyond that its most violated part does, which then rotates.
+    at, seen, n = state.at, state.survey, len(state.x)
+    is_whole = plan.gram and plan.capacity == n
+    part, index = g.whole() if is_whole else _choose(g, plan, seen, at.x)
+    take = lambda vector: vector if index is None else vector[index]
+    selection = Selection(model.A, take(np.arange(n, dtype=np.int32)) if is_whole else index, part.count)
+    columns = selection.gathered() if plan.gram else selection
+    # While violated coordinates are left out, the model is not worth solving well.
+    forcing = jnp.where(seen.demand > plan.capacity, 0.3, 0)
+    inner = at._replace(x=take(at.x), gradient=take(at.gradient))
+    inner = descend(model.f, part, columns, take(squared_norms(model)), inner, plan.newton_steps, forcing)
+    x = inner.x if index is None else at.x.at[index].set(inner.x, unique_indices=True)
+    # The image is computed afresh, or the rounding of earlier, larger iterates would stay in it.
+    inside = is_whole or jnp.count_nonzero(jnp.where(part.live, inner.x, 0)) == jnp.count_nonzero(x)
+    z = jax.lax.cond(inside, lambda: columns.apply(inner.x), lambda: model.A.apply(x))
+    return Iterate(x, z, *model.oracle(z), at.gradient, inner.curvature, inner.damping)
+
+
+def _choose(g: Separable, plan: Plan, seen: Survey, x: Array) -> tuple[Separable, Array]:
+    """The support comes first while it fits; beyond that its most violated part does, which then rotates."""
     kept = seen.active & ~plan.is_cramped(seen.support, seen.demand)
     urge = jnp.where(seen.urge > 0, seen.urge / seen.urge.max(), seen.urge)
     ranking = jax.lax.top_k(jnp.where(kept, 2, urge).astype(jnp.float32), min(plan.capacity, len(urge)))[1]
-    part, index = g.restricted(at.x, ranking, plan.blocks(seen.active, seen.urge > 0), plan.capacity)
-    selection = Selection(model.A, index, part.count)
-    columns = selection.gathered() if plan.gram else selection
-    inner = at._replace(x=at.x[index], gradient=at.gradient[index])
-    inner = descend(model.f, part, columns, squared_norms(model)[index], inner, plan.newton_steps)
-    x = at.x.at[index].set(inner.x, unique_indices=True)
-    # The image is computed afresh, or the rounding of earlier, larger iterates would stay in it.
-    inside = jnp.count_nonzero(jnp.where(part.live, inner.x, 0)) == jnp.count_nonzero(x)
-    z = jax.lax.cond(inside, lambda: columns.apply(inner.x), lambda: model.A.apply(x))
-    return Iterate(x, z, *model.oracle(z), at.gradient, inner.curvature, inner.damping)
+    return g.restricted(x, ranking, plan.blocks(seen.active, seen.urge > 0), plan.capacity)
