@@ -1,12 +1,12 @@
 """`audit`: the true suboptimality of a point, from both sides."""
 
-import jax
 import jax.numpy as jnp
 
 from jaxgap.certificates.bound import Bound, Evidence, examine
 from jaxgap.certificates.certify import verdict
 from jaxgap.certificates.setup import set_up
 from jaxgap.numerics import inputs, rounding
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, PyTree, constant, on_host
 from jaxgap.problem import Problem, check_problem
@@ -51,7 +51,7 @@ def audit(problem: Problem, params: PyTree, *, within: float = 1.1, solver: Solv
     )
 
 
-@jax.jit
+@compiled
 def _bracket(
     evidence: Evidence, end: loop.Standing, within: Array
 ) -> tuple[Array, Array, Array, Array, Bound]:

@@ -13,8 +13,9 @@ from jaxgap.certificates.setup import set_up
 from jaxgap.functions.form import Form
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact, eps
-from jaxgap.numerics.tree import Array, constant, is_traced, is_tracing, namespace, on_host, real
+from jaxgap.numerics.tree import Array, constant, is_staging, is_traced, namespace, on_host, real
 from jaxgap.problem import Problem, check_problem
 from jaxgap.results import Path, Solution
 from jaxgap.solvers import loop, start
@@ -45,7 +46,7 @@ def scale_max(problem: Problem) -> Array:
     return _scale_max(model)
 
 
-@jax.jit
+@compiled
 def _scale_max(model: Model) -> Array:
     f, g, z = model.f, model.g, jnp.zeros(model.A.shape[0])
     block = FreeBlock(model) if free.dimension(model) else None
@@ -133,7 +134,7 @@ def solve_path(
             prepared[structure] = run.solver
         return (run.x, run.standing.bound.w.value), as_solution(scaled, run)
 
-    if is_tracing() or is_traced(problem, scales):
+    if is_staging() or is_traced(problem, scales):
         stacked = jax.lax.scan(solve_at, (x, jnp.zeros(problem.model.A.shape[0])), scales)[1]
         return Path(scales=scales, intercept=problem.intercept, **vars(stacked))
     solutions, bar = [], new_bar(iterable=scales, unit="scale") if progress else None

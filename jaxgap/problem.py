@@ -14,6 +14,7 @@ from jaxgap.functions.form import Form
 from jaxgap.functions.kinked import Kinked
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, Layout, Node, PyTree, namespace, real
 from jaxgap.operators import Identity, Negated, Operator, Stacked
 from jaxgap.results import Solution
@@ -185,8 +186,8 @@ def check_problem(problem: Any) -> Problem:
     return problem
 
 
-_objective = jax.jit(Model.objective)
-_gradient = jax.jit(lambda model, x: model.point(x).w)
+_objective = compiled(Model.objective)
+_gradient = compiled(lambda model, x: model.point(x).w)
 
 
 def _side_by_side(first: Form, second: Form) -> Form:

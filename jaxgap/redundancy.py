@@ -1,12 +1,12 @@
 """Unpenalised directions that a certificate can leave out, because f(Ax) is exactly flat along them."""
 
-import jax
 import numpy as np
 import scipy.sparse
 
 from jaxgap.assembly import Design
 from jaxgap.functions.form import Form
 from jaxgap.functions.probes import concretely
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.invariance import drift, has_drift
 from jaxgap.numerics.tree import Fixed, on_host
 from jaxgap.operators import Operator
@@ -28,7 +28,7 @@ def _ignores_shifts(f: Form) -> bool:
     return has_drift(f.value, f.size) and (not on_host(f) or bool(concretely(_drift, f) == 0))
 
 
-_drift = jax.jit(lambda f: drift(f.value, f.size))
+_drift = compiled(lambda f: drift(f.value, f.size))
 
 
 def twins(design: Design, free: np.ndarray) -> Fixed | None:

@@ -143,3 +143,40 @@ def test_screening_keeps_the_support_and_in_the_end_nothing_else(name):
     for point in (0 * minimiser, *warm, *noisy):
         assert not np.any(jg.screen(problem, point) & support)
     np.testing.assert_array_equal(jg.screen(problem, jg.solve(problem, rtol=1e-11).params), ~support)
+
+
+def test_a_gradient_that_underflows_inside_autodiff_is_not_taken_for_zero(float32):
+    far = np.full(1000, 85.0)  # (1/1000)/cosh(85) is below the least float32.
+    problem = jg.Problem(lambda z: jnp.mean(jnp.log(jnp.cosh(z - far))), jg.L1(1e-3), np.ones((1000, 1)))
+    assert jg.certify(problem, np.zeros(1)).lower_bound <= 0.085
+
+
+def test_a_kink_that_rounding_lands_on_gives_a_true_cut():
+    softplus = lambda t: jnp.maximum(t, 0) - t + jnp.log1p(jnp.exp(-jnp.abs(t)))
+    problem = jg.Problem(lambda z: softplus((z + np.ones(1)) - 1).sum(), jg.Ridge(0.01), np.eye(1))
+    assert problem.model.f.smooth
+    assert jg.certify(problem, np.zeros(1)).lower_bound <= np.logaddexp(0, -3) + 0.045
+
+
+def test_columns_that_cancel_in_a_product_of_maps_are_not_taken_as_exact(float32):
+    rng = np.random.default_rng(0)
+    X, M, noise = 1e5 + rng.normal(size=(30, 2)), np.array([[1.0], [-1.0]]), rng.normal(size=30)
+    for response in (10 * (X @ M)[:, 0] + side * noise for side in (1, -1)):
+        problem = jg.Problem(jg.LeastSquares(response).compose(X).compose(M), None, like=np.zeros(1))
+        assert jg.certify(problem, np.zeros(1)).lower_bound <= np.linalg.lstsq(X @ M, response)[1][0] / 2
+
+
+def test_data_rounded_before_float64_was_turned_on_are_refused():
+    with jax.enable_x64(False):
+        loss = jg.LeastSquares(y)
+        problem = jg.Problem(loss, jg.L1(1.0), A)
+    for use in (lambda: jg.certify(problem, x), lambda: jg.Problem(loss, jg.L1(1.0), A)):
+        with pytest.raises(ValueError, match=r"float32.* again"):
+            use()
+
+
+@pytest.mark.parametrize(("baseline", "directions"), [(0.0, 1), (1.0, 2)])
+def test_an_intercept_is_left_out_only_where_the_loss_ignores_a_common_shift(baseline, directions):
+    loss = lambda Z: jnp.sum(jnp.log(baseline + jnp.exp(Z).sum(axis=1)) - Z[:, 0])
+    problem = jg.Problem(loss, jg.Ridge(1.0), A, like=np.zeros((N, 2)), intercept=True)
+    assert f"unpenalised directions: {directions}" in problem.explain()

@@ -63,10 +63,10 @@ def test_bisection_prox_is_exact_and_differentiable_in_both_modes():
 
 
 def test_a_bare_separable_term_merges_with_a_known_one():
-    form = (jg.Custom(huber) + jg.L1(0.2) + jg.Box(-1.0, 0.5)).form(Layout.array(N))
+    form = (jg.Custom(huber) + jg.Ridge(0.4) + jg.Box(-1.0, 0.5)).form(Layout.array(N))
     assert form.separable and form.exact_prox
     x = cp.Variable(N)
-    terms = cp.sum(cp.huber(x - b)) / 2 + 0.2 * cp.norm1(x) + cp.sum_squares(x - y[:N]) / 2
+    terms = cp.sum(cp.huber(x - b)) / 2 + 0.2 * cp.sum_squares(x) + cp.sum_squares(x - y[:N]) / 2
     cp.Problem(cp.Minimize(terms), [x >= -1, x <= 0.5]).solve(solver="CLARABEL")
     np.testing.assert_allclose(jax.jit(form.prox)(y[:N], 1.0), x.value, atol=1e-4)
 

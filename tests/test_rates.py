@@ -150,7 +150,7 @@ def test_the_svm_dual_divides_by_lambda():
     lam, alpha = 0.25, cp.Variable(D)
     box = [cp.multiply(SIGNS, alpha) >= 0, cp.multiply(SIGNS, alpha) <= 1]
     dual = lambda c: cp.Problem(cp.Minimize(c * cp.sum_squares(X.T @ alpha) - SIGNS @ alpha), box).solve()
-    primal = jg.solve(jg.Problem(jg.Hinge(SIGNS), jg.Ridge(lam), X)).objective
+    primal = float(jg.solve(jg.Problem(jg.Hinge(SIGNS), jg.Ridge(lam), X)).objective)
     assert dual(1 / (2 * lam)) == pytest.approx(-primal, rel=1e-4)
     assert dual(lam / 2) != pytest.approx(-primal, rel=0.1)
 

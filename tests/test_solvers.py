@@ -154,7 +154,7 @@ def test_float32_certifies_the_float64_data_and_knows_its_limit(float32):
     x = np.asarray(solution.params, float)
     exact = np.sum(np.exp(A @ x) - counts * (A @ x)) + LAM * np.abs(x).sum()
     assert solution.params.dtype == np.float32
-    assert solution.lower_bound <= minimum and exact - minimum <= solution.gap <= 1e-3 * abs(minimum)
+    assert solution.lower_bound <= minimum and exact - minimum <= solution.gap <= 1e-4 * counts.sum()
     for solver in (None, jg.FISTA()):
         with pytest.warns(jg.ConvergenceWarning, match="jax_enable_x64"):
             limited = jg.solve(problem, solver, rtol=1e-10)

@@ -136,7 +136,7 @@ def test_supports_beyond_the_capacity_under_vmap():
 
 
 def test_fixed_shapes_converge_with_a_support_beyond_the_capacity():
-    run = jg.iterates(jg.Problem(jg.LeastSquares(Y), jg.Ridge(30.0), A), jg.WorkingSet(), 60, every=20)
+    run = jg.iterates(jg.Problem(jg.LeastSquares(Y), jg.Ridge(30.0), A), jg.WorkingSet(), 6, every=2)
     assert run.gap[-1] <= 1e-8 * run.objective[-1]
 
 

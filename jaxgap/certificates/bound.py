@@ -16,6 +16,7 @@ from jaxgap.certificates.setup import Setup, quick_setup
 from jaxgap.functions.form import Cut, Form, mix_cuts, mix_witnesses
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact, growth, precisely
 from jaxgap.numerics.tree import Array, select
 from jaxgap.status import Status
@@ -43,7 +44,7 @@ class Evidence(NamedTuple):
     contradicted: Array
 
 
-@jax.jit
+@compiled
 @precisely
 def examine(model: Model, setup: Setup | None, x: Array, candidate: Array | None = None) -> Evidence:
     """The objective at `x`, and the best bound from the cuts of f at Ax and at the `candidate` slope."""

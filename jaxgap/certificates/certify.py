@@ -9,6 +9,7 @@ from jaxgap.certificates.bound import Bound, Evidence, examine
 from jaxgap.certificates.setup import set_up
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, PyTree, constant, is_traced
 from jaxgap.problem import Problem, check_problem
@@ -22,7 +23,7 @@ class Verdict(NamedTuple):
     code: Array
 
 
-@jax.jit
+@compiled
 def verdict(evidence: Evidence, bound: Bound) -> Verdict:
     """The gap at the evidence's point under `bound`, which may come from any other point."""
     value, error = evidence.objective

@@ -11,6 +11,7 @@ from jaxgap.certificates.setup import Setup, set_up
 from jaxgap.functions.kinked import Kinked
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact, growth, precisely
 from jaxgap.numerics.tree import Array, PyTree, constant
 from jaxgap.problem import Problem, check_problem
@@ -34,7 +35,7 @@ def screen(problem: Problem, params: PyTree) -> PyTree:
     return model.layout.unravel(_screen(constant(model).replace(radius=None), set_up(model, x), x))
 
 
-@jax.jit
+@compiled
 @precisely
 def _screen(model: Model, setup: Setup | None, x: Array) -> Array:
     smoothness, kinked, groups = model.f.smoothness(), model.g.kinked(), model.g.group_norms()

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import take_current_trace
@@ -11,6 +10,7 @@ from jaxgap.certificates import anchor, free
 from jaxgap.certificates.anchor import Anchor
 from jaxgap.certificates.free import FreeBlock
 from jaxgap.model import Model
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import precisely
 from jaxgap.numerics.tree import Array, constant, is_traced, real
 
@@ -32,10 +32,10 @@ def quick_setup(model: Model, x: Array) -> Setup:
     return Setup(block, found, free.redundancy_holds(model), free.dependent(block, model.A))
 
 
-_quick_setup = jax.jit(quick_setup)
+_quick_setup = compiled(quick_setup)
 
 
-@jax.jit
+@compiled
 @precisely
 def _deepen(model: Model, x: Array, setup: Setup) -> Setup:
     return setup._replace(anchor=anchor.from_weaker_penalty(model, setup.block, x, setup.anchor))

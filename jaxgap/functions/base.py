@@ -10,6 +10,7 @@ from jaxgap.functions import calculus, maps
 from jaxgap.functions.arithmetic import is_zero
 from jaxgap.functions.form import Form
 from jaxgap.numerics import inputs
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, Layout, Node, PyTree, is_traced, namespace, on_host, real
 from jaxgap.operators import Operator, Repeated
 
@@ -101,9 +102,9 @@ class Function(Node):
         return f"{type(self).__name__}({', '.join(f'{name}={brief(v)}' for name, v in fields.items())})"
 
 
-_value = jax.jit(lambda form, x: form.value(x))
-_prox = jax.jit(lambda form, x, step: form.prox(x, step))
-_conjugate = jax.jit(lambda form, u: form.conjugate(u))
+_value = compiled(lambda form, x: form.value(x))
+_prox = compiled(lambda form, x, step: form.prox(x, step))
+_conjugate = compiled(lambda form, u: form.conjugate(u))
 
 
 def brief(value: Any) -> str:

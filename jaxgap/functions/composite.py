@@ -77,7 +77,7 @@ class Composite(Form):
             step = 4.0**count / size
             x, multipliers = self._resolve(x + step * u, step)
             slope, offset = self._summed(self._cuts(multipliers, x))
-            reached = jnp.abs(slope.value - u).max() <= eps() ** 0.6 * size
+            reached = jnp.abs(slope.value - u).max() <= eps() ** 0.5 * size
             return x, count + 1, jnp.where(reached, offset + jnp.vdot(u - slope.value, x), jnp.inf)
 
         more = lambda state: jnp.isinf(state[2]) & (state[1] < _CONJUGATE_ROUNDS)

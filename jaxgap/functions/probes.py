@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxgap.functions.form import Form
 from jaxgap.functions.prox_only import Declared
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact, eps, finite
 from jaxgap.numerics.running_error import measured
@@ -60,10 +61,10 @@ def _worst_chord(size: int, quadratic: bool) -> Callable[[Program], tuple[Array,
         excess = jnp.where(jnp.isfinite(left + right) & ~jnp.isnan(excess), excess, 0)
         return triple(jnp.argmax(excess)), excess.max() > 16 * eps()
 
-    return jax.jit(search)
+    return compiled(search)
 
 
-@jax.jit
+@compiled
 def _is_above_chord(program: Program, points: Array) -> Array:
     # The middle point is itself a rounding or two away from the true midpoint.
     blur = 4 * eps() * jnp.abs(points).max(axis=0)
@@ -106,20 +107,20 @@ def _samples(size: int) -> Array:
     return jnp.concatenate([points, jnp.abs(points)])
 
 
-@jax.jit
+@compiled
 def _both_values(form: Form, program: Program) -> tuple[Array, Array]:
     # An overflow in the user's spelling is no disagreement.
     a, b = lax.map(lambda x: (form.value(x), program(x)), _samples(form.size))
     return a, jnp.where(jnp.isinf(b) & (not form.constrained), jnp.nan, b)
 
 
-@jax.jit
+@compiled
 def _both_errors(form: Form, program: Program) -> Array:
     error = lambda x: finite(form.measure(x).error) + measured(program, Inexact.exact(x)).error
     return lax.map(error, _samples(form.size))
 
 
-@jax.jit
+@compiled
 def refuted(form: Declared, smoothness: Array | None) -> dict[str, Array]:
     """For each thing declared of `form`, whether points and subgradients at several scales contradict it."""
     size, tolerance = form.size, 64 * eps() * math.sqrt(form.size + 16)

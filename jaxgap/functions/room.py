@@ -9,6 +9,7 @@ from jaxgap.functions.form import Cut
 from jaxgap.functions.probes import concretely, scatter
 from jaxgap.functions.prox_only import Declared, Room
 from jaxgap.numerics import rounding
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.tree import Array, constant, on_host
 
@@ -32,7 +33,7 @@ def _typical_slopes(form: Declared, base: Array) -> tuple[Array, Array]:
     return slopes.mean(axis=0), jnp.abs(slopes).mean()
 
 
-@jax.jit
+@compiled
 def _room(form: Declared) -> Room:
     base = jnp.zeros(form.size) if form.exact is None else form.prox(jnp.zeros(form.size), 1.0)
     mean, typical = _typical_slopes(form, base)

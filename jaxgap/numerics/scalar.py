@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxgap.numerics.tree import Array, PyTree, T
+from jaxgap.numerics.tree import Array, PyTree
 
 
 def at(arrays: PyTree, index: Array) -> PyTree:
@@ -23,18 +22,6 @@ def at(arrays: PyTree, index: Array) -> PyTree:
 def put(array: Array, index: Array, value: Array) -> Array:
     """`array` with one entry replaced: in place, unless the old entry is needed afterwards."""
     return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def native(loop: Callable[[], T]) -> T:
-    """Runs a larger `loop` as one kernel too, which spares a dispatch for each of its operations.
-
-    It may hold only control flow, slices and elementwise operations. The hint is XLA's own mark for such
-    loops, so it is given only to the versions that it has been tested with.
-    """
-    if not jax.__version__.startswith("0.10.") or jax.default_backend() != "cpu":
-        return loop()
-    mark = lambda result: set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.map(mark, jax.jit(loop)())
 
 
 def one_by_one(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -80,9 +80,14 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in _device_leaves(trees))
 
 
-def is_tracing() -> bool:
-    """Whether operations are being staged, as under `jit`, even those on concrete values."""
-    return get_opaque_trace_state() != _EAGER
+def is_eager() -> bool:
+    """Whether no transformation of JAX is under way."""
+    return get_opaque_trace_state() == _EAGER
+
+
+def is_staging() -> bool:
+    """Whether even operations on concrete values are traced, as they are under `jit`."""
+    return not is_eager() and is_traced(jax.lax.full((), 0))
 
 
 with jax.core.eval_context():

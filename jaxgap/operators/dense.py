@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.numerics import rounding
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.scalar import at
 from jaxgap.numerics.tree import Array, T, constant, real
-from jaxgap.operators.memory import aligned, to_device
 from jaxgap.operators.base import Operator, Visit
+from jaxgap.operators.memory import aligned, to_device
 
 
 def _dot(matrix: Array, vector: Array, axis: int) -> Array:
@@ -34,7 +35,7 @@ def _blocked_dot(matrix: Array, vector: Array, axis: int, block: int) -> Array:
     return jax.lax.fori_loop(0, -(-length // block), add_block, jnp.zeros(matrix.shape[1 - axis]))
 
 
-@jax.jit
+@compiled
 def _column_norms(matrix: Array) -> Array:
     return rounding.norm(matrix, axis=0)
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.numerics import rounding
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
@@ -85,7 +86,7 @@ class LinearMap(Operator):
         return "a linear function from {1} to {0} entries".format(*self.shape)
 
 
-@jax.jit
+@compiled
 def _sketched_norms(operator: LinearMap) -> Array:
     """E(Aᵀg)ⱼ² = ‖Aⱼ‖² for a standard normal g."""
     probe = lambda key: operator.adjoint(jax.random.normal(key, operator.shape[:1])) ** 2

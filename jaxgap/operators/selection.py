@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics.scalar import at, native, put
+from jaxgap.numerics.compilation import native
+from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array, T
 from jaxgap.operators.base import Operator, Visit
 

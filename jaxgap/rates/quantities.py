@@ -11,6 +11,7 @@ from jaxgap.certificates.certify import certify
 from jaxgap.certificates.paper import duality_gap, level, strength
 from jaxgap.certificates.setup import set_up
 from jaxgap.functions.form import Form
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, PyTree, is_traced, real
 from jaxgap.operators.packed import Packed, pack
 from jaxgap.problem import Problem, check_problem
@@ -111,7 +112,7 @@ def constants(
     )
 
 
-@jax.jit
+@compiled
 def _longest(lines: Packed) -> Array:
     return jnp.sqrt(lines.squares(jnp.ones(lines.shape[0])).max())
 
@@ -120,7 +121,7 @@ def _squared_norm(A: Packed) -> float:
     side = A.shape[0]
     if side <= _LARGEST_GRAM:
         return float(np.linalg.eigvalsh(np.asarray(A.outer(jnp.ones(A.shape[1])), np.float64))[-1])
-    product = jax.jit(lambda A, w: A.apply(A.adjoint(w)))
+    product = compiled(lambda A, w: A.apply(A.adjoint(w)))
     matvec = lambda w: np.array(product(A, w.astype(real())), np.float64)
     gram = scipy.sparse.linalg.LinearOperator((side, side), matvec, dtype=np.float64)
     start = np.random.default_rng(0).standard_normal(side)
@@ -178,7 +179,7 @@ def lemma_1(
     Example:
         >>> import jaxgap as jg
         >>> problem = jg.Problem(jg.LeastSquares(jnp.array([2.0])), jg.Ridge(1.0), jnp.eye(1))
-        >>> float(jg.rates.lemma_1(problem, jnp.zeros(1), 0.5))  # D(0) − min D is 2 − 1.
+        >>> round(float(jg.rates.lemma_1(problem, jnp.zeros(1), 0.5)), 9)  # D(0) − min D is 2 − 1.
         1.0
     """
     s = np.asarray(s, np.float64)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxgap.functions.form import Form
 from jaxgap.model import Model
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.descent import bounded
 from jaxgap.numerics.scalar import at, one_by_one, put
 from jaxgap.numerics.tree import Array, select
@@ -142,6 +143,6 @@ class APPROX(Solver):
         return select(residual <= _DECAY * state.residual, self._fresh(x, state.epoch, residual), state)
 
 
-@jax.jit
+@compiled
 def _curvatures(f: Form, A: Packed) -> Array:
     return f.smoothness() * A.squares(jnp.ones(A.shape[0]))

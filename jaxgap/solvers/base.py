@@ -60,6 +60,10 @@ class Solver(Node):
         """The solver and the state with new shapes. Under a trace it is never called."""
         return self, state
 
+    def rigid(self, model: Model) -> Self:
+        """This prepared solver, for a run that will never call `resize`."""
+        return self
+
     def require(self, holds: bool, what: str, remedy: str) -> None:
         if not holds:
             raise ValueError(f"{type(self).__name__} needs {what}. {remedy}")

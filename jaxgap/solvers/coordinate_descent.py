@@ -9,6 +9,7 @@ import numpy as np
 from jaxgap.functions.smooth import nudged
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.scalar import at, one_by_one
 from jaxgap.numerics.tree import Array
 from jaxgap.operators.packed import Packed, pack
@@ -154,7 +155,7 @@ class CoordinateDescent(Solver):
         )
 
 
-@jax.jit
+@compiled
 def _parabolas(model: Model, A: Packed) -> Array:
     """The curvature of a separable quadratic f along each column."""
     ones = jnp.ones(A.shape[0])

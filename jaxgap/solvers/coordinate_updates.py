@@ -70,7 +70,7 @@ def _descend(old: Array, slope: Array, curvature: Array, prox: Prox, slope_after
         move = new - old
         secant = jnp.sum((slope_after(move) - slope) * move) / jnp.sum(move**2)
         safe, haste = secant <= h, 1 + trials**2
-        h = jnp.maximum(jnp.fmin(_MARGIN * secant, 10 * haste * h), haste * h)
+        h = jnp.maximum(jnp.fmin(_MARGIN * secant, jnp.where(h > 0, 10 * haste * h, jnp.inf)), haste * h)
         return jnp.where(safe, new, proposal(h)), h, safe, trials + 1
 
     more = lambda carry: ~carry[2] & jnp.any(carry[0] != old) & (carry[3] < _TRIALS)

@@ -80,7 +80,7 @@ class InteriorPoint(Solver):
 
     def _step(self, model: Model, state: State) -> State:
         x, z, loss, penalty, best = state
-        solve = self._factor(model, loss.stiffness(), penalty.stiffness())
+        solve = self._factor(model, loss.stiffness(), penalty.stiffness(), self._apply(x) - z)
         mean = lambda a, b: (a.products().sum() + b.products().sum()) / (a.count() + b.count())
 
         def newton(aims: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
@@ -100,8 +100,11 @@ class InteriorPoint(Solver):
         best = select(rated.estimate < best.estimate, rated, best)
         return select(jnp.isfinite(rated.estimate), State(*new, best), state)  # type: ignore[call-arg]
 
-    def _factor(self, model: Model, F: Array, G: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """r ↦ (dx, A·dx) with (AᵀFA + G)·dx = r, for diagonal F and G."""
+    def _factor(self, model: Model, F: Array, G: Array, drift: Array) -> Callable[[Array], tuple]:
+        """r ↦ (dx, dz) with AᵀF·dz + G·dx = r and dz = A·dx, for diagonal F and G.
+
+        For a wide A, dz is not computed from dx, so it also makes up for the `drift` Ax − z.
+        """
         if self.tall:
             solve = _cholesky(self.lines.outer(F) + jnp.diag(G))
             return lambda r: (dx := solve(r), self._apply(dx))
@@ -109,7 +112,7 @@ class InteriorPoint(Solver):
         solve = _cholesky(root[:, None] * self.lines.outer(inverse) * root + jnp.eye(len(F)))
 
         def woodbury(r: Array) -> tuple[Array, Array]:
-            y = solve(root * self._apply(inverse * r))
+            y = solve(root * (self._apply(inverse * r) + drift))
             dx = inverse * (r - self._adjoint(root * y))
             # F grows without bound on the support vectors, and would amplify the rounding of A·dx.
             return dx, jnp.where(root > 0, y / root, 0)

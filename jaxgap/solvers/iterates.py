@@ -8,6 +8,7 @@ from jaxgap.certificates.bound import Bound, examine
 from jaxgap.certificates.certify import verdict
 from jaxgap.certificates.setup import Setup, set_up
 from jaxgap.model import Model
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, PyTree, constant
 from jaxgap.problem import Problem, check_problem
@@ -35,13 +36,13 @@ def iterates(
     steps, every = start.count(steps, "steps"), start.count(every, "every", 1)
     marks = np.append(np.arange(0, steps, every), steps).astype(np.int32)
     x, w = start.starting_point(problem, init)
-    solver = start.choose(model, solver).prepare(model, x)
+    solver = start.choose(model, solver).prepare(model, x).rigid(model)
     step, xs, objective, lower_bound, gap = _scan(model, set_up(model, x), constant(solver), x, w, marks)
     params = model.layout.unravel(xs)
     return Trajectory(step=step, params=params, objective=objective, lower_bound=lower_bound, gap=gap)
 
 
-@jax.jit
+@compiled
 def _scan(model: Model, setup: Setup | None, solver: Solver, x: Array, w: Array, marks: Array) -> tuple:
     def leg(carry: tuple[State, Bound], length: Array) -> tuple:
         state = jax.lax.fori_loop(0, length, lambda _, state: solver.step(model, state), carry[0])

@@ -4,6 +4,7 @@ Outside a trace it is a Python loop over compiled pieces, so that shapes may cha
 and Ctrl-C gets through. Under a trace the same code is one `lax.while_loop`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from jaxgap.certificates.certify import Verdict, verdict
 from jaxgap.certificates.setup import Setup
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, is_traced, while_loop
 from jaxgap.solvers.base import Solver, State
@@ -94,7 +96,7 @@ def _running(run: Run) -> Array:
     return code == RUNNING if is_traced(code) else np.asarray(code) == RUNNING
 
 
-@jax.jit
+@compiled
 def _begin(model: Model, solver: Solver, x: Array, w: Array | None) -> tuple:
     state = solver.init(model, x, w)
     x, guesses = solver.params(model, state), solver.estimate(state) is not None
@@ -112,7 +114,7 @@ def _begin(model: Model, solver: Solver, x: Array, w: Array | None) -> tuple:
     return state, x, count, count + guesses * solver.interval, history, standing
 
 
-@jax.jit(static_argnums=8)
+@functools.partial(compiled, static_argnums=8)
 def _advance(
     model: Model,
     solver: Solver,
@@ -150,7 +152,7 @@ def _interval(solver: Solver, model: Model) -> tuple[int, int]:
     return solver.interval, max(solver.interval, min(16 * solver.interval, affordable))
 
 
-@jax.jit
+@compiled
 def _judge(
     standing: Standing,
     evidence: Evidence,

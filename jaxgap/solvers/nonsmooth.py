@@ -2,11 +2,11 @@
 
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from jaxgap.model import Model
-from jaxgap.numerics.tree import Array, PyTree, is_traced, is_tracing
+from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.tree import Array, PyTree, is_staging, is_traced
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.dual_gradient import DualGradient
 from jaxgap.solvers.interior_point import InteriorPoint
@@ -36,7 +36,7 @@ class SDCAThenInteriorPoint(SDCA):
         return solver, _start(solver, model, x, state.w)
 
 
-_start = jax.jit(InteriorPoint.init)
+_start = compiled(InteriorPoint.init)
 
 
 def nonsmooth_solver(model: Model) -> Solver:
@@ -62,7 +62,7 @@ def nonsmooth_solver(model: Model) -> Solver:
     sparse = 2 * stored < side * length
     passes = (stored**2 / (2 * length) / (1 if sparse else 15) + side**3 / 100) / stored
     # Under jit the loop can't change its method on the way, so it takes the one that is sure to finish.
-    if is_tracing() or is_traced(model):
+    if is_staging() or is_traced(model):
         return InteriorPoint() if side <= _LARGEST_FACTOR / 4 else SDCA()
     if not sparse and passes <= _CHEAP_STEP:
         return InteriorPoint()

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxgap.functions.form import Form
 from jaxgap.model import Model
+from jaxgap.numerics.compilation import compiled, native
 from jaxgap.numerics.descent import bounded
-from jaxgap.numerics.scalar import at, native, one_by_one
+from jaxgap.numerics.scalar import at, one_by_one
 from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.operators.packed import Packed, pack
 from jaxgap.solvers import sampling
@@ -135,7 +136,7 @@ class SDCA(Solver):
         return _ascend(f, state.w, state.z, self.lengths) != state.w
 
 
-@jax.jit
+@compiled
 def _geometry(model: Model, rows: Packed) -> tuple[Mirror, Array]:
     """The mirror, and each sample's step length σ. An empty row gets a long one."""
     mirror = Mirror(model, _SHARE)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, PyTree, constant, on_host, real
 from jaxgap.problem import Problem
 from jaxgap.results import Solution
@@ -48,7 +49,7 @@ def starting_point(problem: Problem, init: PyTree) -> tuple[Array, Array | None]
     return x if surely_inside else _into_domain(constant(model), x), w
 
 
-@jax.jit
+@compiled
 def _into_domain(model: Model, x: Array) -> Array:
     """The first of x, 0 and a few constant vectors at which D is finite, once moved into dom g."""
     levels = jnp.array([0, 0, 1 / len(x), 1, -1, 0])

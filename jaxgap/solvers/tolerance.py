@@ -88,7 +88,10 @@ def outcome(
         (proved & ((gap <= target) | gives_way), Status.CONVERGED),
         (hopeless | (~proved & (stalled | spent)), verdict.code),
         (vanishing & (tolerance.absolute == 0), Status.NO_MINIMISER),
-        (at_floor | (stalled & (gap <= 1e4 * floor)), Status.PRECISION_LIMIT),
+        (
+            at_floor | (stalled & (gap <= jnp.maximum(1e4 * floor, 100 * eps() * scale))),
+            Status.PRECISION_LIMIT,
+        ),
         (stalled, jnp.where(obstacle == Status.CERTIFIED, Status.STALLED, obstacle)),
         (spent, Status.MAX_STEPS),
     )

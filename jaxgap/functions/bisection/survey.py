@@ -9,10 +9,13 @@ import numpy as np
 
 from jaxgap.functions.bisection.terms import Sample, Terms
 from jaxgap.functions.probes import concretely
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.tree import Array, real
 
 _DISTANCES = 1.0137 * 10.0 ** np.concatenate([np.arange(-6, -2), np.arange(-2, 4, 1 / 3), np.arange(4, 13)])
+_SEAM = 1e-10
+"""Special functions such as `log_ndtr` are pieced together from series, which meet to about this accuracy."""
 
 
 class Survey(NamedTuple):
@@ -38,7 +41,7 @@ def survey(terms: Terms, hints: list[Array]) -> Survey:
     return concretely(_survey, terms, hints)
 
 
-@jax.jit
+@compiled
 def _survey(terms: Terms, hints: list[Array]) -> Survey:
     shape = jnp.broadcast_shapes((1,), *map(jnp.shape, jax.tree.leaves((terms.parameters, hints))))
     knots = finite(jnp.stack([jnp.broadcast_to(hint, shape) for hint in [0.0, *hints]]))
@@ -94,6 +97,7 @@ def _concave_point(line: Sample) -> Array:
         jnp.abs(s.value.value) + jnp.abs(s.slope.value) * (jnp.abs(a.t) + jnp.abs(b.t)) for s in (a, b)
     )
     noise = sum(s.value.error + s.slope.error * width for s in (a, b)) + 4 * eps() * sizes
+    noise += _SEAM * jnp.abs(a.value.value)
     bent = a.inside & b.inside & (excess > 16 * noise + np.finfo(real()).tiny ** 0.5)
     seen = jnp.cumsum(line.inside, axis=0)
     hole = a.outside & b.outside & (seen[1:] > 0) & (seen[1:] < seen[-1])
@@ -104,7 +108,7 @@ def _concave_point(line: Sample) -> Array:
 def _falling_slope(around: Sample) -> Array:
     """A knot across which the slope falls, or NaN. So close to it, the values can't show that."""
     slope, error = around.slope
-    noise = 16 * (error[1] + error[2]) + np.finfo(real()).tiny ** 0.5
+    noise = 16 * (error[1] + error[2]) + _SEAM**0.5 * jnp.abs(slope[1]) + np.finfo(real()).tiny ** 0.5
     falls = around.inside[1] & around.inside[2] & (slope[1] - slope[2] > noise)
     return jnp.nanmax(jnp.where(falls, around.t[1], jnp.nan), axis=0)
 

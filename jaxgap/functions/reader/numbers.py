@@ -12,6 +12,7 @@ import numpy as np
 from jaxgap.functions.reader.graph import Value, ancestors, evaluate, remembered, shaped
 from jaxgap.functions.reader.moves import move
 from jaxgap.numerics import rounding
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import growth
 from jaxgap.numerics.running_error import measured
@@ -302,7 +303,7 @@ def computed(value: Value, given: dict[Value, Array]) -> Number:
     return Number(result[()] if xp is jnp else result.astype(np.float64)[()], roundings[()])
 
 
-@jax.jit
+@compiled
 def _measured(program: Program) -> rounding.Inexact:
     return measured(program)
 

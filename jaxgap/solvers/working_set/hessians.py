@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.functions.form import Form
+from jaxgap.numerics.compilation import native
 from jaxgap.numerics.rounding import eps, finite
-from jaxgap.numerics.scalar import at, native, put
+from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array, T
 from jaxgap.operators.selection import Gathered, Selection
 from jaxgap.solvers.working_set.penalties import Face, Grouped, Separable

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgap.model import Model
 from jaxgap.numerics.rounding import eps, precisely
 from jaxgap.numerics.scalar import one_by_one
-from jaxgap.numerics.tree import Array, is_traced, is_tracing
+from jaxgap.numerics.tree import Array, is_staging, is_traced
 from jaxgap.operators.selection import Selection
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.working_set.newton import Iterate, descend
@@ -63,12 +63,12 @@ class WorkingSet(Solver):
         )
         self.require(not model.A.sharded, "all of A on one device", "Use FISTA, which never gathers A.")
         interval = int(np.clip(5e7 // model.A.stored, 2, 50))
-        if not (is_tracing() or is_traced(model, x)):
-            return self.replace(plans=(plan_for(model, 0),), interval=interval)
+        solver = self.replace(plans=(plan_for(model, 0),), interval=interval)
+        return solver.rigid(model) if is_staging() or is_traced(model, x) else solver
+
+    def rigid(self, model: Model) -> Self:
         first, whole = plan_for(model, min(model.A.shape[0], 256)), plan_for(model, model.A.shape[1])
-        return self.replace(
-            plans=(first, whole) if first.gram and first != whole else (whole,), interval=interval
-        )
+        return self.replace(plans=(first, whole) if first.gram and first != whole else (whole,))
 
     @precisely
     def init(self, model: Model, x: Array, w: Array | None) -> State:

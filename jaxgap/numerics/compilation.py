@@ -1,0 +1,41 @@
+"""What jaxgap asks of XLA on the CPU, for single programs. No global setting is changed."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxgap.numerics.tree import T, is_eager
+
+_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
+}
+"""The older code generator takes half the time on the many small kernels of a solver, and they run as fast."""
+
+
+def _takes_hints() -> bool:
+    """XLA's options and marks come and go, so they are given only to the versions that they were tested on."""
+    return jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
+
+
+def compiled(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
+    """`jax.jit`, compiled sooner. Only an outermost `jit` may have options."""
+    nested, outermost = (jax.jit(function, compiler_options=o, **arguments) for o in (None, _OPTIONS))
+    return functools.wraps(function)(
+        lambda *args: (outermost if is_eager() and _takes_hints() else nested)(*args)
+    )
+
+
+def native(loop: Callable[[], T]) -> T:
+    """Runs `loop` as one kernel, as XLA does with small loops, which spares a dispatch for each operation.
+
+    It may hold only control flow, slices and elementwise operations.
+    """
+    if not _takes_hints():
+        return loop()
+    mark = lambda result: set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.map(mark, jax.jit(loop)())

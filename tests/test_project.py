@@ -1,0 +1,89 @@
+"""The manual, the examples and the notebooks run; the package installs; imports follow the layers."""
+
+import ast
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbformat
+import pytest
+
+import jaxgap as jg
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+each = lambda paths: pytest.mark.parametrize("path", paths, ids=lambda path: path.name)
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def execute(code, path):
+    plt.switch_backend("agg")
+    exec(compile(code, path, "exec"), {})
+    plt.close("all")
+
+
+@each([page for page in PAGES[1:] if code_of(page)])
+def test_the_manual_runs(path):
+    execute(code_of(path), path)
+
+
+@each(sorted(ROOT.glob("notebooks/*.ipynb")))
+def test_notebooks_run_and_are_stored_with_their_pictures(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
+    execute("\n".join(cell.source for cell in cells), path)
+
+
+@pytest.mark.parametrize(("name", "last"), [("demo", "CONVERGED"), ("tune_lambda", "step 40")])
+def test_examples_run(name, last, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert last in capsys.readouterr().out
+
+
+def test_the_readme_runs_from_an_installed_wheel_in_float32_without_a_warning(tmp_path):
+    source, target = tmp_path / "source", tmp_path / "installed"
+    shutil.copytree(ROOT / "jaxgap", source / "jaxgap")
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source]
+    subprocess.run(build, check=True, capture_output=True)
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), target, "zip")
+    checks = """
+assert "installed" in jg.__file__ and solution.params.dtype == "float32"
+assert solution.converged and solution.gap <= 1e-3 * abs(solution.objective)"""
+    command = [sys.executable, "-W", "error::UserWarning", "-c", code_of(PAGES[0]) + checks]
+    environment = os.environ | {"PYTHONPATH": str(target), "MPLBACKEND": "agg"}
+    subprocess.run(command, cwd=target, env=environment, check=True)
+    assert (target / "jaxgap" / "py.typed").exists()
+
+
+@each(PAGES)
+def test_links_lead_somewhere(path):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", path.read_text())
+    assert [target for target in targets if not (path.parent / target).exists()] == []
+
+
+def test_the_api_page_names_everything_public():
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in jg.__all__ if not re.search(rf"`{name}\b", page)] == []
+
+
+def test_imports_follow_the_documented_layers():
+    table = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
+    layer = {name: level for level, row in enumerate(table) for name in re.findall(r"\w+", row)}
+    upward = set()
+    for path in set(ROOT.glob("jaxgap/**/*.py")) - {ROOT / "jaxgap" / "__init__.py"}:
+        own = path.relative_to(ROOT / "jaxgap").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxgap"):
+                names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                upward |= {(own, name) for name in names if layer[name] > layer[own]}
+    assert upward == {("problem", "explanation")}
