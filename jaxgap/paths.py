@@ -71,7 +71,7 @@ def _least_vanishing_step(g: Form, u: Array) -> Array:
         return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
 
     least, most = guess / span, guess / eps() ** 0.75
-    low, high = jax.lax.fori_loop(0, jnp.finfo(float).nmant + 12, halve, (least, most))
+    low, high = jax.lax.fori_loop(0, jnp.finfo(real()).nmant + 12, halve, (least, most))
     return jnp.where(low == least, 0, jnp.where(high == most, jnp.inf, high))
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.numerics.rounding import eps
-from jaxgap.numerics.tree import Array
+from jaxgap.numerics.tree import Array, real
 
 Prox = Callable[[Array, Array], Array]
 Oracle = Callable[[Array], tuple[Array, Array]]
@@ -54,7 +54,7 @@ def backtrack(
 
 
 def _smallest() -> float:
-    return float(jnp.finfo(float).tiny) ** 0.8
+    return float(jnp.finfo(real()).tiny) ** 0.8
 
 
 def bounded(rate: Array) -> Array:
