@@ -61,7 +61,7 @@ def _calibrate(peer, race, cap):
 
 
 def run_race(race, patience=4.0):
-    """Each contestant's `Time`. A peer is stopped at `patience` times the slower of jaxgap and the best peer."""
+    """Each contestant's `Time`. A peer is stopped at `patience` times jaxgap's, or beyond the best peer's."""
     gap = race.gap(np.asarray(race.ours()))
     times, runs = {"jaxgap": Time(timed(race.ours)[0], gap, gap <= race.line)}, {"jaxgap": race.ours}
     for name, peer in race.peers.items():

@@ -8,7 +8,7 @@ from jaxgap.functions.form import Form
 from jaxgap.functions.probes import concretely
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.invariance import drift, has_drift
-from jaxgap.numerics.tree import Fixed, on_host
+from jaxgap.numerics.tree import Array, Fixed, on_host
 from jaxgap.operators import Operator
 
 
@@ -36,23 +36,25 @@ def twins(design: Design, free: np.ndarray) -> Fixed | None:
 
     They are sought in the user's own numbers: columns that only the cast makes equal are not twins.
     """
-    matrix = design.matrix
+    matrix: Array = design.matrix
     if matrix is None or isinstance(matrix, Operator) or not on_host(matrix):
         return None
     (d, n), tasks = matrix.shape, design.coef.size // matrix.shape[1]
     if not np.any(free < n * tasks):
         return None
-    matrix = matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)
+    is_sparse = scipy.sparse.issparse(matrix)
+    data: Array = matrix if is_sparse else np.asarray(matrix)
 
     def entries(column: int) -> tuple[np.ndarray, np.ndarray]:
         if column == n:
             return np.arange(d), np.ones(d)
-        if scipy.sparse.issparse(matrix):
-            part = slice(*matrix.indptr[column : column + 2])
-            return matrix.indices[part], matrix.data[part]
-        return np.arange(d), matrix[:, column]
+        if is_sparse:
+            part = slice(*data.indptr[column : column + 2])
+            return data.indices[part], data.data[part]
+        return np.arange(d), data[:, column]
 
-    pairs, seen = [], {}  # type: list[tuple[int, int]], dict[Any, list[int]]
+    pairs: list[tuple[int, int]] = []
+    seen: dict[tuple, list[int]] = {}
     for j in free:
         rows, values = _nonzero(*entries(j // tasks))
         candidates = seen.setdefault((j % tasks, hash(rows.tobytes()), hash(values.tobytes())), [])

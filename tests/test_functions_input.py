@@ -21,7 +21,8 @@ VECTOR = Layout.array(3)
 @pytest.mark.parametrize(
     "labels",
     [[1, 0, 1], [True, False, True], ["yes", "no", "yes"], np.array([[7.0], [2.0], [7.0]]),
-     jnp.array([1, -1, 1]), pd.Series(["b", "a", "b"], dtype="category"), pd.Series([1, 0, 1], dtype="Int64")],
+     jnp.array([1, -1, 1]), pd.Series(["b", "a", "b"], dtype="category"),
+     pd.Series([1, 0, 1], dtype="Int64")],
 )  # fmt: skip
 def test_any_two_labels(labels):
     assert jg.Logistic(labels)(z) == pytest.approx(np.logaddexp(0, -z * [1, -1, 1]).sum())

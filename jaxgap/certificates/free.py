@@ -20,8 +20,8 @@ _MOST_DIRECTIONS = 5000
 
 def free_coordinates(model: Model) -> np.ndarray:
     """The free coordinates, but for those whose residual is zero once the others' is."""
-    twins = [] if model.twins is None else model.twins.array[:, 0]
-    implied = [] if model.implied is None else model.implied.array
+    twins = () if model.twins is None else model.twins.array[:, 0]
+    implied = () if model.implied is None else model.implied.array
     return np.setdiff1d(model.g.free().coordinates, np.union1d(twins, implied))
 
 

@@ -51,8 +51,8 @@ def level(model: Model, setup: Setup | None, x: Array) -> Array:
     The anchor's cut gives D(x) + c₀ ≥ g + ⟨Aᵀw₀, ·⟩ ≥ (1 − ‖Aᵀw₀‖_*/λ)·g there.
     """
     cut = (setup or quick_setup(model, x)).anchor.cut
-    room = 1 - model.g.norm(model.A.adjoint(cut.slope.value), dual=True)
-    return jnp.where(room > 0, (model.objective(x) + cut.offset) / room, jnp.inf)
+    taken: Array = model.g.norm(model.A.adjoint(cut.slope.value), dual=True)
+    return jnp.where(taken < 1, (model.objective(x) + cut.offset) / (1 - taken), jnp.inf)
 
 
 @jax.jit(static_argnums=5)

@@ -5,6 +5,7 @@ sum's free directions, those boxes hold qᵢ with ΣMᵢᵀqᵢ = r exactly, and
 """
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ _PRIME = 2**31 - 19
 class Lift(Node):
     """`takers` are the numbers of the terms that get a share. This base has none, and proves nothing."""
 
-    static = ("takers", "untouched")
+    static: ClassVar[tuple[str, ...]] = ("takers", "untouched")
     takers: tuple[int, ...] = ()
     untouched: Fixed = Fixed(np.zeros(0, int))
     basis: Array = None
@@ -70,7 +71,7 @@ class Prefixes(Lift):
 class Stacked(Lift):
     """A lift through one matrix, whose rows are the `rows` of each of the `takers` in turn."""
 
-    static = ("rows",)
+    static: ClassVar[tuple[str, ...]] = ("rows",)
 
     def __init__(self, rows: dict[int, np.ndarray]):
         self.takers, self.rows = tuple(rows), tuple(map(Fixed, rows.values()))

@@ -177,7 +177,9 @@ class Declared(Form):
             (slope, offset), p = form.touch(u.value, x)
             miss = rounding.add(u, Inexact(-slope.value, slope.error))
             # h* is 1/μ-smooth, and its gradient at the cut's slope is p.
-            drift = rounding.total(miss.magnitude * (p.error + miss.magnitude / (2 * form.modulus)))
+            drift = rounding.total(
+                miss.magnitude * (p.error + miss.magnitude / (2 * form.strong_convexity()))
+            )
             drift_bound = drift.upper * (1 + growth(8))
             return rounding.upper_sum(offset, rounding.inner(miss, p.value).upper, drift_bound)
         share = jnp.minimum(form._share(u, room), 0.5)
@@ -196,7 +198,7 @@ class Declared(Form):
         share = jnp.minimum(1.5 * form._share(widest, room), 0.75)
         start, end = ((u.value - share * room.centre) / (1 - share) for u in (inside, target))
         if self.exact is None:
-            holds = lambda t: jnp.isfinite(form.conjugated(start + t * (end - start)))
+            holds = lambda t: jnp.isfinite(form.conjugate(start + t * (end - start)))
             halve = lambda i, t: jnp.where(holds(t + 0.5 ** (i + 1)), t + 0.5 ** (i + 1), t)
             return jnp.where(
                 holds(1.0), 1, lax.fori_loop(0, np.finfo(start.dtype).nmant, halve, jnp.zeros(()))

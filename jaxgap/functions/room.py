@@ -44,11 +44,11 @@ def _room(form: Declared) -> Room:
     holds_zero, is_centred = reached & jnp.isfinite(cuts.offset)
     centre = jnp.where(holds_zero & is_centred, 0, mean)
 
-    def pair(j: Array) -> tuple[Array, Cut, Cut]:
+    def pair(j: Array) -> tuple[Array, Cut, Array]:
         """Cuts at both ends of the longest stretch that fits along axis j, or along all if h is separable."""
         axis = jnp.ones(form.size) if form.separable else (jnp.arange(form.size) == j).astype(float)
 
-        def attempt(radius: Array) -> tuple[Array, Cut, Cut]:
+        def attempt(radius: Array) -> tuple[Array, Cut, Array]:
             aims = jnp.stack([radius * axis, -radius * axis])
             cuts = lax.map(lambda aim: form.touch(centre + aim, base)[0], aims)
             off = rounding.add(cuts.slope, Inexact.exact(-centre), Inexact.exact(-aims))

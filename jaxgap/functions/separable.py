@@ -1,5 +1,7 @@
 """Sums of scalar functions with closed-form conjugates, and those conjugates as functions."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,7 +24,7 @@ def mask(where: Array) -> Fixed | None:
 class Separable(Form):
     """h(x) = Σⱼ φⱼ(xⱼ) + c. A subclass states φ and φ* entry by entry; the proofs here follow from those."""
 
-    static = ("affine",)
+    static: ClassVar[tuple[str, ...]] = ("affine",)
     separable = True
     closed_form = True
     affine: Fixed | None = None
@@ -115,7 +117,7 @@ class Separable(Form):
     def free(self) -> Free:
         return Free(np.flatnonzero(np.broadcast_to(self._affine(), self.size)))
 
-    def _affine(self) -> np.ndarray:
+    def _affine(self) -> Array:
         return np.False_ if self.affine is None else self.affine.array
 
     def _middle(self) -> Inexact:

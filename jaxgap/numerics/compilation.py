@@ -6,19 +6,21 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxgap.numerics.tree import T, is_eager
+from jaxgap.numerics.tree import Array, T, is_eager
 
 _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
 }
-"""The older code generator takes half the time on the many small kernels of a solver, and they run as fast."""
+"""The older code generator takes half the time on the many small kernels of a solver. They run as fast."""
 
 
 def _takes_hints() -> bool:
-    """XLA's options and marks come and go, so they are given only to the versions that they were tested on."""
+    """XLA's options and marks come and go, so they go only to the versions that they were tested on."""
     return jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
 
 
@@ -37,5 +39,13 @@ def native(loop: Callable[[], T]) -> T:
     """
     if not _takes_hints():
         return loop()
-    mark = lambda result: set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.map(mark, jax.jit(loop)())
+    program, shapes = jax.make_jaxpr(loop, return_shape=True)()
+
+    def kernel(operands: list[Array]) -> list[Array]:
+        # XLA aborts on a kernel with an operand that it finds unused, so a last result reads them all.
+        used = sum(operand.ravel()[0] != 0 for operand in operands)
+        return [*jaxpr_as_fun(ClosedJaxpr(program.jaxpr, operands))(), jnp.asarray(used)]
+
+    results = jax.jit(kernel)(program.consts)
+    results = [set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false") for result in results]
+    return jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.optimization_barrier(results)[:-1])

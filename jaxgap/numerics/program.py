@@ -89,7 +89,7 @@ class Program(Node):
     def __init__(self, fn: Callable[..., PyTree], *example: PyTree):
         jaxpr, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
         self.operations, constants, self.outputs = operations_of(jaxpr)
-        self.structure = jax.tree.structure(shapes)
+        self.structure: Any = jax.tree.structure(shapes)
         # Float literals travel as one vector: each leaf costs a transfer at every call.
         packed = [isinstance(c, np.ndarray) and c.ndim == 0 and c.dtype == real() for c in constants]
         self.places = tuple(packed)

@@ -95,7 +95,7 @@ def _apply(eqn: core.JaxprEqn, inputs: list[Inexact], varies: bool) -> list[Inex
 
 @jax.jit
 def _settled(value: Array, error: Array) -> Array:
-    """An infinite value is exact. An error of NaN, as from 0·inf, is unknown: a later maximum would drop it."""
+    """An infinite value is exact. An error of NaN, as from 0·inf, is unbounded: a maximum would drop it."""
     return jnp.where(jnp.isinf(value), 0, jnp.where(error >= 0, error, jnp.inf))
 
 

@@ -58,7 +58,7 @@ class Dense(Operator):
             matrix[rows] = source[rows]
             squares += np.einsum("ij,ij->j", matrix[rows], matrix[rows], dtype=np.float64)
         norms = np.sqrt(squares)
-        if len(extreme := np.flatnonzero(~((1e-140 < norms) & (norms < np.inf)))):
+        if len(extreme := np.flatnonzero(~((norms > 1e-140) & (norms < np.inf)))):
             norms[extreme] = np.hypot.reduce(source[:, extreme], dtype=np.float64, initial=0)
         norms *= 1 + growth(4) + (d + 2) * np.finfo(np.float64).eps
         matrix, norms = to_device((matrix, norms.astype(real())))

@@ -23,6 +23,9 @@ class Sparse(Operator):
     Memory is in proportion to the nonzeros, however they are spread over the columns.
     """
 
+    longest_row: Array
+    """At least the number of entries in any row."""
+
     def __init__(self, data: Array, rows: Array, cols: Array, shape: tuple[int, int]):
         """From entries in any order. Duplicates add up."""
         self.shape = shape

@@ -53,7 +53,7 @@ def guarantee(
     """How many steps of a solver guarantee an expected gap of `epsilon`, and by which theorem.
 
     The theorems are about the methods as published, so the result names the variant to run: `FISTA` and
-    `APPROX` without restart, `CoordinateDescent` as Algorithm 1, and for `SDCA` Algorithm 1 on `problem.dual()`.
+    `APPROX` without restart, `CoordinateDescent` as Algorithm 1, and for `SDCA` Algorithm 1 on the dual.
     `APPROX` with a non-smooth f is on the dual too. A coordinate method's steps are epochs.
 
     Args:
@@ -75,9 +75,9 @@ def guarantee(
     """
     if not isinstance(solver, ProximalGradient | CoordinateDescent | SDCA | APPROX):
         raise ValueError(
-            f"No theorem of the paper covers {solver!r}. Pass ProximalGradient(), FISTA(), CoordinateDescent(), "
-            "SDCA() or APPROX(), or give your method's own rate to linear_strongly_convex, linear_lipschitz or "
-            "sublinear."
+            f"No theorem of the paper covers {solver!r}. Pass ProximalGradient(), FISTA(), "
+            "CoordinateDescent(), SDCA() or APPROX(), or give your method's own rate to "
+            "linear_strongly_convex, linear_lipschitz or sublinear."
         )
     epsilon, smooth = positive(epsilon, "epsilon"), check_problem(problem).model.f.smooth
     if isinstance(solver, SDCA) or (isinstance(solver, APPROX) and not smooth):
@@ -103,8 +103,8 @@ def guarantee(
 def primal_or_dual(problem: Problem, epsilon: float) -> tuple[Guarantee, Guarantee]:
     """Corollary 11: Algorithm 1 on an elastic net problem and on its dual, the better of the two first.
 
-    They need about (n + nR²/(μβ))·log(1/ε) and (d + dP²/(μβ))·log(1/ε) updates, with μ = λη, and are ranked by
-    those counts. The paper's ζ is β.
+    They need about (n + nR²/(μβ))·log(1/ε) and (d + dP²/(μβ))·log(1/ε) updates, with μ = λη, and are ranked
+    by those counts. The paper's ζ is β.
 
     Example:
         >>> import jax.numpy as jnp, jaxgap as jg

@@ -83,7 +83,7 @@ def constants(
         init: the starting point, as for `solve`.
         smoothness: 1/β, for an f that does not declare it.
         radius: for a norm g, of the ball in that norm which holds the iterates; the default is that of the
-            start's level set, f(0)/λ for f ≥ 0 from zero. For another g, of a Euclidean ball that holds dom g.
+            start's level set, f(0)/λ for f ≥ 0 from zero. For another g, of a Euclidean ball around dom g.
 
     Example:
         >>> import jaxgap as jg
@@ -100,16 +100,10 @@ def constants(
     known = model.f.smoothness() if model.f.smooth else None
     known = known if smoothness is None else positive(smoothness, "smoothness")
     gap = float(certify(problem, model.layout.unravel(x)).gap)
-    return Constants(
-        d,
-        n,
-        _squared_norm(rows if n <= d else columns),
-        *(float(_longest(lines)) for lines in (columns, rows)),  # type: ignore[arg-type]
-        None if known is None else 1 / float(known),
-        float(model.g.strong_convexity()),
-        *_support(problem, x, None if radius is None else positive(radius, "radius")),
-        gap if np.isfinite(gap) else None,
-    )
+    sigma, R, P = _squared_norm(rows if n <= d else columns), float(_longest(columns)), float(_longest(rows))
+    beta, mu = None if known is None else 1 / float(known), float(model.g.strong_convexity())
+    L, B, ball = _support(problem, x, None if radius is None else positive(radius, "radius"))
+    return Constants(d, n, sigma, R, P, beta, mu, L, B, ball, gap if np.isfinite(gap) else None)
 
 
 @compiled

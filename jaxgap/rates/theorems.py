@@ -41,7 +41,7 @@ def linear_lipschitz(constants: Constants, epsilon: float, *, C: float, D: float
 def sublinear(constants: Constants, epsilon: float, *, C: float) -> float:
     """Theorem 4: for an L-Lipschitz g* and suboptimality C/D(t), the least D(t) that suffices.
 
-    The gap is at most √(8CσL²/(β·D(t))) once D(t) ≥ Cβ/(2σL²); the paper's constants are off by a factor of 4.
+    The gap is at most √(8CσL²/(β·D(t))) once D(t) ≥ Cβ/(2σL²); the paper is off by a factor of 4.
 
     Example:
         >>> unit = Constants(d=1, n=1, sigma=1, R=1, P=1, beta=1, mu=0, L=1, B=1, radius=None, initial=1)
@@ -55,7 +55,7 @@ def sublinear(constants: Constants, epsilon: float, *, C: float) -> float:
 
 
 def coordinate_strongly_convex(constants: Constants, epsilon: float, *, window: int = 1) -> int:
-    """Theorem 8: for Algorithm 1 and strongly convex gⱼ, K·log(K·ε_D⁽⁰⁾/(window·ε)) updates, K = n + nR²/(μβ).
+    """Theorem 8: Algorithm 1 needs K·log(K·ε_D⁽⁰⁾/(window·ε)) updates, with K = n + nR²/(μβ) and μ > 0.
 
     With `window` = 1 that is the T of the last iterate. With a longer one it is the T0 from which to average
     for `window` updates.
@@ -75,8 +75,8 @@ def coordinate_strongly_convex(constants: Constants, epsilon: float, *, window: 
 def coordinate_lipschitz(constants: Constants, epsilon: float) -> tuple[int, int]:
     """Theorem 9, and for the Lasso Corollary 10: the (T0, T) of Algorithm 1's average, for B-Lipschitz gⱼ*.
 
-    T0 = [n·log(β·ε_D⁽⁰⁾/(2B²R²n))]₊ + 16n²B²R²/(βε), and T = T0 + n + 4n²B²R²/(βε), in single updates. From T0
-    on, the expected suboptimality of the iterates is at most ε/2.
+    T0 = [n·log(β·ε_D⁽⁰⁾/(2B²R²n))]₊ + 16n²B²R²/(βε), and T = T0 + n + 4n²B²R²/(βε), in single updates. From
+    T0 on, the expected suboptimality of the iterates is at most ε/2.
 
     Example:
         >>> unit = Constants(d=1, n=5, sigma=1, R=1, P=1, beta=1, mu=0, L=1, B=1, radius=None, initial=1)

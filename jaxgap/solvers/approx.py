@@ -40,7 +40,7 @@ class APPROX(Solver):
 
     and then θ ← (√(θ⁴ + 4θ²) − θ²)/2. A step is an epoch of n updates, each of which costs as much as its
     column has nonzeros. f is separable and L-smooth with a known L, and g is separable. A problem with a
-    non-smooth f and a strongly convex g, such as the SVM, is solved in form (B) and reported in its own params.
+    non-smooth f and a strongly convex g, such as the SVM, is solved in form (B) and reported in its params.
 
     Args:
         seed: of the random coordinates.
@@ -132,9 +132,8 @@ class APPROX(Solver):
             return (vectors, theta, theta * (jnp.sqrt(theta**2 + 4) - theta) / 2), None
 
         start = (state.u, state.z, A.apply(state.u), A.apply(state.z)), state.theta, state.next_theta
-        vectors, theta, next_theta = jax.lax.scan(visit, start, sampling.uniform(self.seed, state.epoch, n))[
-            0
-        ]
+        order = sampling.uniform(self.seed, state.epoch, n)
+        vectors, theta, next_theta = jax.lax.scan(visit, start, order)[0]
         state = State(vectors[0], vectors[1], theta, next_theta, state.epoch + 1, state.residual)
         if not self.restart:
             return state

@@ -1,8 +1,8 @@
 """The optimality conditions of a `Kinked` function, relaxed for an interior point method.
 
-A kink max(l·(t − k), r·(t − k)) has the slope v at t if t − k = p − q, with multipliers p, q ≥ 0 whose products
-with the slacks r − v and v − l are zero. A lower bound is a kink with (l, r) = (−∞, 0), an upper bound one with
-(0, ∞). The relaxation aims at small positive products instead, which makes v a smooth function of t.
+A kink max(l·(t − k), r·(t − k)) has the slope v at t if t − k = p − q, with multipliers p, q ≥ 0 whose
+products with the slacks r − v and v − l are zero. A lower bound is a kink with (l, r) = (−∞, 0), an upper
+bound one with (0, ∞). The relaxation aims at small positive products instead, which makes v smooth in t.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ class Move(NamedTuple):
 
 
 class Barrier(NamedTuple):
-    """`kinks` and `v` have a row for each kink of a coordinate. Only `live` sides have a slack that counts."""
+    """`kinks` and `v` have a row for each kink of a coordinate. Only the slacks of `live` sides count."""
 
     curvature: Array
     kinks: Array
@@ -53,7 +53,7 @@ class Barrier(NamedTuple):
         multiplier = jnp.where(live, jnp.maximum(_SIDES * (t - kinks), 0) + level / slack, 0)
         return cls(jnp.zeros_like(t) + h.curvature, kinks, live, v, slack, multiplier)
 
-    def count(self) -> Array:
+    def sides(self) -> Array:
         return self.live.sum()
 
     def products(self) -> Array:

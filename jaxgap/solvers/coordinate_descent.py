@@ -109,7 +109,7 @@ class CoordinateDescent(Solver):
         least = _least_curvature(model, z) if self.parabolas is None else self.parabolas
         if self.blocks is not None:
             order, blocks = self._order(state.epoch, len(self.blocks.weights)), self.blocks
-            update = lambda point, k: (updates.update_block(model, self.A, blocks, *point, k, least), None)
+            update = lambda xz, k: (updates.update_block(model, self.A, blocks, xz[0], xz[1], k, least), None)
             return State(jax.lax.scan(update, (state.x, z), order)[0][0], state.epoch + 1, None)
 
         order = self._order(state.epoch, len(state.x))

@@ -128,8 +128,8 @@ class Blocks(NamedTuple):
         # The padding points past the end, where writes are dropped.
         members = np.append(np.argsort(labels, kind="stable"), np.full(sizes.max(), len(labels)))
         indices = (members, np.append(0, np.cumsum(sizes)), np.arange(sizes.max()))
-        members, starts, places = (jnp.asarray(index, jnp.int32) for index in indices)
-        return cls(members, starts, weights, places)
+        order, starts, places = (jnp.asarray(index, jnp.int32) for index in indices)
+        return cls(order, starts, weights, places)
 
 
 def update_block(

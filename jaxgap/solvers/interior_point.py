@@ -81,7 +81,7 @@ class InteriorPoint(Solver):
     def _step(self, model: Model, state: State) -> State:
         x, z, loss, penalty, best = state
         solve = self._factor(model, loss.stiffness(), penalty.stiffness(), self._apply(x) - z)
-        mean = lambda a, b: (a.products().sum() + b.products().sum()) / (a.count() + b.count())
+        mean = lambda a, b: (a.products().sum() + b.products().sum()) / (a.sides() + b.sides())
 
         def newton(aims: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
             """The move towards the products `aims`, and the corrector's aims if this was the predictor."""

@@ -53,14 +53,9 @@ def _scan(model: Model, setup: Setup | None, solver: Solver, x: Array, w: Array,
 
     unknown = Bound(jnp.zeros(()) - jnp.inf, Inexact.exact(jnp.zeros(model.A.shape[0])))
     start = (solver.init(model, x, w), unknown)
-    xs, objective, (lower_bound, gap, code) = jax.lax.scan(leg, start, jnp.diff(marks, prepend=0))[1]
-    lower_bound = jax.lax.cummax(lower_bound)
+    stacked: tuple = jax.lax.scan(leg, start, jnp.diff(marks, prepend=0))[1]
+    xs, objective, (lower_bound, gap, code) = stacked
     # One contradiction withdraws every claim of the run.
     withdrawn = jnp.any(code == Status.CONTRADICTED)
-    return (
-        marks,
-        xs,
-        objective,
-        jnp.where(withdrawn, -jnp.inf, lower_bound),
-        jnp.where(withdrawn, jnp.inf, gap),
-    )
+    lower_bound = jnp.where(withdrawn, -jnp.inf, jax.lax.cummax(lower_bound))
+    return marks, xs, objective, lower_bound, jnp.where(withdrawn, jnp.inf, gap)

@@ -43,14 +43,15 @@ def nonsmooth_solver(model: Model) -> Solver:
     """A method for form (B), or a `ValueError` that says why there is none."""
     if not model.g.strongly_convex:
         raise ValueError(
-            "f is not smooth and g is not strongly convex, which no solver here handles: the theory needs one "
-            "of the two. Add a small Ridge term to g (ElasticNet in place of L1), or use a smooth loss such as "
-            "SquaredHinge or Huber. certify still bounds the gap of any params, tightly if given a dual point."
+            "f is not smooth and g is not strongly convex, which no solver here handles: the theory needs "
+            "one of the two. Add a small Ridge term to g (ElasticNet in place of L1), or use a smooth loss "
+            "such as SquaredHinge or Huber. certify still bounds the gap of any params, tightly if given a "
+            "dual point."
         )
     if not has_mirror(model.g):
         raise ValueError(
-            "With a non-smooth f, an intercept or other unpenalised coordinates need a g made of Ridge, L1 and "
-            "Box terms. Add a column of ones to A instead, or use a smooth loss such as SquaredHinge or Huber."
+            "With a non-smooth f, an intercept or other unpenalised coordinates need a g made of Ridge, L1 "
+            "and Box terms. Add a column of ones to A instead, or use a smooth loss such as SquaredHinge."
         )
     if model.f.scalars() is None:
         return DualGradient()

@@ -5,6 +5,7 @@ subgradient. Here every tie is broken as it would be just to one side, which giv
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -169,10 +170,12 @@ def _smooth(operation: Operation, args: list[_Dual]) -> _Dual:
             0
         ]
 
-    overflow = functools.reduce(jnp.logical_or, [a.overflow for a in args if a.overflow is not False], False)
+    flags = [a.overflow for a in args if a.overflow is not False]
+    overflow = functools.reduce(operator.or_, flags, False)
     if not moving or not jnp.issubdtype(operation.results[0].dtype, jnp.floating):
         return _Dual(apply({}), None, overflow)
-    value, rate = jax.jvp(apply, *([{i: a[part] for i, a in moving.items()}] for part in (0, 1)))
+    values, rates = ({i: a[part] for i, a in moving.items()} for part in (0, 1))
+    value, rate = jax.jvp(apply, [values], [rates])
     if name == "select_n":
         return _Dual(value, rate, args[0].overflow | jnp.where(values[0], args[2].overflow, args[1].overflow))
     # An infinity from finite operands, as in cosh(800) or log(0), may stand for a finite number. So may 0/0.

@@ -1,7 +1,7 @@
 """Entrywise terms that have a closed form: one kink and a square, or a logistic loss."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -82,12 +82,16 @@ def _form(piece: Piece, weights: Number, size: int) -> Kinked | None:
 
 def as_kinked(terms: list[Term], size: int) -> list[Form] | None:
     """The terms as `Kinked` forms on `size` coordinates; None if one is not a convex `Piece`."""
-    found = [term.piece for term in terms]
-    if None in found:
+    found = [term.piece for term in terms if term.piece is not None]
+    if len(found) < len(terms):
         return None
-    forms = [_form(piece, t.share.weights, len(t.places)) for piece, t in zip(found, terms, strict=True)]
+    forms: list[Any] = [
+        _form(piece, t.share.weights, len(t.places)) for piece, t in zip(found, terms, strict=True)
+    ]
     if None in forms and all(np.array_equal(term.places, terms[0].places) for term in terms):
-        weighted = [piece.map(t.share.weights.__mul__) for piece, t in zip(found, terms, strict=True)]
+        weighted: list[Any] = [
+            piece.map(t.share.weights.__mul__) for piece, t in zip(found, terms, strict=True)
+        ]
         total = functools.reduce(lambda p, q: p and pieces.add(p, q), weighted)
         forms, terms = [total and _form(total, ONE, len(terms[0].places))], terms[:1]
     if None in forms:

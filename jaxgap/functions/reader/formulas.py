@@ -1,5 +1,7 @@
 """Entrywise terms with no closed form, as scalar programs with parameters for each coordinate."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -32,7 +34,7 @@ def _switches(value: Value) -> list[Piece | None]:
     if value.name in _SINGULAR_AT and inputs[0] is not None:
         return [pieces.add(inputs[0], Piece(ZERO, Number(np.float64(-_SINGULAR_AT[value.name]))))]
     if value.name in ("max", "min", "clamp"):
-        pairs = zip(inputs, inputs[1:], strict=False)
+        pairs = itertools.pairwise(inputs)
         return [pieces.add(a, pieces.negated(b)) for a, b in pairs if a is not None and b is not None]
     return inputs[1:] if value.name == "div" and value.inputs[1].degree else [pieces.difference_of(value)]
 

@@ -68,7 +68,8 @@ def expand(value: Value, share: Share, rule: Rule) -> dict[Value, Share]:
         value = heapq.heappop(queue)[1]
         shares = pending.pop(value)
         if not value.degree:
-            found[value] = Share(*map(np.concatenate, list(zip(*shares, strict=True))[:2]), _weights(shares))
+            rows, cols = (np.concatenate([share[i] for share in shares]) for i in (0, 1))
+            found[value] = Share(rows, cols, _weights(shares))
             continue
         share = merged(shares, value.size)
         if (earlier := rule(value, share)) is None:

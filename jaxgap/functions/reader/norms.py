@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgap.functions.base import Function
 from jaxgap.functions.form import Form
 from jaxgap.functions.kinked import Kinked
 from jaxgap.functions.norms import Gauge
@@ -141,7 +142,8 @@ def _only(norms: Norms, label: int) -> list[Entries]:
 
 
 def _group_lasso(terms: list[Norms]) -> Form:
-    labels, weights, sizes = [], [], []
+    labels, weights = [], []
+    sizes: list[int] = []
     for norms in terms[::-1]:
         used, own = np.unique(norms.labels, return_inverse=True)
         labels.append(own + sum(sizes))
@@ -151,7 +153,7 @@ def _group_lasso(terms: list[Norms]) -> Form:
     entries, order = in_order([part for norms in terms[::-1] for part in norms.entries])
     groups = groups[order]
     if sum(sizes) == 1:
-        function = Norm(weight.take(0).array(), 2)
+        function: Function = Norm(weight.take(0).array(), 2)
     elif np.ndim(weight.value):
         function = GroupLasso(1.0, groups, weights=weight.array())
     else:

@@ -124,7 +124,7 @@ class Number:
                 math.fsum(self.value.tolist()), np.sum(abs(self.value) * self.roundings), True
             )
         else:
-            total = lambda part: np.bincount(targets, part, size)
+            total = lambda part: np.bincount(targets, part, size)  # type: ignore[assignment,return-value]
         maybe = np.bincount(targets, np.broadcast_to(self.live, targets.shape), size) > 0
         if counts.max() == 1 and np.ndim(self.roundings) == 0:
             return Number(total(self.value), self.roundings, maybe)

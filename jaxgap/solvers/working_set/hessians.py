@@ -17,8 +17,8 @@ _MOST_DROPS = 48
 _MOST_CG_STEPS = 60
 
 
-def _curvature(f: Form, z: Array) -> tuple[Callable[[Array], Array], Array | None]:
-    """v ↦ ∇²f(z)v, and the diagonal where that is all of it. Curvature that overflows counts as none."""
+def _curvature(f: Form, z: Array) -> tuple[Callable[[Array], Array], Array]:
+    """v ↦ ∇²f(z)v, and the diagonal if that is all of it, else None. An overflow counts as flat."""
     if f.separable:
         weights = jnp.maximum(finite(jax.jvp(f.gradient, (z,), (jnp.ones_like(z),))[1]), 0)
         return lambda v: weights * v, weights
@@ -68,11 +68,9 @@ class Gram:
 
     def newton(self, face: Face, x: Array, residual: Array, _: Array) -> Array:
         """The move to the minimum on the face, or on the smaller faces that it runs into on the way."""
-        matrix = (
-            self.matrix
-            if face.bend is None
-            else self.matrix - self.together * jnp.outer(face.bend, face.bend)
-        )
+        matrix = self.matrix
+        if face.bend is not None:
+            matrix -= self.together * jnp.outer(face.bend, face.bend)
         # Dependent columns make H singular. The shift turns that into a long move, which ends at an edge.
         shift = face.curvature + 8 * eps() * self.g.size**0.5 * (self.diagonal + face.curvature)
         matrix = jnp.where(face.free[:, None] & face.free, matrix + self.eye * shift, self.eye)

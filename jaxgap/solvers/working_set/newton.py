@@ -29,7 +29,7 @@ class Iterate(NamedTuple):
 
 
 def _violation(g: Separable, x: Array, gradient: Array, step: Array) -> Array:
-    """The longest proximal gradient step of any coordinate, in units that the columns' scales don't change."""
+    """The longest proximal gradient step of any coordinate, in units free of the columns' scales."""
     return jnp.where(g.live, jnp.abs(x - g.prox(x - step * gradient, step)) / jnp.sqrt(step), 0).max()
 
 

@@ -24,9 +24,9 @@ class Face(NamedTuple):
     free: Array
     slope: Array
     curvature: Array
-    low: Array | None = None
-    high: Array | None = None
-    bend: Array | None = None
+    low: Array = None
+    high: Array = None
+    bend: Array = None
 
 
 class Tracker(Protocol):
@@ -44,6 +44,7 @@ def _take(parameters: PyTree, index: Array) -> PyTree:
 class Separable:
     """Σⱼ φⱼ(xⱼ), known by its prox. Each coordinate is a block; only the first `count` may move."""
 
+    count: Array
     is_plain = False
     """Whether `proposal` is a few elementwise operations, so that a sweep may be `native`."""
 
@@ -153,6 +154,10 @@ class Piecewise(Separable):
 class Grouped(Separable):
     """Σₖ weights[k]·‖x_k‖₂ + rest(x). A coordinate outside the groups is a block of weight zero."""
 
+    labels: Array
+    sizes: Array
+    starts: Array
+    blocks: Array
     is_plain = True
 
     def __init__(self, groups: GroupNorms):
@@ -170,11 +175,8 @@ class Grouped(Separable):
         part.sizes, part.weights = jnp.asarray(self.sizes)[ranking], self.weights[ranking]
         ends = jnp.cumsum(part.sizes)
         part.starts, fits = ends - part.sizes, (ends <= capacity) & (jnp.arange(len(ranking)) < count)
-        part.size, part.count, part.blocks = (
-            capacity,
-            jnp.where(fits, ends, 0).max(),
-            fits.sum(dtype=jnp.int32),
-        )
+        part.size, part.blocks = capacity, fits.sum(dtype=jnp.int32)
+        part.count = jnp.where(fits, ends, 0).max()
         part.labels = jnp.cumsum(jnp.zeros_like(slots).at[ends].add(1, mode="drop"))
         first = jnp.asarray(self.starts)[ranking] - part.starts
         index = jnp.asarray(np.argsort(self.labels, kind="stable"), jnp.int32)[first[part.labels] + slots]
@@ -240,9 +242,8 @@ class Grouped(Separable):
             )
             factor = _shrinkage(jnp.sqrt(square), rate * at(self.weights, k))
             accept = lambda j, carry: _move(j, factor * at(proposed, j), carry[0], tracker, carry[1])
-            return *jax.lax.fori_loop(
-                start, jnp.where(was_active | (factor > 0), stop, 0), accept, (x, memory)
-            ), proposed
+            stop = jnp.where(was_active | (factor > 0), stop, 0)
+            return *jax.lax.fori_loop(start, stop, accept, (x, memory)), proposed
 
         return jax.lax.fori_loop(0, self.blocks, visit, (x, memory, jnp.zeros_like(x)))[:2]
 

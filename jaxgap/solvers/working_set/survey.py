@@ -12,7 +12,7 @@ from jaxgap.solvers.working_set.penalties import Separable
 
 
 class Survey(NamedTuple):
-    """`active` blocks are off their kinks. A positive `urge` is a violation; below zero it ranks near misses."""
+    """`active` blocks are off their kinks. A positive `urge` is a violation; a negative one a near miss."""
 
     objective: Array
     gap: Array
