@@ -8,6 +8,7 @@ import pytest
 from judges import logistic, optimum, squares, synthetic, tolerance
 
 import jaxgap as jg
+from jaxgap.numerics import rounding
 
 A, y, labels, counts = synthetic()
 N = A.shape[1]
@@ -180,3 +181,9 @@ def test_an_intercept_is_left_out_only_where_the_loss_ignores_a_common_shift(bas
     loss = lambda Z: jnp.sum(jnp.log(baseline + jnp.exp(Z).sum(axis=1)) - Z[:, 0])
     problem = jg.Problem(loss, jg.Ridge(1.0), A, like=np.zeros((N, 2)), intercept=True)
     assert f"unpenalised directions: {directions}" in problem.explain()
+
+
+@pytest.mark.parametrize("h", [jg.Norm(1.0), jg.GroupLasso(1.0, [0, 0])], ids=repr)
+def test_norms_next_to_overflow_do_not_vanish(h):
+    huge = np.array([6e307, 8e307])
+    assert float(h(huge)) == pytest.approx(1e308) == float(jax.jit(rounding.norm)(huge))

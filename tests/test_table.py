@@ -88,3 +88,14 @@ def test_form_b_has_the_opposite_minimum(loss, penalty):
     solution = jg.solve(jg.Problem(f, g, A).dual(), rtol=1e-8)
     assert solution.lower_bound <= -best + 2e-9 * best
     assert solution.objective == pytest.approx(-best, rel=2e-8)
+
+
+def test_trend_filtering_whose_map_is_ill_conditioned():
+    signal, M = (
+        np.abs(np.linspace(-1, 1, 150)) + 0.05 * np.sin(np.arange(150) ** 2),
+        np.diff(np.eye(150), 2).T,
+    )
+    x = cp.Variable(150)
+    best = minimum(cp.sum_squares(x - signal) / 2 + 2 * cp.norm1(M @ x))
+    solution = jg.solve(jg.Problem(jg.LeastSquares(signal), jg.FusedLasso(2.0, M)), max_steps=100)
+    assert solution.lower_bound - 1e-9 <= best <= solution.objective + 1e-9 <= best * (1 + 2e-6)

@@ -2,18 +2,15 @@
 
 import argparse
 import collections
-import contextlib
 import itertools
+import multiprocessing
 import sys
 
-import jax
 import numpy as np
 
 import jaxgap as jg
 from benchmarks import report
 from benchmarks.soundness import campaign, draws, judge
-
-_PROBLEMS = 64
 
 
 def summarise(results):
@@ -33,22 +30,17 @@ def summarise(results):
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soundness", description=__doc__)
     parser.add_argument("--certificates", type=int, default=100_000, help="at least this many")
+    parser.add_argument("--jobs", type=int, help="processes; one for each core by default")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--fault", choices=campaign.FAULTS, help="plant a fault, which must be found")
     options = parser.parse_args()
     if not judge.IS_EXTENDED:
         parser.error("the judge needs a numpy.longdouble that is wider than float64, as on Linux")
-    count = -(-options.certificates // (_PROBLEMS * len(campaign.PLACES)))
-    results = []
-    with campaign.planted(options.fault) if options.fault else contextlib.nullcontext():
-        for number, kind in zip(range(count), draws.kinds(np.random.default_rng(options.seed)), strict=False):
-            outcome = campaign.examine(kind, _PROBLEMS, np.random.default_rng([options.seed, number]))
-            results.append((kind, outcome))
-            tally = f"{outcome.false.sum()} false, {np.isinf(outcome.slack).mean():.0%} infinite"
-            print(
-                number, *kind, tally, f"slack {np.median(outcome.slack[0]):.0e}", sep=" | ", file=sys.stderr
-            )
-            jax.clear_caches()
+    count = -(-options.certificates // (campaign.PROBLEMS * len(campaign.PLACES)))
+    kinds = list(itertools.islice(draws.kinds(np.random.default_rng(options.seed)), count))
+    with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
+        batches = [(number, kind, options.seed, options.fault) for number, kind in enumerate(kinds)]
+        results = list(zip(kinds, pool.starmap(campaign.run_batch, batches, chunksize=1), strict=True))
     summarise(results)
     sys.exit(any(outcome.false.any() for _, outcome in results))
 

@@ -14,13 +14,14 @@ from benchmarks.soundness.draws import N
 from jaxgap.functions.separable import Separable
 from jaxgap.numerics import rounding
 
+PROBLEMS = 64
 POINTS = {"optimal": [0.0], "nearly optimal": 10.0 ** -np.arange(2, 16, 1.5), "random": [0.1, 1, 1, 10, 100]}
 """How far each point lies from the judge's minimiser, relative to its size. One more is zero."""
 PLACES = np.array([*(name for name, noise in POINTS.items() for _ in noise), "random"])
 
 
 class Outcome(NamedTuple):
-    """Each field has one entry for each point and problem. `slack` is (min D − lower_bound)/|min D|."""
+    """For each point and problem. `slack` is min D − lower_bound, over max(|min D|, D(0) − min D)."""
 
     false: np.ndarray
     status: np.ndarray
@@ -70,11 +71,10 @@ def examine(kind, count, rng):
                 claim = jg.certify(problem, (x[:N], x[N]) if kind.intercept else x, dual=dual)
                 found[:, p, b] = claim.lower_bound, claim.gap, claim.status
     lower_bound, gap, status = found
+    size = np.fmax(np.abs(minimum), values[-1] - minimum) + 1e-300
     with np.errstate(all="ignore"):
         false = ~(lower_bound <= minimum) | ~(gap >= 0) | (values - minimum > gap)
-        slack = np.where(
-            np.isfinite(gap), (minimum - lower_bound) / (np.abs(minimum) + 1e-300), np.inf
-        ).astype(float)
+        slack = np.where(np.isfinite(gap), (minimum - lower_bound) / size, np.inf).astype(float)
     return Outcome(false, status.astype(int), slack)
 
 
@@ -100,3 +100,12 @@ def planted(fault):
             stack.enter_context(patch)
         jax.clear_caches()
         yield
+
+
+def run_batch(number, kind, seed, fault):
+    with planted(fault) if fault else contextlib.nullcontext():
+        outcome = examine(kind, PROBLEMS, np.random.default_rng([seed, number]))
+    tally = f"{outcome.false.sum()} false, {np.isinf(outcome.slack).mean():.0%} infinite"
+    print(number, *kind, tally, sep=" | ", file=sys.stderr, flush=True)
+    jax.clear_caches()
+    return outcome

@@ -12,7 +12,7 @@ from jaxgap.functions.adjusted import INHERITED, feasible_nearby, measure_near
 from jaxgap.functions.arithmetic import minus, plus
 from jaxgap.functions.form import Cut, Form, Free, GroupNorms, Scalars, Witness
 from jaxgap.functions.kinked import CURVED
-from jaxgap.functions.lifts import Lift, Prefixes, lift_for
+from jaxgap.functions.lifts import Lift, Prefixes, PseudoInverse, lift_for
 from jaxgap.functions.maps import Differences
 from jaxgap.functions.splitting import Term
 from jaxgap.numerics import rounding
@@ -62,7 +62,9 @@ class Composite(Form):
 
     def _resolve(self, v: Array, step: Array) -> tuple[Array, list[Array]]:
         if self.order is None:
-            return splitting.by_duality(self.terms, v, step)
+            return splitting.by_duality(
+                self.terms, v, step, ill_conditioned=isinstance(self.lift, PseudoInverse)
+            )
         return splitting.in_order(self.terms, self.order, v, step)
 
     def prox(self, x: Array, step: Array) -> Array:

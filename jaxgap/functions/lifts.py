@@ -153,11 +153,13 @@ class PseudoInverse(Stacked):
         self.inverse = xp.asarray(U[:, :rank] / xp.maximum(values[:rank], noise) @ Vt[:rank], real())
         self.untouched = Fixed(np.flatnonzero(~touched))
         if rank < n:
-            self.basis = xp.asarray(
-                xp.pad(Vt[rank:], ((0, 0), (0, 1)))[:, np.where(touched, touched.cumsum() - 1, n)], real()
-            )
-            # Wedin's theorem: a null vector turns by at most the perturbation over the least singular value.
-            self.tilt = xp.asarray(2 * noise / xp.maximum(self.least, noise) + eps(), real())
+            null, places = Vt[rank:], np.where(touched, touched.cumsum() - 1, n)
+            self.basis = xp.asarray(xp.pad(null, ((0, 0), (0, 1)))[:, places], real())
+            # A vector b is within ‖Mb‖/σ_min of the null space.
+            chain = eps() + (xp.count_nonzero(matrix, axis=1) + 1) * float(np.finfo(matrix.dtype).eps)
+            image = xp.linalg.norm(abs(null @ matrix.T) + chain * (abs(null) @ abs(matrix).T), axis=1).max()
+            tilt = 1.01 * image / xp.where(self.least > 0, self.least, 1) + eps()
+            self.tilt = xp.asarray(xp.where(self.least > 0, tilt, 2), real())
 
     def __call__(self, terms: Sequence[Term], r: Inexact) -> list[Inexact]:
         touched = np.delete(np.arange(len(r.value)), self.untouched.array)

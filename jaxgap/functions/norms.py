@@ -127,8 +127,8 @@ class Groups(Gauge):
         else:
             add, most = (lambda v, how=how: how(v, labels, len(sizes)) for how in _SEGMENTWISE)
         largest = most(jnp.abs(jax.lax.stop_gradient(x)))
-        squares = add((x / self.spread(jnp.where(largest == 0, 1, largest))) ** 2)
-        return largest * jnp.sqrt(jnp.where(largest == 0, 1, squares))
+        unit, zero = rounding.unit_for(largest), largest == 0
+        return jnp.where(zero, 0, unit * jnp.sqrt(jnp.where(zero, 1, add((x / self.spread(unit)) ** 2))))
 
     def accuracy(self) -> float:
         return growth(np.bincount(self.labels.array).max() / 2 + 8)

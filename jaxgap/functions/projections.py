@@ -17,9 +17,9 @@ def length(x: Array, p: float) -> Array:
     if p in (1, np.inf):
         return rounding.blocked_sum(size) if p == 1 else size.max()
     largest = jax.lax.stop_gradient(size.max())
-    unit = jnp.where(largest == 0, 1, largest)
+    unit = rounding.unit_for(largest)
     powers = rounding.blocked_sum((x / unit) ** 2 if p == 2 else (size / unit) ** p)
-    return largest * jnp.where(largest == 0, 1, powers) ** (1 / p)
+    return jnp.where(largest == 0, 0, unit * jnp.where(largest == 0, 1, powers) ** (1 / p))
 
 
 def onto_simplex(x: Array, total: Array = 1.0) -> Array:

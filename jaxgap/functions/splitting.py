@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.functions.blocks import Blocks
+from jaxgap.functions.box_quadratic import minimise_on_box
 from jaxgap.functions.form import Form
 from jaxgap.functions.kinked import BENT, CURVED, Kinked
 from jaxgap.functions.maps import Differences
@@ -21,6 +22,7 @@ from jaxgap.operators import Operator
 
 _MOST_STEPS = 10_000
 _POWER_STEPS = 30
+_LARGEST_FACTOR = 2000
 
 
 class Term(NamedTuple):
@@ -143,8 +145,21 @@ def _kept_primal(terms: Sequence[Term]) -> int | None:
     return max((i for i, term in enumerate(terms) if term.map is None), key=rank, default=None)
 
 
-def by_duality(terms: Sequence[Term], v: Array, step: Array) -> tuple[Array, list[Array]]:
-    """The prox and the multipliers, by accelerated proximal gradient on the multipliers."""
+def _by_factoring(term: Term, v: Array, step: Array) -> Array:
+    """The multiplier of a single bent `Kinked` term, which minimises a quadratic between its slopes."""
+    h, rows = term.form, jax.vmap(term.adjoint)(jnp.eye(term.form.size))
+    assert isinstance(h, Kinked)
+    return minimise_on_box(step * jnp.inner(rows, rows), term.apply(v) - h.kink, h.left, h.right)
+
+
+def by_duality(
+    terms: Sequence[Term], v: Array, step: Array, *, ill_conditioned: bool
+) -> tuple[Array, list[Array]]:
+    """The prox and the multipliers, by accelerated proximal gradient on the multipliers.
+
+    For an `ill_conditioned` map, such as the higher differences of trend filtering, that would take millions
+    of steps, so it is factored where it can be.
+    """
     kept = _kept_primal(terms)
     others = [term for i, term in enumerate(terms) if i != kept]
     squares = [_squared_norm(term, len(v)) for term in jax.lax.stop_gradient(others)]
@@ -170,6 +185,10 @@ def by_duality(terms: Sequence[Term], v: Array, step: Array) -> tuple[Array, lis
     exactly = any(term.form.constrained for term in others)
     tolerance = (2 * eps() if exactly else eps() ** 0.85) * jnp.abs(jax.lax.stop_gradient(v)).max()
     solve = lambda _, y: _accelerated(ascend, y, tolerance)
+    h = terms[0].form
+    is_bent = isinstance(h, Kinked) and np.all(h.kinds.array == BENT)
+    if ill_conditioned and len(terms) == 1 and is_bent and h.size <= _LARGEST_FACTOR:
+        solve = lambda *_: _by_factoring(terms[0], v, step) / units[0]
     y = jax.lax.custom_root(lambda y: y - ascend(y), jnp.zeros(sum(sizes)), solve, _least_squares)
     (pulled, x), multipliers = primal(y), unpack(y)
     if kept is not None:

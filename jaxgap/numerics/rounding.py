@@ -141,10 +141,14 @@ def mix(a: Inexact, b: Inexact, t: Array) -> Inexact:
     return jax.tree.map(jnp.add, share(a, 1 - t), share(b, t))
 
 
+def unit_for(largest: Array) -> Array:
+    """A number to divide by before squaring. XLA multiplies by its reciprocal, which must not underflow."""
+    return jnp.where(largest > 0, jnp.minimum(largest, 0.25 / float(np.finfo(real()).tiny)), 1)
+
+
 def norm(x: Array, axis: int | None = None) -> Array:
     """An upper bound on ‖x‖₂, safe from overflow and underflow in the squares."""
-    largest = jnp.max(jnp.abs(x), axis=axis, keepdims=True)
-    unit = jnp.where((largest > 0) & jnp.isfinite(largest), largest, 1)
+    unit = unit_for(jnp.max(jnp.abs(x), axis=axis, keepdims=True))
     scaled = unit * jnp.sqrt(jnp.sum((x / unit) ** 2, axis=axis, keepdims=True))
     return jnp.squeeze(scaled, axis) * (1 + growth(x.size if axis is None else x.shape[axis]) + growth(4))
 

@@ -174,8 +174,8 @@ def _smooth(operation: Operation, args: list[_Dual]) -> _Dual:
     overflow = functools.reduce(operator.or_, flags, False)
     if not moving or not jnp.issubdtype(operation.results[0].dtype, jnp.floating):
         return _Dual(apply({}), None, overflow)
-    values, rates = ({i: a[part] for i, a in moving.items()} for part in (0, 1))
-    value, rate = jax.jvp(apply, [values], [rates])
+    primals, tangents = ({i: a[part] for i, a in moving.items()} for part in (0, 1))
+    value, rate = jax.jvp(apply, [primals], [tangents])
     if name == "select_n":
         return _Dual(value, rate, args[0].overflow | jnp.where(values[0], args[2].overflow, args[1].overflow))
     # An infinity from finite operands, as in cosh(800) or log(0), may stand for a finite number. So may 0/0.
