@@ -1,15 +1,22 @@
-"""Tests run in float64; those about float32 ask for the `float32` fixture."""
+"""Tests run in float64; those about float32 ask for the `float32` fixture.
 
+They are small and many, so their time is that of tracing and compiling. The settings here cut it by more than half.
+"""
+
+import gc
 import os
 from unittest import mock
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin, and starve the other workers.
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)
 
-# The tests are small and many, so their time is that of compiling, which these flags cut to a third. They
-# are read once; subprocesses, which run the examples, docs and notebooks, get the optimising compiler.
+# The flags are read once. The README's example, in a process of its own, gets the optimising compiler.
 FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
@@ -23,8 +30,18 @@ def float32():
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def share_compiled_programs(tmp_path_factory, worker_id):
+    """Among the modules and the workers of one run."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder if worker_id == "master" else folder.parent
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Thousands of live executables exhaust the process's memory maps."""
+    gc.freeze()
     yield
     jax.clear_caches()

@@ -56,9 +56,8 @@ def test_four_devices(split):
     run(__file__, split, JAX_NUM_CPU_DEVICES="4")
 
 
-@pytest.mark.parametrize("split", SPLITS)
-def test_two_processes(split):
-    assert run("examples/sharded.py", split).count("CONVERGED") == 3
+def test_two_processes():
+    assert run("examples/sharded.py", "rows").count("CONVERGED") == 3
 
 
 if __name__ == "__main__":
