@@ -172,7 +172,7 @@ def test_a_dense_column_costs_only_its_own_entries():
 def test_shuffling_repeats_whole_permutations_of_the_wanted_coordinates():
     wanted = np.arange(100) % 4 == 1
     wanted[0] = True
-    order, length = sampling.shuffled(np.uint32(0), jnp.int32(0), wanted)
+    order, length = jax.jit(sampling.shuffled)(np.uint32(0), jnp.int32(0), wanted)
     passes = np.asarray(order[:length]).reshape(3, 26)
     np.testing.assert_array_equal(np.sort(passes), np.tile(np.flatnonzero(wanted), (3, 1)))
     assert (passes[0] != passes[1]).mean() > 0.7

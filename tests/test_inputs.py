@@ -83,6 +83,11 @@ def test_a_traced_sparse_matrix_works(clean):
     assert solve(MATRICES["BCOO"]()) == pytest.approx(float(clean.objective), rel=1e-7)
 
 
+def test_a_problem_whose_numbers_are_all_constants_under_jit_works(clean):
+    solve = jax.jit(lambda: jg.solve(jg.Problem(jg.LeastSquares(y), jg.L1(1.0), sp.csr_array(A))).objective)
+    assert solve() == pytest.approx(float(clean.objective), rel=1e-7)
+
+
 def holed(array, value):
     array = array.copy()
     array.flat[7] = value

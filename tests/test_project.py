@@ -1,7 +1,6 @@
 """The manual, the examples and the notebooks run; the package installs; imports follow the layers."""
 
 import ast
-import os
 import re
 import runpy
 import shutil
@@ -59,9 +58,8 @@ def test_the_readme_runs_from_an_installed_wheel_in_float32_without_a_warning(tm
     checks = """
 assert "installed" in jg.__file__ and solution.params.dtype == "float32"
 assert solution.converged and solution.gap <= 1e-3 * abs(solution.objective)"""
-    command = [sys.executable, "-W", "error::UserWarning", "-c", code_of(PAGES[0]) + checks]
-    environment = os.environ | {"PYTHONPATH": str(target), "MPLBACKEND": "agg"}
-    subprocess.run(command, cwd=target, env=environment, check=True)
+    command = [sys.executable, "-W", "error", "-c", code_of(PAGES[0]) + checks]
+    subprocess.run(command, cwd=target, check=True)
     assert (target / "jaxgap" / "py.typed").exists()
 
 

@@ -26,7 +26,7 @@ def soft_threshold(x, step):
 
 
 def cox(z):
-    return jnp.sum(jax.lax.cumlogsumexp(z) - z)
+    return jnp.sum(jax.nn.logsumexp(jnp.where(np.tri(len(z), dtype=bool), z, -jnp.inf), axis=1) - z)
 
 
 CASES = {

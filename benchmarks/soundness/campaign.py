@@ -74,6 +74,7 @@ def examine(kind, count, rng):
     size = np.fmax(np.abs(minimum), values[-1] - minimum) + 1e-300
     with np.errstate(all="ignore"):
         false = ~(lower_bound <= minimum) | ~(gap >= 0) | (values - minimum > gap)
+        false |= status == jg.Status.CONTRADICTED  # A bound above the objective, which jaxgap noticed itself.
         slack = np.where(np.isfinite(gap), (minimum - lower_bound) / size, np.inf).astype(float)
     return Outcome(false, status.astype(int), slack)
 

@@ -59,14 +59,6 @@ def shifted(form: Form, b: Array) -> Form:
     return Adjusted(form, shift=_number(b))
 
 
-def tilted(form: Form, slope: Array, constant: Array = 0.0) -> Form:
-    """h + ⟨slope, x⟩ + constant."""
-    slope, constant = _number(slope), _number(constant)
-    if isinstance(form, Kinked | Composite):
-        return summed([form, Kinked(form.size, left=slope, right=slope, constant=constant)])
-    return Adjusted(form, slope=None if is_zero(slope) else slope, constant=constant)
-
-
 def selected(form: Form, index: np.ndarray, size: int) -> Form:
     """x ↦ h(x[index]), on vectors of length `size`."""
     index = np.asarray(index)

@@ -42,10 +42,11 @@ def native(loop: Callable[[], T]) -> T:
     program, shapes = jax.make_jaxpr(loop, return_shape=True)()
 
     def kernel(operands: list[Array]) -> list[Array]:
-        # XLA aborts on a kernel with an operand that it finds unused, so a last result reads them all.
         used = sum(operand.ravel()[0] != 0 for operand in operands)
         return [*jaxpr_as_fun(ClosedJaxpr(program.jaxpr, operands))(), jnp.asarray(used)]
 
-    results = jax.jit(kernel)(program.consts)
+    # XLA aborts on a kernel with an unused operand. So a last result reads them all, and the barriers keep
+    # XLA from dropping that result, or from replacing an operand by its constant value.
+    results = jax.jit(kernel)(jax.lax.optimization_barrier(list(program.consts)))
     results = [set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false") for result in results]
     return jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.optimization_barrier(results)[:-1])

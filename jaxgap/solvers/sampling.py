@@ -39,7 +39,7 @@ def shuffled(seed: Array, epoch: Array, wanted: Array) -> tuple[Array, Array]:
     """
     size, zero = len(wanted), jnp.int32(0)
     blank, salt = jnp.zeros(size, jnp.int32), _scramble(_scramble(seed) + epoch.astype(jnp.uint32))
-    collect = lambda j, found: (put(found[0], found[1], jnp.int32(j)), found[1] + at(wanted, j))
+    collect = lambda j, found: (put(found[0], found[1], j), found[1] + at(wanted, j))
     members, count = jax.lax.fori_loop(zero, jnp.int32(size), collect, (blank, zero))
 
     def insert(place: Array, order: Array) -> Array:

@@ -210,14 +210,8 @@ def is_linear(value: Value) -> bool:
         return len(varying) == 1
     if value.name == "div":
         return not value.inputs[1].degree
-    return value.kind in ("move", "sum") or value.name in (
-        "add",
-        "add_any",
-        "sub",
-        "neg",
-        "select_n",
-        "cumsum",
-    )
+    is_sum = value.name in ("add", "add_any", "sub", "neg", "cumsum")
+    return is_sum or value.name == "select_n" or value.kind in ("move", "sum")
 
 
 def _degree(value: Value) -> float:

@@ -12,32 +12,10 @@ from jaxgap.functions.reader.pieces import exponent
 
 UNKNOWN, NON_NEGATIVE, POSITIVE = range(3)
 
-_KINKS = frozenset(
-    [
-        "abs",
-        "argmax",
-        "argmin",
-        "ceil",
-        "clamp",
-        "cond",
-        "cummax",
-        "cummin",
-        "eigh",
-        "floor",
-        "max",
-        "min",
-        "reduce_max",
-        "reduce_min",
-        "round",
-        "select_n",
-        "sign",
-        "sort",
-        "sqrt",
-        "svd",
-        "top_k",
-        "while",
-    ]
-)
+_KINKS = {"abs", "argmax", "argmin", "ceil", "clamp", "cond", "cummax", "cummin", "eigh", "floor", "max"}
+_KINKS |= {"min", "reduce_max", "reduce_min", "round", "select_n", "sign", "sort", "sqrt", "svd", "top_k"}
+_KINKS |= {"while"}
+_KEEP_SIGNS = {"mul", "div", "min", "reduce_sum", "reduce_max", "reduce_min", "cumsum", "dot_general"}
 
 
 @remembered
@@ -58,17 +36,7 @@ def sign(value: Value) -> int:
         return max(signs)
     if value.name == "add":
         return max(signs) if min(signs) else UNKNOWN
-    keeps = value.name in (
-        "mul",
-        "div",
-        "min",
-        "reduce_sum",
-        "reduce_max",
-        "reduce_min",
-        "cumsum",
-        "dot_general",
-    )
-    return min(signs) if keeps or value.kind == "move" else UNKNOWN
+    return min(signs) if value.name in _KEEP_SIGNS or value.kind == "move" else UNKNOWN
 
 
 def without_clipping(value: Value) -> Value:
