@@ -1,6 +1,6 @@
 """Tests run in float64; those about float32 ask for the `float32` fixture.
 
-They are small and many, so their time is that of tracing and compiling. The settings here cut it by more than half.
+They are small and many, so their time is that of tracing and compiling, which the settings here halve.
 """
 
 import gc

@@ -1,4 +1,4 @@
-"""Some columns of an operator, as a working set needs them. Nothing here enters a certificate."""
+"""Some columns of an operator, as a working set needs them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.numerics.compilation import native
-from jaxgap.numerics.scalar import at, put
+from jaxgap.numerics.scalar import at, one_by_one, put
 from jaxgap.numerics.tree import Array, T
 from jaxgap.operators.base import Operator, Visit
 
@@ -82,3 +82,19 @@ class Selection(NamedTuple):
             return self.fold(slot, visit, flat)
 
         return Gathered(jax.lax.reshape(self._each(fill, len(self.index) * d), (len(self.index), d)))
+
+
+def _everything(A: Operator) -> Selection:
+    return Selection(A, jnp.arange(A.shape[1], dtype=jnp.int32), A.shape[1])
+
+
+def swift_apply(A: Operator, x: Array) -> Array:
+    """Ax for a `walkable` operator, at no cost for the zeros of x. It has no derivative."""
+    return one_by_one(lambda A, x: _everything(A).apply(x))(A, x)
+
+
+def swift_adjoint(A: Operator, w: Array) -> Array:
+    """Aᵀw, with no derivative. Long sparse columns are summed faster one by one than by a scatter."""
+    if not A.walkable or A.stored < 16 * A.shape[1]:
+        return A.adjoint(w)
+    return one_by_one(lambda A, w: _everything(A).adjoint(w))(A, w)

@@ -7,11 +7,11 @@ import scipy.sparse
 
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
-from jaxgap.numerics.scalar import at, one_by_one
+from jaxgap.numerics.scalar import at
 from jaxgap.numerics.tree import Array, T, on_host, real
 from jaxgap.operators.base import Operator, Visit
 from jaxgap.operators.memory import copied, to_device
-from jaxgap.operators.selection import Selection
+from jaxgap.operators.selection import swift_adjoint, swift_apply
 
 _PIECE = 128
 _UNROLL = 8
@@ -81,14 +81,14 @@ class Sparse(Operator):
     def push(self, x: Array) -> tuple[Array, Array]:
         chain = jnp.minimum(self.longest_row, jnp.count_nonzero(x)) + 2
         # ‖|A||x|‖₂ ≤ Σⱼ ‖Aⱼ‖·|xⱼ|, by the triangle inequality.
-        return one_by_one(_walked_product)(self, x), growth(chain) * jnp.vdot(
-            self.column_norms, jnp.abs(x)
-        ) * (1 + growth(len(x)))
+        return swift_apply(self, x), growth(chain) * jnp.vdot(self.column_norms, jnp.abs(x)) * (
+            1 + growth(len(x))
+        )
 
     def pull(self, w: Inexact) -> Inexact:
         lengths = jnp.diff(self.starts)
         if real() == np.float64:
-            u, chain = self.adjoint(w.value), lengths + 2
+            u, chain = swift_adjoint(self, w.value), lengths + 2
         else:
             u, chain = self._adjoint_in_pieces(w.value), jnp.minimum(lengths, _PIECE) + lengths // _PIECE + 4
         # |Aⱼ|ᵀ|v| ≤ ‖Aⱼ‖·‖v‖, by Cauchy-Schwarz.
@@ -132,8 +132,3 @@ class Sparse(Operator):
 
     def describe(self) -> str:
         return "a sparse {}×{} matrix with {} entries".format(*self.shape, self.stored)
-
-
-def _walked_product(A: Sparse, x: Array) -> Array:
-    """Ax, at no cost for the zeros of x."""
-    return Selection(A, jnp.arange(len(x), dtype=jnp.int32), len(x)).apply(x)

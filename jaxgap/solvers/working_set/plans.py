@@ -12,8 +12,8 @@ _SMALLEST = 128
 _LARGEST_GRAM = 4096
 _SMALL_ARRAY = 2**21
 _SMALL_PRODUCT = 2**26
-_TALL = 1500
-"""With more rows than this, forming a Gram matrix costs more than all else in a step."""
+_TALL = (1500, 24_000, 400_000)
+"""Beyond each of these numbers of rows the ladder starts a rung lower, for a cheap first Gram matrix."""
 
 
 class Plan(NamedTuple):
@@ -39,7 +39,7 @@ def plan_for(model: Model, support: int) -> Plan:
     (d, n), stored, groups = model.A.shape, model.A.stored, model.g.group_norms()
     widest = 1 if groups is None else np.bincount(groups.labels[groups.labels >= 0], minlength=1).max()
     needed = max(1.3 * support, 8 * widest, len(model.g.free().coordinates))
-    capacity = _rung(_SMALLEST // 2 if d > _TALL else _SMALLEST, 2, needed, n)
+    capacity = _rung(_SMALLEST >> sum(d > rows for rows in _TALL), 2, needed, n)
     fits = capacity <= _LARGEST_GRAM and capacity * max(capacity, d) <= max(stored, _SMALL_ARRAY)
     # A Gram matrix pays for every zero of a sparse column.
     pays = not model.A.walkable or stored > d * n / 20 or capacity**2 * d <= _SMALL_PRODUCT

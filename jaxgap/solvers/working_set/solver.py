@@ -11,7 +11,7 @@ from jaxgap.model import Model
 from jaxgap.numerics.rounding import eps, precisely
 from jaxgap.numerics.scalar import one_by_one
 from jaxgap.numerics.tree import Array, is_staging, is_traced
-from jaxgap.operators.selection import Selection
+from jaxgap.operators.selection import Selection, swift_adjoint
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.working_set.newton import Iterate, descend
 from jaxgap.solvers.working_set.penalties import Separable, as_blocks
@@ -76,7 +76,7 @@ class WorkingSet(Solver):
         value, w = model.oracle(z)
         curvature = jnp.vdot(w, w) / (2 * jnp.abs(value))  # Exact for least squares.
         curvature = jnp.where((curvature > 0) & jnp.isfinite(curvature), curvature, 1)
-        at = Iterate(x, z, value, w, model.A.adjoint(w), curvature, jnp.zeros(()))
+        at = Iterate(x, z, value, w, swift_adjoint(model.A, w), curvature, jnp.zeros(()))
         return State(at, survey(model, as_blocks(model.g), at), jnp.bool_(False))
 
     def step(self, model: Model, state: State) -> State:
@@ -106,7 +106,7 @@ def _step(solver: WorkingSet, model: Model, state: State) -> State:
     outgrown = solver.plans[0].is_cramped(before.support, before.demand)
     branches = [functools.partial(_improve, model, g, plan) for plan in solver.plans]
     at = jax.lax.switch(outgrown.astype(jnp.int32), branches, state)
-    at = at._replace(gradient=model.A.adjoint(at.w))
+    at = at._replace(gradient=swift_adjoint(model.A, at.w))
     after = survey(model, g, at)
     fell = before.objective - after.objective > 8 * eps() * jnp.abs(before.objective)
     return State(at, after, ~fell & ~(after.gap < 0.5 * before.gap))
@@ -126,8 +126,10 @@ def _improve(model: Model, g: Separable, plan: Plan, state: State) -> Iterate:
     inner = descend(model.f, part, columns, take(squared_norms(model)), inner, plan.newton_steps, forcing)
     x = inner.x if index is None else at.x.at[index].set(inner.x, unique_indices=True)
     # The image is computed afresh, or the rounding of earlier, larger iterates would stay in it.
-    inside = is_whole or jnp.count_nonzero(jnp.where(part.live, inner.x, 0)) == jnp.count_nonzero(x)
-    z = jax.lax.cond(inside, lambda: columns.apply(inner.x), lambda: model.A.apply(x))
+    z = columns.apply(inner.x)
+    if not is_whole:
+        inside = jnp.count_nonzero(jnp.where(part.live, inner.x, 0)) == jnp.count_nonzero(x)
+        z = jax.lax.cond(inside, lambda z: z, lambda _: model.A.apply(x), z)
     return Iterate(x, z, *model.oracle(z), at.gradient, inner.curvature, inner.damping)
 
 
