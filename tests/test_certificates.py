@@ -3,12 +3,16 @@
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from judges import logistic, optimum, squares, synthetic, tolerance
 
 import jaxgap as jg
 from jaxgap.numerics import rounding
+from jaxgap.numerics.running_error import measured
+from jaxgap.numerics.tree import Layout
+from jaxgap.operators import as_operator
 
 A, y, labels, counts = synthetic()
 N = A.shape[1]
@@ -187,3 +191,29 @@ def test_an_intercept_is_left_out_only_where_the_loss_ignores_a_common_shift(bas
 def test_norms_next_to_overflow_do_not_vanish(h):
     huge = np.array([6e307, 8e307])
     assert float(h(huge)) == pytest.approx(1e308) == float(jax.jit(rounding.norm)(huge))
+
+
+def test_the_computed_null_space_is_within_its_tilt_of_the_true_one():
+    free = jg.FusedLasso(1.0, np.diff(np.eye(60), 2).T).form(Layout.array(60)).free()
+    with mpmath.workdps(40):
+        lines = mpmath.matrix([[1, j] for j in range(60)])
+        distances = [mpmath.qr_solve(lines, mpmath.matrix(b.tolist()))[1] for b in free.basis]
+    assert len(distances) == 2 and max(distances) <= float(free.tilt) < 1e-11
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1.0, 1e200])
+def test_column_norms_are_upper_bounds_at_any_scale(scale):
+    with mpmath.workdps(40):
+        for column, norm in zip(scale * A.T, as_operator(scale * A, "A").norms().tolist(), strict=True):
+            assert 1 <= norm / mpmath.norm(column.tolist()) <= 1 + 1e-12
+
+
+def test_an_unknown_error_stays_unbounded_through_a_maximum():
+    zero_times_unbounded = lambda t: jnp.maximum(t * 0.0, 1.0)
+    assert measured(zero_times_unbounded, rounding.Inexact(jnp.ones(()), jnp.inf)).error == np.inf
+
+
+def test_a_point_within_the_tolerance_of_a_constraint_in_f_contradicts_nothing():
+    problem = jg.Problem(jg.Box(-1.0, 1.0), jg.Ridge(1.0).shift(1.001), like=np.zeros(1))
+    certificate = jg.certify(problem, [1 + 7 * np.finfo(float).eps], dual=[0.001])
+    assert certificate.status == jg.Status.CERTIFIED and certificate.lower_bound <= 0.001**2 / 2

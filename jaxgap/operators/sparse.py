@@ -81,9 +81,8 @@ class Sparse(Operator):
     def push(self, x: Array) -> tuple[Array, Array]:
         chain = jnp.minimum(self.longest_row, jnp.count_nonzero(x)) + 2
         # ‖|A||x|‖₂ ≤ Σⱼ ‖Aⱼ‖·|xⱼ|, by the triangle inequality.
-        return swift_apply(self, x), growth(chain) * jnp.vdot(self.column_norms, jnp.abs(x)) * (
-            1 + growth(len(x))
-        )
+        error = growth(chain) * jnp.vdot(self.column_norms, jnp.abs(x)) * (1 + growth(len(x)))
+        return swift_apply(self, x), error
 
     def pull(self, w: Inexact) -> Inexact:
         lengths = jnp.diff(self.starts)
