@@ -15,11 +15,12 @@ from jaxgap.numerics.tree import Array, T, is_eager
 _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 """The older code generator takes half the time on the many small kernels of a solver. They run as fast."""
 
 
-def _takes_hints() -> bool:
+def takes_hints() -> bool:
     """XLA's options and marks come and go, so they go only to the versions that they were tested on."""
     return jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
 
@@ -28,7 +29,7 @@ def compiled(function: Callable[..., Any], **arguments: Any) -> Callable[..., An
     """`jax.jit`, compiled sooner. Only an outermost `jit` may have options."""
     nested, outermost = (jax.jit(function, compiler_options=o, **arguments) for o in (None, _OPTIONS))
     return functools.wraps(function)(
-        lambda *args: (outermost if is_eager() and _takes_hints() else nested)(*args)
+        lambda *args: (outermost if is_eager() and takes_hints() else nested)(*args)
     )
 
 
@@ -37,7 +38,7 @@ def native(loop: Callable[[], T]) -> T:
 
     It may hold only control flow, slices and elementwise operations.
     """
-    if not _takes_hints():
+    if not takes_hints():
         return loop()
     program, shapes = jax.make_jaxpr(loop, return_shape=True)()
 

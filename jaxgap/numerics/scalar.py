@@ -19,9 +19,26 @@ def at(arrays: PyTree, index: Array) -> PyTree:
     return jax.tree.map(read, arrays)
 
 
+def entry(matrix: Array, i: Array, j: Array) -> Array:
+    """matrix[i, j]."""
+    index = (i.astype(jnp.int32), j.astype(jnp.int32))
+    return jax.lax.dynamic_slice(matrix, index, (1, 1), allow_negative_indices=False)[0, 0]
+
+
 def put(array: Array, index: Array, value: Array) -> Array:
     """`array` with one entry replaced: in place, unless the old entry is needed afterwards."""
     return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def least(values: Array, ceiling: Array) -> tuple[Array, Array]:
+    """The place and the value of the least entry below `ceiling`, or else `ceiling` itself."""
+
+    def compare(j: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        less = at(values, j) < best[1]
+        return jnp.where(less, j, best[0]), jnp.where(less, at(values, j), best[1])
+
+    start = jnp.int32(0)
+    return jax.lax.fori_loop(start, start + len(values), compare, (start, ceiling + jnp.zeros(())))
 
 
 def one_by_one(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxgap.numerics.scalar import at, put
+from jaxgap.numerics.scalar import at, entry, put
 from jaxgap.numerics.tree import Array, Node, PyTree, T, namespace, on_host, real
 from jaxgap.operators.base import Operator, Visit
 from jaxgap.operators.combined import Beside, Negated, Repeated, Stacked
@@ -83,22 +83,18 @@ class _Full(Packed):
     def __init__(self, columns: Array):
         self.columns, self.shape = columns, columns.shape[::-1]
 
-    def _entry(self, j: Array, i: Array) -> Array:
-        index = (j.astype(jnp.int32), i.astype(jnp.int32))
-        return jax.lax.dynamic_slice(self.columns, index, (1, 1), allow_negative_indices=False)[0, 0]
-
     def column(self, j: Array) -> Array:
         return at(self.columns, j)
 
     def total(self, j: Array, term: Term) -> PyTree:
         if self.shape[0] > _LONGEST_SCALAR_LOOP:
             return super().total(j, term)
-        return _sum(0, self.shape[0], lambda i: (i, self._entry(j, i)), term)
+        return _sum(0, self.shape[0], lambda i: (i, entry(self.columns, j, i)), term)
 
     def add(self, z: Array, j: Array, amount: Array) -> Array:
         if self.shape[0] > _LONGEST_SCALAR_LOOP:
             return super().add(z, j, amount)
-        return _spread(0, self.shape[0], lambda i: (i, self._entry(j, i)), z, amount)
+        return _spread(0, self.shape[0], lambda i: (i, entry(self.columns, j, i)), z, amount)
 
     def apply(self, x: Array) -> Array:
         return jnp.matmul(x, self.columns, precision="highest")

@@ -54,6 +54,10 @@ class Gram:
     def product(self, v: Array) -> Array:
         return self.matrix @ v
 
+    def shift(self, curvature: Array) -> Array:
+        """Dependent columns make H singular. This much more diagonal makes that a long move, to an edge."""
+        return 8 * eps() * self.g.size**0.5 * (self.diagonal + curvature)
+
     def slope(self, j: Array, memory: Array) -> Array:
         return at(memory, j)
 
@@ -71,8 +75,7 @@ class Gram:
         matrix = self.matrix
         if face.bend is not None:
             matrix -= self.together * jnp.outer(face.bend, face.bend)
-        # Dependent columns make H singular. The shift turns that into a long move, which ends at an edge.
-        shift = face.curvature + 8 * eps() * self.g.size**0.5 * (self.diagonal + face.curvature)
+        shift = face.curvature + self.shift(face.curvature)
         matrix = jnp.where(face.free[:, None] & face.free, matrix + self.eye * shift, self.eye)
         factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
         solve = lambda b, transposed: jax.lax.linalg.triangular_solve(

@@ -1,5 +1,6 @@
 """Proximal Newton steps on the coordinates of one working set."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxgap.numerics.tree import Array, select
 from jaxgap.operators.selection import Gathered, Selection
 from jaxgap.solvers.working_set.hessians import Gram, Products
 from jaxgap.solvers.working_set.penalties import Separable
+from jaxgap.solvers.working_set.pivoting import can_pivot, pivot
 
 
 class Iterate(NamedTuple):
@@ -33,40 +35,59 @@ def _violation(g: Separable, x: Array, gradient: Array, step: Array) -> Array:
     return jnp.where(g.live, jnp.abs(x - g.prox(x - step * gradient, step)) / jnp.sqrt(step), 0).max()
 
 
+def _lowers(hessian: Gram | Products, y: Array, slope: Array, new: Array) -> tuple[Array, Array, Array]:
+    """Whether the model is no higher at `new` than at `y`; `new`, and the gradient there."""
+    turn = hessian.product(new - y)
+    change, rounding = hessian.g.change(y, new)
+    return jnp.vdot(slope + turn / 2, new - y) + change <= rounding, new, slope + turn
+
+
+def _relax_and_solve(hessian: Gram | Products, y: Array, slope: Array, enough: Array, _: Array) -> tuple:
+    """Coordinate descent finds the face, and a Newton step solves on it whatever the conditioning."""
+    g, step, (y, slope) = hessian.g, hessian.step, hessian.relax(y, slope)
+    face = g.face(y, slope, step)
+    face = face._replace(free=face.free & g.live)
+    move = hessian.newton(face, y, jnp.where(face.free, slope + face.slope, 0), enough / 2)
+
+    def attempt(trial: tuple) -> tuple:
+        new = jnp.where(face.free, g.snap(face, y, trial[0] * move, step), y)
+        return trial[0] / 3, *_lowers(hessian, y, slope, new)
+
+    more = lambda trial: ~trial[1] & (trial[0] > 1e-3)
+    _, descends, *new = jax.lax.while_loop(more, attempt, (jnp.ones(()), False, y, slope))
+    return True, *select(descends, tuple(new), (y, slope))
+
+
+def _pivot(hessian: Gram, y: Array, slope: Array, enough: Array, failures: Array) -> tuple:
+    """An exact solve. Where rounding has spoilt one, the next has a larger shift of the diagonal."""
+    shift = 100.0**failures * hessian.shift(0)
+    new = pivot(hessian.matrix, shift, hessian.g, y, slope, enough)  # type: ignore[arg-type]
+    descends, *new = _lowers(hessian, y, slope, new)
+    return descends, *select(descends, tuple(new), (y, slope))
+
+
 def _minimise_model(
     hessian: Gram | Products, x: Array, gradient: Array, forcing: Array
 ) -> tuple[Array, Array, Array]:
     """Minimises ⟨gradient, y − x⟩ + ½(y − x)ᵀH(y − x) + g(y); returns y, the gradient there, and the
     violation at `x`.
-
-    Coordinate descent finds the face, and a Newton step solves on it whatever the conditioning.
     """
     g, step = hessian.g, hessian.step
     start = _violation(g, x, gradient, step)
     noise = (
         eps() * jnp.where(g.live, jnp.abs(x) / jnp.sqrt(step) + jnp.abs(gradient) * jnp.sqrt(step), 0).max()
     )
-    enough = jnp.maximum(jnp.maximum(forcing, hessian.forcing) * start, noise)
+    pivots = isinstance(hessian, Gram) and can_pivot(g)
+    enough = jnp.maximum(jnp.maximum(0 if pivots else forcing, hessian.forcing) * start, noise)
+    improve: Callable = _pivot if pivots else _relax_and_solve
 
     def one_round(carry: tuple) -> tuple:
-        y, slope = hessian.relax(*carry[2:])
-        face = g.face(y, slope, step)
-        face = face._replace(free=face.free & g.live)
-        move = hessian.newton(face, y, jnp.where(face.free, slope + face.slope, 0), enough / 2)
-
-        def attempt(trial: tuple) -> tuple:
-            new = jnp.where(face.free, g.snap(face, y, trial[0] * move, step), y)
-            turn = hessian.product(new - y)
-            change, rounding = g.change(y, new)
-            return trial[0] / 3, jnp.vdot(slope + turn / 2, new - y) + change <= rounding, new, slope + turn
-
-        more = lambda trial: ~trial[1] & (trial[0] > 1e-3)
-        _, descends, *new = jax.lax.while_loop(more, attempt, (jnp.ones(()), False, y, slope))
-        y, slope = select(descends, tuple(new), (y, slope))
-        return carry[0] + 1, _violation(g, y, slope, step) > enough, y, slope
+        rounds, _, failures, y, slope = carry
+        worked, y, slope = improve(hessian, y, slope, enough, failures)
+        return rounds + 1, _violation(g, y, slope, step) > enough, failures + 1 - worked, y, slope
 
     more = lambda carry: (carry[0] < hessian.rounds) & carry[1]
-    return *jax.lax.while_loop(more, one_round, (0, True, x, gradient))[2:], start
+    return *jax.lax.while_loop(more, one_round, (0, True, jnp.zeros(()), x, gradient))[3:], start
 
 
 def _search(f: Form, at: Iterate, move: Array, descent: Array) -> tuple[Array, Array, Array]:
