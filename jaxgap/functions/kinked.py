@@ -55,10 +55,10 @@ class Kinked(Separable):
         roundings: int = 3,
     ):
         self.size, self.roundings = size, roundings
-        self.doubt = {name: _leaf(error) for name, error in (doubt or {}).items() if not _is(error, 0)}
+        self.doubt = {name: as_leaf(error) for name, error in (doubt or {}).items() if not _is(error, 0)}
         for name, part in zip(PARTS, (left, right, curvature, constant, kink, lower, upper), strict=True):
             if name in self.doubt or not _is(part, getattr(Kinked, name)):
-                setattr(self, name, _leaf(part))
+                setattr(self, name, as_leaf(part))
         known = lambda part, generic: np.asarray(part) if on_host(part) else np.asarray(generic)
         low, high = known(left, 1 if left is right else -1), known(right, 1)
         self.even = bool(np.all(low == -high)) and on_host(left, right)
@@ -244,7 +244,7 @@ def _is(part: Any, default: float) -> bool:
     return np.ndim(part) == 0 and on_host(part) and bool(np.asarray(part) == default)
 
 
-def _leaf(part: Array) -> Array:
+def as_leaf(part: Array) -> Array:
     return np.asarray(part, real()) if on_host(part) else part.astype(real())
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxgap.functions.arithmetic import choose, is_zero, minus, over, plus, rounded, sum_of, times
 from jaxgap.functions.form import Form
-from jaxgap.functions.kinked import BENT, BOUNDED, CURVED, PARTS, SCALING, Kinked
+from jaxgap.functions.kinked import BENT, BOUNDED, CURVED, PARTS, SCALING, Kinked, as_leaf
 from jaxgap.functions.separable import LINE, ZERO, Conjugate
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array, namespace, on_host
@@ -29,9 +29,11 @@ def scaled(c: Array, h: Kinked) -> Kinked:
     """c·h for c ≥ 0, a scalar or one factor for each coordinate of an `h` with no constant."""
     grow = lambda parts, by: {name: by * part if name in SCALING else part for name, part in parts.items()}
     doubt = grow(h.doubt, c * (1 + growth(4)))
-    new = Kinked(h.size, **grow(_parts(h), c), doubt=doubt, roundings=h.roundings + 2)
-    if not on_host(c) or np.all(np.asarray(c) != 0):
-        return _like(h, new)
+    parts, roundings = grow(_parts(h), c), h.roundings + 2
+    if not on_host(c) or np.asarray(c).all():
+        leaves = lambda parts: {name: as_leaf(part) for name, part in parts.items()}
+        return h.replace(**leaves(parts), doubt=leaves(doubt), roundings=roundings)
+    new = Kinked(h.size, **parts, doubt=doubt, roundings=roundings)
     if on_host(new):
         return new
     new = _like(h, new, np.where(np.asarray(c) == 0, h.kinds.array & BOUNDED, h.kinds.array))

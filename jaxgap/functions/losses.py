@@ -1,5 +1,6 @@
 """Losses of the predictions z. Each is a sum over samples, not a mean, and takes sample `weights`."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,7 +10,7 @@ from jaxgap.functions import kinked_rules
 from jaxgap.functions.arithmetic import rounded
 from jaxgap.functions.base import Function, number
 from jaxgap.functions.form import Form
-from jaxgap.functions.kinked import BENT, BOUNDED, CURVED, Kinked
+from jaxgap.functions.kinked import BENT, BOUNDED, CURVED, Kinked, as_leaf
 from jaxgap.functions.labels import categories, signs
 from jaxgap.functions.likelihoods import LogisticLoss, PoissonLoss
 from jaxgap.functions.multinomial import MultinomialLoss
@@ -77,7 +78,14 @@ class LeastSquares(Loss):
     """
 
     def _form(self, y: Array, weights: Array) -> Form:
+        if self.weights is None:
+            return _half_square(len(y), real()).replace(kink=as_leaf(y))
         return Kinked(len(y), kink=y, curvature=weights)
+
+
+@functools.lru_cache(64)
+def _half_square(size: int, _dtype: np.dtype) -> Kinked:
+    return Kinked(size, curvature=1.0)
 
 
 class Logistic(Loss):

@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -10,27 +11,49 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxgap.numerics.tree import Array, T, is_eager
+from jaxgap.numerics.tree import Array, PyTree, T, is_eager
 
 _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
-"""The older code generator takes half the time on the many small kernels of a solver. They run as fast."""
+"""The older code generator takes half the time on the many small kernels of a solver, and they run as fast.
+A short sum is one kernel, not a tree of three; the error bounds hold for any order."""
 
 
+@functools.cache
 def takes_hints() -> bool:
     """XLA's options and marks come and go, so they go only to the versions that they were tested on."""
     return jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
 
 
-def compiled(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
-    """`jax.jit`, compiled sooner. Only an outermost `jit` may have options."""
-    nested, outermost = (jax.jit(function, compiler_options=o, **arguments) for o in (None, _OPTIONS))
-    return functools.wraps(function)(
-        lambda *args: (outermost if is_eager() and takes_hints() else nested)(*args)
-    )
+class Compiled:
+    """`jax.jit`, compiled sooner. Only an outermost `jit` may have options. `traces` counts new shapes."""
+
+    def __init__(self, function: Callable[..., Any], **arguments: Any):
+        @functools.wraps(function)
+        def counted(*args: Any) -> Any:
+            self.traces += 1
+            return function(*args)
+
+        functools.update_wrapper(self, function)
+        self.traces = 0
+        self.nested, self.outermost = (
+            jax.jit(counted, compiler_options=o, **arguments) for o in (None, _OPTIONS)
+        )
+
+    def __call__(self, *args: Any) -> Any:
+        return (self.outermost if is_eager() and takes_hints() else self.nested)(*args)
+
+    def rehearse(self, pool: Executor, *args: Any) -> PyTree:
+        """Has `pool` compile for a later call with such arguments, and returns the shapes of its results."""
+        lowered = (self.outermost if takes_hints() else self.nested).lower(*args)
+        pool.submit(lowered.compile)
+        return lowered.out_info
+
+
+compiled = Compiled
 
 
 def native(loop: Callable[[], T]) -> T:

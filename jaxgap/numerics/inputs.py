@@ -13,6 +13,12 @@ _LARGEST_DENSE_BYTES = 2**34
 
 def numbers(value: Any, name: str) -> Array:
     """`value` as a real array in its own dtype, unchecked for NaN. It may share the user's memory."""
+    if (
+        type(value) in (np.ndarray, np.float64, float)
+        and (plain := np.asarray(value)).dtype.kind == "f"
+        and plain.size
+    ):
+        return plain
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if not isinstance(value, jax.Array):

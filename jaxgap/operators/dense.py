@@ -12,7 +12,7 @@ from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.scalar import at
 from jaxgap.numerics.tree import Array, T, constant, real
 from jaxgap.operators.base import Operator, Visit
-from jaxgap.operators.memory import aligned, to_device
+from jaxgap.operators.memory import aligned, copied, to_device
 
 
 def _dot(matrix: Array, vector: Array, axis: int) -> Array:
@@ -61,7 +61,7 @@ class Dense(Operator):
         if len(extreme := np.flatnonzero(~((norms > 1e-140) & (norms < np.inf)))):
             norms[extreme] = np.hypot.reduce(source[:, extreme], dtype=np.float64, initial=0)
         norms *= 1 + growth(4) + (d + 2) * np.finfo(np.float64).eps
-        matrix, norms = to_device((matrix, norms.astype(real())))
+        matrix, norms = to_device(matrix, copied(norms, real()))
         return cls(matrix, norms=norms)
 
     @property
@@ -107,7 +107,7 @@ class Dense(Operator):
     def columns(self, index: Array) -> Array:
         if isinstance(index, np.ndarray) and np.array_equal(index, np.arange(self.shape[1])):
             return self.matrix.T
-        return self.matrix[:, index].T
+        return jnp.asarray(self.matrix)[:, index].T
 
     @property
     def walkable(self) -> bool:
@@ -118,7 +118,7 @@ class Dense(Operator):
         return jax.lax.fori_loop(0, jnp.where(j < 0, 0, self.shape[0]), one, carry)
 
     def transpose(self) -> "Dense":
-        return Dense(self.matrix.T, whole=self.whole)
+        return Dense(jnp.transpose(self.matrix), whole=self.whole)
 
     def describe(self) -> str:
         return "a dense {}×{} matrix".format(*self.shape)

@@ -9,9 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgap.numerics.tree import PyTree
+from jaxgap.numerics.compilation import takes_hints
+from jaxgap.numerics.tree import Array
 
 _ALIGNMENT = 64
+_SMALL_BYTES = 2**23
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -21,8 +23,13 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def to_device(arrays: PyTree) -> PyTree:
-    """`arrays`, which nobody else holds, as concrete JAX arrays, even under a trace."""
+def to_device(*arrays: np.ndarray) -> tuple[Array, ...]:
+    """`arrays`, which nobody else holds, as concrete JAX arrays, even under a trace.
+
+    Small ones stay in NumPy on the CPU: a compiled program adopts them sooner than `device_put` does.
+    """
+    if takes_hints() and sum(array.nbytes for array in arrays) <= _SMALL_BYTES:
+        return arrays
     with jax.core.eval_context():
         return jax.device_put(arrays)
 

@@ -198,7 +198,7 @@ def _matrix(A: Operator) -> Array | None:
     """A as an array, if it is made of dense blocks."""
     match A:
         case Dense():
-            return A.matrix
+            return jnp.asarray(A.matrix)
         case Negated() if (inner := _matrix(A.inner)) is not None:
             return -inner
         case Beside() | Stacked():

@@ -62,7 +62,7 @@ class Sparse(Operator):
         numbers = matrix.data, np.sqrt(squares) * (1 + growth(4 + lengths))
         places = matrix.indices, np.repeat(np.arange(n, dtype=np.int32), lengths), matrix.indptr
         self.data, self.column_norms, self.rows, self.cols, self.starts = to_device(
-            [copied(part, real()) for part in numbers] + [copied(part, np.int32) for part in places]
+            *(copied(part, real()) for part in numbers), *(copied(part, np.int32) for part in places)
         )
         # In float64 a loose bound costs less than counting would.
         self.longest_row = np.array(n if real() == np.float64 else np.bincount(matrix.indices).max(), real())

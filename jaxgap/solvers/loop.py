@@ -5,8 +5,10 @@ and Ctrl-C gets through. Under a trace the same code is one `lax.while_loop`.
 """
 
 import functools
+import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +21,14 @@ from jaxgap.model import Model
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
-from jaxgap.numerics.tree import Array, is_traced, while_loop
+from jaxgap.numerics.tree import Array, is_eager, is_traced, while_loop
 from jaxgap.solvers.base import Solver, State
 from jaxgap.solvers.extrapolation import MEMORY, extrapolate
 from jaxgap.solvers.tolerance import RUNNING, Tolerance, Watch, outcome
 
 _WORK_BETWEEN_CERTIFICATES = 2e9
+_CHEAP_CERTIFICATE = 2**19
+"""In entries of A."""
 
 
 class Standing(NamedTuple):
@@ -50,6 +54,8 @@ class Run(NamedTuple):
 
 Report = Callable[[Array, Array, Array, Array, Array], None]
 """Is told at each certificate the steps, the objective, the gap, its target, and whether the run ends."""
+Call = Callable[..., Any]
+"""Takes a compiled program and its arguments to its results."""
 
 
 def run(
@@ -63,32 +69,46 @@ def run(
     report: Report | None = None,
 ) -> Run:
     """Steps a prepared solver from `x` until the gap meets the tolerance or can't."""
-    may_resize = not is_traced(model, x)
+
+    def advance(run: Run, call: Call = operator.call) -> tuple:
+        due = run.due if report is None or run.history is not None else jnp.minimum(run.due, 1)
+        limits = (due, budget, tolerance, run.standing, may_resize)
+        return call(_advance, model, run.solver, run.state, run.steps, *limits)
+
+    def certified(run: Run, candidate: Array | None, call: Call = operator.call) -> Run:
+        evidence, history, guessed = call(examine, model, setup, run.x, candidate), run.history, None
+        if history is not None:
+            history, limit = call(extrapolate, history, run.x)
+            guessed = call(examine, model, setup, limit, candidate).bound
+        limits = (tolerance, run.steps, budget, *_interval(run.solver, model))
+        standing, due = call(_judge, run.standing, evidence, guessed, *limits)
+        return run._replace(due=due, history=history, standing=standing)
 
     def body(run: Run) -> Run:
-        solver, (state, steps, history) = run.solver, (run.state, run.steps, run.history)
-        due = run.due if report is None or history is not None else jnp.minimum(run.due, 1)
-        state, x, candidate, steps, cramped = _advance(
-            model, solver, state, steps, due, budget, tolerance, run.standing, may_resize
-        )
+        state, x, candidate, steps, cramped = advance(run)
+        run = run._replace(state=state, x=x, steps=steps)
+        # A cheap certificate is queued while the steps still run, at the risk that it is not wanted.
+        is_cheap = model.A.stored <= _CHEAP_CERTIFICATE and setup is None
+        queued = certified(run, candidate) if is_cheap else None
         if cramped is not None and not is_traced(cramped) and cramped:
-            solver, state = solver.resize(model, state)
+            solver, state = run.solver.resize(model, state)
             if report is None:
-                return run._replace(solver=solver, state=state, steps=steps)
-        evidence, guessed = examine(model, setup, x, candidate), None
-        if history is not None:
-            history, limit = extrapolate(history, x)
-            guessed = examine(model, setup, limit, candidate).bound
-        interval = _interval(solver, model)
-        standing, due = _judge(run.standing, evidence, guessed, tolerance, steps, budget, *interval)
+                return run._replace(solver=solver, state=state)
+            run, queued = run._replace(solver=solver, state=state), None
+        run = queued or certified(run, candidate)
         if report is not None:
-            value, (_, gap, code) = standing.objective.value, standing.verdict
+            value, (_, gap, code) = run.standing.objective.value, run.standing.verdict
             report(steps, value, gap, tolerance.at(value), code != RUNNING)
-        return Run(solver, state, x, steps, due, history, standing)
+        return run
 
-    start = Run(solver, *_begin(model, solver, x, w))
-    may_resize = may_resize and not is_traced(start.x)
-    return while_loop(_running, body, start)
+    traces, start = _begin.traces, Run(solver, *_begin(model, solver, x, w))
+    may_resize = is_eager() or not is_traced(model, x, start.x)
+    if _begin.traces > traces and is_eager() and not model.A.sharded:
+        # The shapes are new, so the other programs are too. XLA compiles one while Python traces the next.
+        with ThreadPoolExecutor() as pool:
+            rehearse = lambda program, *arguments: program.rehearse(pool, *arguments)
+            certified(start, advance(start, rehearse)[2], rehearse)
+    return while_loop(_running, body, body(start) if is_eager() else start)
 
 
 def _running(run: Run) -> Array:

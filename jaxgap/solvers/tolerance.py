@@ -10,7 +10,7 @@ from jaxgap.certificates.certify import Verdict
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
 from jaxgap.numerics.rounding import eps
-from jaxgap.numerics.tree import Array, real
+from jaxgap.numerics.tree import Array, real, select
 from jaxgap.status import Status
 
 RUNNING = -1
@@ -59,8 +59,9 @@ class Watch(NamedTuple):
     def after(self, evidence: Evidence, gap: Array, step: Array) -> "Watch":
         value, error = evidence.objective
         moved = (gap < 0.9 * self.gap) | ~(jnp.abs(value - self.objective) <= 2 * error)
-        kept = (jnp.fmin(gap, self.gap), value, step, 0), (self.gap, self.objective, self.step, self.idle + 1)
-        return Watch(*(jnp.where(moved, new, old) for new, old in zip(*kept, strict=True)))
+        return select(
+            moved, Watch(jnp.fmin(gap, self.gap), value, step, 0), self._replace(idle=self.idle + 1)
+        )
 
     def stalled(self, step: Array) -> Array:
         """A slow linear rate shows no progress in a few steps, so the wait grows with the run."""

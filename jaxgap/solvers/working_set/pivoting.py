@@ -123,7 +123,12 @@ def _leave(j: Array, leaves: Array, walk: _Walk) -> _Walk:
         shares, reach, lead, largest = carry
         share = entry(walk.basis, k, j)
         lead = jnp.where(jnp.abs(share) > largest, k, lead)
-        return put(shares, k, share), reach + share * at(walk.target, k), lead, jnp.maximum(largest, abs(share))
+        return (
+            put(shares, k, share),
+            reach + share * at(walk.target, k),
+            lead,
+            jnp.maximum(largest, abs(share)),
+        )
 
     blank = jnp.zeros_like(walk.target), jnp.zeros(()), jnp.int32(0), jnp.zeros(())
     shares, reach, lead, largest = jax.lax.fori_loop(0, rank, read, blank)
@@ -132,7 +137,9 @@ def _leave(j: Array, leaves: Array, walk: _Walk) -> _Walk:
     length = jnp.sqrt(at(column, j))
 
     def reflected(vectors: Array, total: Array) -> Array:
-        normal = (total + jnp.sign(at(shares, lead)) * length * at(vectors, lead)) / (length * (length + largest))
+        normal = (total + jnp.sign(at(shares, lead)) * length * at(vectors, lead)) / (
+            length * (length + largest)
+        )
         moved = at(vectors, last) - at(shares, last) * normal
         one = lambda k, old: put(old, k, jnp.where(k == lead, moved, at(old, k) - at(shares, k) * normal))
         return jax.lax.fori_loop(0, rank - 1, one, vectors)
