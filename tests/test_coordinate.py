@@ -169,13 +169,13 @@ def test_a_dense_column_costs_only_its_own_entries():
     assert sum(leaf.size for leaf in jax.tree.leaves(packed)) < 3 * 15000
 
 
-def test_shuffling_repeats_whole_permutations_of_the_wanted_coordinates():
-    wanted = np.arange(100) % 4 == 1
-    wanted[0] = True
-    order, length = jax.jit(sampling.shuffled)(np.uint32(0), jnp.int32(0), wanted)
-    passes = np.asarray(order[:length]).reshape(3, 26)
-    np.testing.assert_array_equal(np.sort(passes), np.tile(np.flatnonzero(wanted), (3, 1)))
-    assert (passes[0] != passes[1]).mean() > 0.7
+@pytest.mark.parametrize("visits", [np.ones(100), np.tile([0, 1, 0, 2.75], 25)])
+def test_shuffling_visits_each_coordinate_as_often_as_asked(visits):
+    shuffled = jax.jit(sampling.shuffled)
+    (order, length), (other, _) = (shuffled(np.uint32(0), jnp.int32(epoch), visits) for epoch in (0, 1))
+    assert length == int(visits.sum())
+    assert np.abs(np.bincount(order[:length], minlength=100) - visits).max() < 1
+    assert (order != other).mean() > 0.7
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxgap.functions.smooth import nudged
 from jaxgap.model import Model
@@ -129,7 +128,7 @@ class CoordinateDescent(Solver):
             return jnp.arange(size, dtype=jnp.int32)
         if self.order == "uniform":
             return sampling.uniform(self.seed, epoch, size)
-        return sampling.shuffled(self.seed, epoch, np.ones(size, bool))[0]
+        return sampling.shuffled(self.seed, epoch, jnp.ones(size))[0]
 
     def _averaged(self, state: State) -> Array:
         """T − T0, or 1 while that is not positive and the lag is zero."""

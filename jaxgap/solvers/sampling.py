@@ -1,9 +1,12 @@
 """The order in which an epoch visits the coordinates."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap.numerics.compilation import native
 from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array, is_traced
 
@@ -28,25 +31,30 @@ def _scramble(bits: Array) -> Array:
     return bits ^ (bits >> 16)
 
 
-def shuffled(seed: Array, epoch: Array, wanted: Array) -> tuple[Array, Array]:
-    """Random permutations of the coordinates in the mask `wanted`, as many as fit into its length.
+def shuffled(seed: Array, epoch: Array, visits: Array) -> tuple[Array, Array]:
+    """A random order in which coordinate j comes `visits[j]` times, rounded so that the remainders add up.
 
     It is Fisher and Yates's shuffle as a scalar loop; `jax.random.permutation` sorts, which takes longer than
     the epoch.
 
     Returns:
-        The permutations one after another, and their length in all.
+        The order, and its length, which is at most that of `visits`.
     """
-    size, zero = len(wanted), jnp.int32(0)
-    blank, salt = jnp.zeros(size, jnp.int32), _scramble(_scramble(seed) + epoch.astype(jnp.uint32))
-    collect = lambda j, found: (put(found[0], found[1], j), found[1] + at(wanted, j))
-    members, count = jax.lax.fori_loop(zero, jnp.int32(size), collect, (blank, zero))
+    size, salt = len(visits), _scramble(_scramble(seed) + epoch.astype(jnp.uint32))
 
-    def insert(place: Array, order: Array) -> Array:
-        k = jax.lax.rem(place, count)
-        back = jax.lax.rem(_scramble(salt + place.astype(jnp.uint32)), (k + 1).astype(jnp.uint32))
-        other = place - back.astype(jnp.int32)
-        return put(put(order, place, at(order, other)), other, at(members, k))
+    def insert(j: Array, place: Array, order: Array) -> Array:
+        bits = _scramble(salt + place.astype(jnp.uint32))
+        other = jax.lax.rem(bits, (place + 1).astype(jnp.uint32)).astype(jnp.int32)
+        return put(put(order, place, at(order, other)), other, j)
 
-    length = size // jnp.maximum(count, 1) * count
-    return jax.lax.fori_loop(zero, length, insert, blank), length
+    def add(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        order, length, owed = carry[0], carry[1], carry[2] + at(visits, j)
+        stop = jnp.minimum(length + owed.astype(jnp.int32), size)
+        return (
+            jax.lax.fori_loop(length, stop, functools.partial(insert, j), order),
+            stop,
+            owed - jnp.floor(owed),
+        )
+
+    start = jnp.zeros(size, jnp.int32), jnp.int32(0), jnp.zeros(())
+    return native(lambda: jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), add, start)[:2])

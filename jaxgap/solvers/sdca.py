@@ -11,6 +11,7 @@ from jaxgap.functions.form import Form
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled, native
 from jaxgap.numerics.descent import bounded
+from jaxgap.numerics.rounding import finite
 from jaxgap.numerics.scalar import at, one_by_one
 from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.operators.packed import Packed, pack
@@ -20,12 +21,15 @@ from jaxgap.solvers.coordinate_updates import commit
 from jaxgap.solvers.mirror import Mirror, has_mirror
 
 _REFRESH = 8
+_MOST_VISITS = 200
 _SHARE = 0.1
 """Of a free coordinate in the dual's curvature: more enforces Σw = 0 faster, and shortens every step."""
 
 
 class State(NamedTuple):
     w: Array
+    move: Array
+    """The change of w in the last epoch."""
     v: Array
     """−Aᵀw, as the mirror takes it."""
     centre: Array
@@ -44,8 +48,8 @@ class SDCA(Solver):
 
     Args:
         seed: of the random order.
-        shrinking: whether an epoch spends its updates on the samples that would move, and leaves out
-            those held at a bound of dom f*. Each epoch chooses afresh among all samples.
+        shrinking: whether an epoch leaves out the samples held at a bound of dom f*, and gives their
+            updates to the samples that move most. Each epoch chooses afresh among all samples.
 
     Example:
         >>> import jaxgap as jg
@@ -83,7 +87,8 @@ class SDCA(Solver):
         w = jnp.zeros(model.A.shape[0]) if w is None else w
         # A short step lands in dom f*, which need not hold zero or the dual point of another problem.
         w = _ascend(model.f, w, model.A.apply(x), 1e-12 * self.lengths)
-        return self._state(model, w, self.mirror.enter(model, -self.rows.apply(w), x), x, jnp.int32(0))
+        v = self.mirror.enter(model, -self.rows.apply(w), x)
+        return self._state(model, w, jnp.zeros_like(w), v, x, jnp.int32(0))
 
     def step(self, model: Model, state: State) -> State:
         return one_by_one(SDCA._epoch)(self, model, state)
@@ -100,7 +105,7 @@ class SDCA(Solver):
     def objective(self, state: State) -> Array:
         return state.objective
 
-    def _state(self, model: Model, w: Array, v: Array, centre: Array, epoch: Array) -> State:
+    def _state(self, model: Model, w: Array, move: Array, v: Array, centre: Array, epoch: Array) -> State:
         x = self.mirror(v)
         z = self.rows.adjoint(x)
         loss, estimate = model.f.value(z), None
@@ -108,10 +113,10 @@ class SDCA(Solver):
             estimate = (
                 loss + model.f.conjugate(w) - jnp.vdot(w, z) + jnp.sum(self.mirror.rho * (x - centre) ** 2)
             )
-        return State(w, v, centre, z, epoch, loss + model.g.value(x), estimate)
+        return State(w, move, v, centre, z, epoch, loss + model.g.value(x), estimate)
 
     def _epoch(self, model: Model, state: State) -> State:
-        order, count = sampling.shuffled(self.seed, state.epoch, self._movable(model.f, state))
+        order, count = sampling.shuffled(self.seed, state.epoch, self._visits(model.f, state))
         centre, (prox, parameters) = self.mirror(state.v), _dual_prox(model.f)
         # The multiplier step: the centre of the free coordinates moves to their present values.
         v = state.v + self.mirror.rho * (centre - state.centre)
@@ -128,12 +133,19 @@ class SDCA(Solver):
         # The running v gathers rounding errors, and for a g that is not `Kinked` it only bounds g*.
         stale = model.g.kinked() is None or (state.epoch + 1) % _REFRESH == 0
         v = jax.lax.cond(stale, lambda: self.mirror.enter(model, -self.rows.apply(w), centre), lambda: v)
-        return self._state(model, w, v, centre, state.epoch + 1)
+        return self._state(model, w, w - state.w, v, centre, state.epoch + 1)
 
-    def _movable(self, f: Form, state: State) -> Array:
+    def _visits(self, f: Form, state: State) -> Array:
+        """One update for each sample that would move, and the others in proportion to the moves.
+
+        The slowest directions lie among a few similar rows, which keep moving when the rest have settled.
+        """
         if not self.shrinking:
-            return jnp.ones(len(state.w), bool)
-        return _ascend(f, state.w, state.z, self.lengths) != state.w
+            return jnp.ones(len(state.w))
+        ahead = _ascend(f, state.w, state.z, self.lengths) - state.w
+        pace = jnp.where(ahead != 0, jnp.sqrt((ahead**2 + state.move**2) / self.lengths), 0)
+        spare = jnp.sum(ahead == 0) - 1
+        return (ahead != 0) + jnp.clip(finite(spare * pace / pace.sum()), 0, _MOST_VISITS)
 
 
 @compiled
