@@ -28,7 +28,7 @@ from jaxgap.solvers.tolerance import RUNNING, Tolerance, Watch, outcome
 
 _WORK_BETWEEN_CERTIFICATES = 2e9
 _CHEAP_CERTIFICATE = 2**19
-"""In entries of A."""
+"""In dense entries of A. A sparse one takes ten times as long."""
 
 
 class Standing(NamedTuple):
@@ -88,7 +88,7 @@ def run(
         state, x, candidate, steps, cramped = advance(run)
         run = run._replace(state=state, x=x, steps=steps)
         # A cheap certificate is queued while the steps still run, at the risk that it is not wanted.
-        is_cheap = model.A.stored <= _CHEAP_CERTIFICATE and setup is None
+        is_cheap = model.A.stored * (10 if model.A.walkable else 1) <= _CHEAP_CERTIFICATE and setup is None
         queued = certified(run, candidate) if is_cheap else None
         if cramped is not None and not is_traced(cramped) and cramped:
             solver, state = run.solver.resize(model, state)
@@ -154,7 +154,7 @@ def _advance(
         target = tolerance.at(standing.objective.value if objective is None else objective)
         # Where a certificate has just disagreed with the estimate, at least one step comes first.
         good = jnp.bool_(False) if estimate is None else (estimate <= target) & (fresh | (now > steps))
-        return good, None if cramped is None or not may_resize else cramped & ~good & (now < last)
+        return good, None if cramped is None or not may_resize else cramped & ~good & (now < budget)
 
     def more(carry: tuple[State, Array]) -> Array:
         good, cramped = pauses(*carry)
