@@ -10,6 +10,8 @@ import scipy.sparse
 from judges import logistic, optimum, squares, synthetic, tolerance
 
 import jaxgap as jg
+from jaxgap.solvers.working_set.penalties import Piecewise
+from jaxgap.solvers.working_set.pivoting import pivot
 
 D, N = 40, 300
 A, Y, LABELS, COUNTS = synthetic(D, N)
@@ -111,6 +113,62 @@ def test_a_dense_support_too_large_for_a_gram_matrix():
     X, y, *_ = synthetic(20, 3000)
     solution = solve(jg.LeastSquares(y), jg.Ridge(0.1), X, 1e-10)
     np.testing.assert_allclose(solution.params, np.linalg.solve(X @ X.T + 0.1 * np.eye(20), y) @ X, atol=1e-6)
+
+
+@pytest.fixture
+def plans(monkeypatch):
+    """Whether each new plan has a Gram matrix, and whether it copies its columns."""
+    seen, resize = [], jg.WorkingSet.resize
+
+    def noted(*arguments):
+        solver, state = resize(*arguments)
+        seen.append((solver.plans[0].gram, solver.plans[0].copies))
+        return solver, state
+
+    monkeypatch.setattr(jg.WorkingSet, "resize", noted)
+    return seen
+
+
+@pytest.mark.parametrize(("shared", "progress", "factors"), [(0, True, False), (3, False, True)])
+def test_a_large_working_set_is_factored_only_if_its_columns_are_correlated(shared, progress, factors, plans):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(500, 1000)) + shared * rng.normal(size=(500, 1)), rng.normal(size=500)
+    problem = jg.Problem(jg.LeastSquares(y), jg.L1(10.0), X)
+    solution = jg.solve(problem, rtol=1e-10, max_steps=30, progress=progress)
+    assert 256 < np.count_nonzero(solution.params) < 390
+    assert lasso_violation(X, y, 10.0, solution.params) <= 1e-7
+    assert plans[-1] == (factors, True)
+
+
+@pytest.mark.parametrize("f", [jg.LeastSquares(Y), jg.Logistic(LABELS)], ids=["squares", "logistic"])
+def test_a_sparse_gram_matrix_takes_the_steps_of_a_dense_one(f):
+    X = A * (np.random.default_rng(0).random(A.shape) < 0.04)
+    sparse, dense = (solve(f, jg.L1(0.1), given) for given in (scipy.sparse.csc_array(X), X))
+    assert_optimal(sparse, float(dense.objective))
+    assert sparse.steps == dense.steps
+
+
+@pytest.mark.parametrize("rank", [5, 40])
+@pytest.mark.parametrize(
+    ("g", "judged"),
+    [
+        (jg.L1(0.5).shift(Y[:24]), lambda x: cp.norm1(x - Y[:24]) / 2),
+        (
+            jg.L1(0.5, weights=WEIGHTS[:24]) + jg.Ridge(0.1) + jg.Box(-0.1, 0.3),
+            lambda x: (
+                cp.norm1(x[2:]) / 2 + cp.sum_squares(x) / 20 + cp.transforms.indicator([x >= -0.1, x <= 0.3])
+            ),
+        ),
+    ],
+    ids=["kinks", "box"],
+)
+def test_pivoting_solves_a_quadratic_model_in_one_go(g, judged, rank):
+    X, y, x = A[:rank, :24], Y[:rank], np.where(np.arange(24) % 3, 0.2, 0)
+    problem, H = jg.Problem(jg.LeastSquares(y), g, X), X.T @ X
+    run = lambda H, shift, g, *rest: pivot(H, shift, Piecewise(g.kinked()), *rest)
+    new = jax.jit(run)(H, 1e-14 * np.diag(H), problem.model.g, x, (X @ x - y) @ X, 1e-12)
+    minimum = optimum(lambda x: squares(X @ x, y) + judged(x), 24)[0]
+    assert problem.objective(new) == pytest.approx(minimum, abs=tolerance(minimum))
 
 
 def test_multinomial_with_rows_as_groups():

@@ -13,15 +13,27 @@ from jaxgap.operators.base import Operator, Visit
 
 
 class Gathered(NamedTuple):
-    """Columns copied into the rows of a dense `block`."""
+    """Columns copied into a dense `matrix`."""
 
-    block: Array
+    matrix: Array
+
+    @property
+    def walkable(self) -> bool:
+        return False
 
     def apply(self, x: Array) -> Array:
-        return x @ self.block
+        return self.matrix @ x
 
     def adjoint(self, w: Array) -> Array:
-        return self.block @ w
+        return w @ self.matrix
+
+    def squares(self, weights: Array) -> Array:
+        return jnp.sum(weights[:, None] * self.matrix**2, axis=0)
+
+    def inner(self, weights: Array, other: Array) -> Array:
+        if jnp.ndim(weights) == 0:
+            return weights * jnp.tensordot(self.matrix, other, (0, 0))
+        return jnp.tensordot(self.matrix, weights[:, None] * other, (0, 0))
 
 
 class Selection(NamedTuple):
@@ -38,9 +50,13 @@ class Selection(NamedTuple):
     def live(self) -> Array:
         return jnp.arange(len(self.index)) < self.count
 
-    def _each(self, visit: Callable[[Array, Array], Array], size: int) -> Array:
-        """Takes a vector of zeros through `visit`, for each live slot."""
-        zeros = jnp.zeros(size)
+    @property
+    def walkable(self) -> bool:
+        return self.operator.walkable
+
+    def _each(self, visit: Callable[[Array, Array], Array], *shape: int) -> Array:
+        """Takes an array of zeros through `visit`, for each live slot."""
+        zeros = jnp.zeros(shape)
         return native(lambda: jax.lax.fori_loop(0, self.count, visit, zeros))
 
     def fold(self, slot: Array, visit: Visit[T], carry: T, *, unless: Array = False) -> T:
@@ -57,31 +73,42 @@ class Selection(NamedTuple):
 
     def apply(self, x: Array) -> Array:
         d, n = self.operator.shape
-        if not self.operator.walkable:
+        if not self.walkable:
             return self.operator.apply(jnp.zeros(n).at[self.index].set(jnp.where(self.live, x, 0)))
         return self._each(lambda slot, z: self.add(slot, at(x, slot), z), d)
 
     def adjoint(self, w: Array) -> Array:
-        if not self.operator.walkable:
+        if not self.walkable:
             return jnp.where(self.live, self.operator.adjoint(w)[self.index], 0)
         return self._each(lambda slot, u: put(u, slot, self.dot(slot, w)), len(self.index))
 
     def squares(self, weights: Array) -> Array:
-        """Σᵢ weights[i]·column[i]² for each column of a `walkable` operator."""
+        """Σᵢ weights[i]·column[i]² for each column; an estimate unless they are `walkable`."""
+        if not self.walkable:
+            return weights.mean() * self.operator.norms()[self.index] ** 2
         visit = lambda total, i, entry: total + entry * entry * at(weights, i)
         one = lambda slot, sums: put(sums, slot, self.fold(slot, visit, jnp.zeros(())))
         return self._each(one, len(self.index))
 
+    def inner(self, weights: Array, other: Array) -> Array:
+        """Wᵀ·diag(weights)·other for `walkable` columns W, in one vector operation for each entry."""
+        visit = lambda total, i, entry: total + entry * at(weights, i) * at(other, i)
+        one = lambda slot, sums: put(sums, slot, self.fold(slot, visit, jnp.zeros(other.shape[1])))
+        return self._each(one, len(self.index), other.shape[1])
+
     def gathered(self) -> Gathered:
-        if not self.operator.walkable:
-            return Gathered(self.operator.columns(self.index))
-        d = self.operator.shape[0]
+        if not self.walkable:
+            return Gathered(self.operator.columns(self.index).T)
+        d, size = self.operator.shape[0], len(self.index)
 
         def fill(slot: Array, flat: Array) -> Array:
-            visit = lambda flat, i, entry: put(flat, slot * d + i, at(flat, slot * d + i) + entry)
+            visit = lambda flat, i, entry: put(flat, i * size + slot, at(flat, i * size + slot) + entry)
             return self.fold(slot, visit, flat)
 
-        return Gathered(jax.lax.reshape(self._each(fill, len(self.index) * d), (len(self.index), d)))
+        return Gathered(self._each(fill, d * size).reshape(d, size))
+
+
+Columns = Gathered | Selection
 
 
 def _everything(A: Operator) -> Selection:

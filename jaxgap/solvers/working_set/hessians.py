@@ -10,7 +10,7 @@ from jaxgap.numerics.compilation import native
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array, T
-from jaxgap.operators.selection import Gathered, Selection
+from jaxgap.operators.selection import Columns, Selection
 from jaxgap.solvers.working_set.penalties import Face, Grouped, Separable
 
 _MOST_DROPS = 48
@@ -31,16 +31,22 @@ def _swiftly(g: Separable, sweeps: Callable[[], T]) -> T:
 
 
 class Gram:
-    """H as a dense matrix. `step` is a safe step for each block; `bare` is the diagonal before damping."""
+    """H as a matrix, given the columns as a `dense` one too.
+
+    `step` is a safe step for each block; `bare` is the diagonal before damping.
+    """
 
     rounds, forcing = 12, 1e-4
 
-    def __init__(self, f: Form, z: Array, columns: Gathered, damping: Array, g: Separable):
-        kinked, block = f.kinked(), columns.block
+    def __init__(self, dense: Array, f: Form, z: Array, columns: Columns, damping: Array, g: Separable):
+        kinked, (curve, weights) = f.kinked(), _curvature(f, z)
         if kinked is not None and jnp.ndim(kinked.curvature) == 0:
-            gram = kinked.curvature * jnp.inner(block, block)
-        else:
-            gram = jnp.inner(jax.vmap(_curvature(f, z)[0])(block), block)
+            weights = kinked.curvature
+        gram = (
+            columns.inner(1.0, jax.vmap(curve, 1, 1)(dense))
+            if weights is None
+            else columns.inner(weights, dense)
+        )
         self.bare = jnp.maximum(jnp.diag(gram), 0)
         self.g, self.diagonal, self.eye = g, self.bare + damping, jnp.eye(g.size, dtype=bool)
         self.matrix, self.step = jnp.where(self.eye, self.diagonal, gram), 1 / self.diagonal
@@ -53,6 +59,11 @@ class Gram:
 
     def product(self, v: Array) -> Array:
         return self.matrix @ v
+
+    def coherence(self, _: Array) -> Array:
+        """The mean squared eigenvalue of H scaled to a unit diagonal: 1 for orthogonal columns."""
+        inverse = jnp.where(self.g.live, 1 / self.diagonal, 0)
+        return inverse @ self.matrix**2 @ inverse / self.g.count
 
     def shift(self, curvature: Array) -> Array:
         """Dependent columns make H singular. This much more diagonal makes that a long move, to an edge."""
@@ -113,31 +124,37 @@ def _walk(solve: Callable[[Array, bool], Array], face: Face, x: Array, target: A
 
 
 class Products:
-    """H by products with the columns, for working sets that are sparse or too large for a `Gram`."""
+    """H by products with the columns, for working sets that are sparse, or large and well conditioned."""
 
-    rounds, forcing = 3, 0.03
+    forcing = 0.03
 
-    def __init__(self, f: Form, z: Array, columns: Selection, damping: Array, g: Separable):
+    def __init__(self, f: Form, z: Array, columns: Columns, damping: Array, g: Separable):
         self.curve, self.weights = _curvature(f, z)
         self.columns, self.damping, self.g = columns, damping, g
-        self.sweeps = self.weights is not None and columns.operator.walkable
-        if self.sweeps:
-            self.bare = columns.squares(self.weights)
-        else:
+        self.sweeps = self.weights is not None and columns.walkable
+        self.rounds = 3 if self.sweeps else 12
+        if self.weights is None:
             signs = jnp.sign(jnp.sin(1.0 + jnp.arange(len(z)) ** 2.0))
-            mean = jnp.abs(jnp.mean(signs * self.curve(signs)))
-            self.bare = mean * columns.operator.norms()[columns.index] ** 2
+            self.weights = jnp.full_like(z, jnp.abs(jnp.mean(signs * self.curve(signs))))
+        self.bare = columns.squares(self.weights)
         self.diagonal = self.bare + damping
         # A block's trace bounds its eigenvalues.
         self.step = 1 / g.shared(self.diagonal)
 
-    def product(self, v: Array) -> Array:
-        return self.columns.adjoint(self.curve(self.columns.apply(v))) + self.damping * v
+    def product(self, v: Array, wanted: Array = None) -> Array:
+        """Hv, which need be right only in the `wanted` coordinates."""
+        columns = self.columns
+        if wanted is not None and isinstance(columns, Selection) and columns.walkable:
+            columns = columns._replace(index=jnp.where(wanted, columns.index, -1))
+        return columns.adjoint(self.curve(self.columns.apply(v))) + self.damping * v
+
+    def coherence(self, known: Array) -> Array:
+        return known
 
     def relax(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """A sweep of coordinate descent, or else a proximal gradient step; the new point and gradient."""
         if self.sweeps:
-            tracker = _Residual(self.columns, self.weights, gradient)
+            tracker = _Residual(self.columns, self.weights, gradient)  # type: ignore[arg-type]
             start = jnp.zeros_like(self.weights)
             new, memory = _swiftly(self.g, lambda: self.g.sweep(x, self.step, tracker, start))
             return new, gradient + self.columns.adjoint(memory) + self.damping * (new - x)
@@ -159,7 +176,7 @@ class Products:
             steps, move, residual, direction, before = carry
             size = jnp.vdot(residual, inverse * residual)
             direction = size / before * direction - inverse * residual
-            image = self.product(direction) + face.curvature * direction
+            image = self.product(direction, face.free) + face.curvature * direction
             if face.bend is not None:
                 image -= face.bend * self.g.shared(face.bend * direction)
             length = jnp.maximum(finite(size / jnp.vdot(direction, image)), 0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxgap.functions.form import Form
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.tree import Array, select
-from jaxgap.operators.selection import Gathered, Selection
+from jaxgap.operators.selection import Columns
 from jaxgap.solvers.working_set.hessians import Gram, Products
 from jaxgap.solvers.working_set.penalties import Separable
 from jaxgap.solvers.working_set.pivoting import can_pivot, pivot
@@ -19,6 +19,7 @@ class Iterate(NamedTuple):
     """`x`, its image `z`, f and w = ∇f there, and the `gradient` Aᵀw.
 
     `curvature` is a typical eigenvalue of ∇²f. `damping` is added to ∇²f where it has proved too flat.
+    `coherence` is that of the last Gram matrix.
     """
 
     x: Array
@@ -28,6 +29,7 @@ class Iterate(NamedTuple):
     gradient: Array
     curvature: Array
     damping: Array
+    coherence: Array
 
 
 def _violation(g: Separable, x: Array, gradient: Array, step: Array) -> Array:
@@ -117,19 +119,20 @@ def _search(f: Form, at: Iterate, move: Array, descent: Array) -> tuple[Array, A
 def descend(
     f: Form,
     g: Separable,
-    columns: Gathered | Selection,
+    columns: Columns,
+    kind: Callable[..., Gram | Products],
     squares: Array,
     at: Iterate,
     most: int,
     forcing: Array,
 ) -> Iterate:
-    """At most `most` Newton steps on f + g over `columns`, whose squared norms are `squares`."""
+    """At most `most` Newton steps on f + g over `columns`, whose squared norms are `squares`, with
+    Hessians of one `kind`."""
 
     def newton_step(carry: tuple) -> tuple:
         steps, _, first, at = carry
         damping = (at.damping + eps() * at.curvature) * squares
-        kind = Gram if isinstance(columns, Gathered) else Products
-        hessian = kind(f, at.z, columns, damping, g)  # type: ignore[arg-type]
+        hessian = kind(f, at.z, columns, damping, g)
         y, slope, violation = _minimise_model(hessian, at.x, at.gradient, forcing)
         move = y - at.x
         image, bending = columns.apply(move), jnp.vdot(move, slope - at.gradient)
@@ -143,7 +146,7 @@ def descend(
         damping = jnp.where(t == 1, at.damping / 10, at.damping + jnp.where(t > 0, lacking / 4, at.curvature))
         curvature = jnp.where(g.live, hessian.bare / squares, 0).sum() / g.count
         curvature = jnp.where((curvature > 0) & jnp.isfinite(curvature), curvature, at.curvature)
-        at = Iterate(x, z, value, w, at.gradient, curvature, damping)
+        at = Iterate(x, z, value, w, at.gradient, curvature, damping, hessian.coherence(at.coherence))
         if most == 1:
             return steps, False, first, at
         at, first = at._replace(gradient=columns.adjoint(w)), jnp.where(steps == 0, violation, first)

@@ -16,6 +16,8 @@ from jaxgap.numerics.scalar import at, entry, least, put
 from jaxgap.numerics.tree import Array
 from jaxgap.solvers.working_set.penalties import Piecewise, Separable
 
+LARGEST_PIVOT = 320
+"""Beyond this size the basis leaves the cache, and a blocked factorisation is faster."""
 _ENTRIES_PER_COORDINATE = 4
 _UNROLL = 4
 
@@ -34,8 +36,7 @@ class _Walk(NamedTuple):
 
 
 def can_pivot(g: Separable) -> bool:
-    """Beyond this size the basis leaves the cache, and a blocked factorisation is faster."""
-    return isinstance(g, Piecewise) and g.size <= 320 and takes_hints()
+    return isinstance(g, Piecewise) and g.size <= LARGEST_PIVOT and takes_hints()
 
 
 def pivot(matrix: Array, shift: Array, g: Piecewise, x: Array, gradient: Array, enough: Array) -> Array:

@@ -7,45 +7,65 @@ import numpy as np
 
 from jaxgap.model import Model
 from jaxgap.numerics.tree import Array
+from jaxgap.solvers.working_set.pivoting import LARGEST_PIVOT
 
 _SMALLEST = 128
 _LARGEST_GRAM = 4096
 _SMALL_ARRAY = 2**21
 _SMALL_PRODUCT = 2**26
+_COHERENT = 4.0
 _TALL = (1500, 24_000, 400_000)
 """Beyond each of these numbers of rows the ladder starts a rung lower, for a cheap first Gram matrix."""
 
 
 class Plan(NamedTuple):
-    """Room for `capacity` coordinates, with a `gram` matrix or without, for `newton_steps` between passes."""
+    """Room for `capacity` coordinates, with a `gram` matrix or without, for `newton_steps` between passes.
+
+    Products use the columns `in_place`, or else a dense copy.
+    """
 
     capacity: int
     gram: bool
+    in_place: bool
     newton_steps: int
+
+    @property
+    def copies(self) -> bool:
+        return self.gram or not self.in_place
 
     def is_cramped(self, support: Array, demand: Array) -> Array:
         return (support > 0.8 * self.capacity) & (demand > self.capacity)
 
     def blocks(self, active: Array, violated: Array) -> Array:
-        """How many blocks to take. A Gram matrix costs the same however full it is."""
-        if self.gram:
+        """How many blocks to take. A dense copy costs the same however full it is."""
+        if self.copies:
             return jnp.int32(self.capacity)
         held = active.sum(dtype=jnp.int32)
         return jnp.minimum(jnp.maximum(2 * held, _SMALLEST), (active | violated).sum(dtype=jnp.int32))
 
 
-def plan_for(model: Model, support: int) -> Plan:
-    """The first plan with room for `support` coordinates, and for more to enter."""
-    (d, n), stored, groups = model.A.shape, model.A.stored, model.g.group_norms()
+def plan_for(model: Model, support: int, coherence: float = np.inf) -> Plan:
+    """The first plan with room for `support` coordinates, and for more to enter.
+
+    It has a Gram matrix where that fits in memory, and is cheap or needed. `coherence` is that of an earlier
+    Gram matrix.
+    """
+    (d, n), A, groups, quadratic = model.A.shape, model.A, model.g.group_norms(), model.f.quadratic
     widest = 1 if groups is None else np.bincount(groups.labels[groups.labels >= 0], minlength=1).max()
     needed = max(1.3 * support, 8 * widest, len(model.g.free().coordinates))
-    capacity = _rung(_SMALLEST >> sum(d > rows for rows in _TALL), 2, needed, n)
-    fits = capacity <= _LARGEST_GRAM and capacity * max(capacity, d) <= max(stored, _SMALL_ARRAY)
-    # A Gram matrix pays for every zero of a sparse column.
-    pays = not model.A.walkable or stored > d * n / 20 or capacity**2 * d <= _SMALL_PRODUCT
-    if fits and pays:
-        return Plan(capacity, True, 1 if model.f.quadratic or capacity == n else 4)
-    return Plan(_rung(4096, 8, needed, n) if model.A.walkable else n, False, 1 if model.f.quadratic else 3)
+    # Least squares on few columns is done after one Gram matrix of them all.
+    lower = 0 if quadratic and n <= _SMALLEST and not A.walkable else sum(d > rows for rows in _TALL)
+    size = _rung(_SMALLEST >> lower, 2, needed, n)
+    fits = size <= _LARGEST_GRAM and size * max(size, d) <= max(A.stored, _SMALL_ARRAY)
+    sparse = A.walkable and 20 * A.stored <= d * n
+    # A dense Gram matrix costs about size/8 products, which is plenty where columns are nearly orthogonal.
+    easy = coherence < _COHERENT and size > LARGEST_PIVOT and not (quadratic and d >= 8 * size)
+    if fits and (size**2 * max(size, d) <= _SMALL_PRODUCT or not (sparse or easy)):
+        return Plan(size, True, sparse, 1 if quadratic or size == n else 4)
+    steps = 1 if quadratic else 3
+    if A.walkable:  # Empty slots cost only in vector operations, so the rungs are far apart.
+        return Plan(_rung(4096 if A.stored > 2**18 else 1024, 8, needed, n), False, True, steps)
+    return Plan(size, False, False, steps) if size * d <= 0.7 * A.stored else Plan(n, False, True, steps)
 
 
 def _rung(first: int, factor: int, needed: float, n: int) -> int:

@@ -1,7 +1,7 @@
 """`WorkingSet`: which coordinates to work on, and in what shapes."""
 
 import functools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,14 @@ from jaxgap.numerics.scalar import one_by_one
 from jaxgap.numerics.tree import Array, is_staging, is_traced
 from jaxgap.operators.selection import Selection, swift_adjoint
 from jaxgap.solvers.base import Solver
+from jaxgap.solvers.working_set.hessians import Gram, Products
 from jaxgap.solvers.working_set.newton import Iterate, descend
-from jaxgap.solvers.working_set.penalties import Separable, as_blocks
+from jaxgap.solvers.working_set.penalties import Grouped, Separable, as_blocks
 from jaxgap.solvers.working_set.plans import Plan, plan_for
 from jaxgap.solvers.working_set.survey import Survey, squared_norms, survey
+
+_PATIENCE = 32
+"""After so many steps by products the problem counts as ill-conditioned, and gets a Gram matrix."""
 
 
 class State(NamedTuple):
@@ -24,6 +28,8 @@ class State(NamedTuple):
     survey: Survey
     idle: Array
     """Whether the last step lowered neither the objective nor the estimate of the gap."""
+    age: Array
+    """The steps taken with the present plan."""
 
     @property
     def x(self) -> Array:
@@ -76,8 +82,17 @@ class WorkingSet(Solver):
         value, w = model.oracle(z)
         curvature = jnp.vdot(w, w) / (2 * jnp.abs(value))  # Exact for least squares.
         curvature = jnp.where((curvature > 0) & jnp.isfinite(curvature), curvature, 1)
-        at = Iterate(x, z, value, w, swift_adjoint(model.A, w), curvature, jnp.zeros(()))
-        return State(at, survey(model, as_blocks(model.g), at), jnp.bool_(False))
+        at = Iterate(
+            x,
+            z,
+            value,
+            w,
+            swift_adjoint(model.A, w),
+            curvature,
+            jnp.zeros(()),
+            jnp.full((), jnp.inf, x.dtype),
+        )
+        return State(at, survey(model, as_blocks(model.g), at), jnp.bool_(False), jnp.int32(0))
 
     def step(self, model: Model, state: State) -> State:
         # The members of a batch need inner loops of different lengths, so they take turns.
@@ -90,10 +105,13 @@ class WorkingSet(Solver):
         return state.survey.objective
 
     def cramped(self, state: State) -> Array:
-        return self.plans[-1].is_cramped(state.survey.support, state.survey.demand)
+        plan, seen = self.plans[-1], state.survey
+        return plan.is_cramped(seen.support, seen.demand) | (not plan.gram and state.age >= _PATIENCE)
 
     def resize(self, model: Model, state: State) -> tuple[Self, State]:
-        return self.replace(plans=(plan_for(model, int(state.survey.support)),)), state
+        coherence = float(state.at.coherence) if int(state.age) < _PATIENCE else np.inf
+        plan = plan_for(model, int(state.survey.support), coherence)
+        return self.replace(plans=(plan,)), state._replace(age=np.int32(0))
 
 
 def _has_blocks(model: Model) -> bool:
@@ -109,28 +127,33 @@ def _step(solver: WorkingSet, model: Model, state: State) -> State:
     at = at._replace(gradient=swift_adjoint(model.A, at.w))
     after = survey(model, g, at)
     fell = before.objective - after.objective > 8 * eps() * jnp.abs(before.objective)
-    return State(at, after, ~fell & ~(after.gap < 0.5 * before.gap))
+    return State(at, after, ~fell & ~(after.gap < 0.5 * before.gap), state.age + 1)
 
 
 def _improve(model: Model, g: Separable, plan: Plan, state: State) -> Iterate:
     """Descends on one working set. The gradient of the result is stale."""
     at, seen, n = state.at, state.survey, len(state.x)
-    is_whole = plan.gram and plan.capacity == n
+    is_whole = plan.copies and plan.capacity == n
     part, index = g.whole() if is_whole else _choose(g, plan, seen, at.x)
     take = lambda vector: vector if index is None else vector[index]
     selection = Selection(model.A, take(np.arange(n, dtype=np.int32)) if is_whole else index, part.count)
-    columns = selection.gathered() if plan.gram else selection
+    copy: Any = selection.gathered() if plan.copies else None
+    columns = selection if plan.in_place else copy
+    kind = functools.partial(Gram, copy.matrix) if plan.gram else Products
     # While violated coordinates are left out, the model is not worth solving well.
     forcing = jnp.where(seen.demand > plan.capacity, 0.3, 0)
     inner = at._replace(x=take(at.x), gradient=take(at.gradient))
-    inner = descend(model.f, part, columns, take(squared_norms(model)), inner, plan.newton_steps, forcing)
+    inner = descend(
+        model.f, part, columns, kind, take(squared_norms(model)), inner, plan.newton_steps, forcing
+    )
     x = inner.x if index is None else at.x.at[index].set(inner.x, unique_indices=True)
     # The image is computed afresh, or the rounding of earlier, larger iterates would stay in it.
     z = columns.apply(inner.x)
     if not is_whole:
         inside = jnp.count_nonzero(jnp.where(part.live, inner.x, 0)) == jnp.count_nonzero(x)
         z = jax.lax.cond(inside, lambda z: z, lambda _: model.A.apply(x), z)
-    return Iterate(x, z, *model.oracle(z), at.gradient, inner.curvature, inner.damping)
+    value, w = model.oracle(z)
+    return inner._replace(x=x, z=z, value=value, w=w, gradient=at.gradient)
 
 
 def _choose(g: Separable, plan: Plan, seen: Survey, x: Array) -> tuple[Separable, Array]:
@@ -138,4 +161,6 @@ def _choose(g: Separable, plan: Plan, seen: Survey, x: Array) -> tuple[Separable
     kept = seen.active & ~plan.is_cramped(seen.support, seen.demand)
     urge = jnp.where(seen.urge > 0, seen.urge / seen.urge.max(), seen.urge)
     ranking = jax.lax.top_k(jnp.where(kept, 2, urge).astype(jnp.float32), min(plan.capacity, len(urge)))[1]
+    if plan.copies and not isinstance(g, Grouped):  # Columns are copied thrice as fast in their order.
+        ranking = jnp.sort(ranking)
     return g.restricted(x, ranking, plan.blocks(seen.active, seen.urge > 0), plan.capacity)
