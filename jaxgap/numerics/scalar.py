@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics.tree import Array, PyTree
+from jaxgap.numerics.tree import Array, PyTree, T
 
 
 def at(arrays: PyTree, index: Array) -> PyTree:
@@ -28,6 +28,37 @@ def entry(matrix: Array, i: Array, j: Array) -> Array:
 def put(array: Array, index: Array, value: Array) -> Array:
     """`array` with one entry replaced: in place, unless the old entry is needed afterwards."""
     return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def fold_entries(
+    data: Array,
+    rows: Array,
+    start: Array,
+    stop: Array,
+    visit: Callable[[T, Array, Array], T],
+    carry: T,
+    unroll: int,
+) -> T:
+    """Takes `carry` through `visit(carry, rows[k], data[k])` for start ≤ k < stop.
+
+    It reads `unroll` entries at once, and puts zeros for those out of range. Unsigned indices spare XLA half
+    of its bounds checks.
+    """
+    unroll, start, stop = min(unroll, len(data)), start.astype(jnp.uint32), stop.astype(jnp.uint32)
+
+    def several(both: tuple[Array, T]) -> tuple[Array, T]:
+        first, carry = both
+        base = jnp.minimum(first, len(data) - unroll)
+        places, values = (jax.lax.dynamic_slice_in_dim(array, base, unroll) for array in (rows, data))
+        for k in range(unroll):
+            # Before `first` the difference wraps around, and is large.
+            value = (
+                jax.lax.select(base - first + k < stop - first, values[k], 0.0) if unroll > 1 else values[k]
+            )
+            carry = visit(carry, places[k].astype(jnp.uint32), value)
+        return first + unroll, carry
+
+    return jax.lax.while_loop(lambda both: both[0] < stop, several, (start, carry))[1]
 
 
 def least(values: Array, ceiling: Array) -> tuple[Array, Array]:

@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxgap.numerics.scalar import at, entry, put
+from jaxgap.numerics.compilation import native
+from jaxgap.numerics.scalar import at, entry, fold_entries, one_by_one, put
 from jaxgap.numerics.tree import Array, Node, PyTree, T, namespace, on_host, real
 from jaxgap.operators.base import Operator, Visit
 from jaxgap.operators.combined import Beside, Negated, Repeated, Stacked
 from jaxgap.operators.dense import Dense
 from jaxgap.operators.matrix_free import Identity
-from jaxgap.operators.sparse import Sparse
+from jaxgap.operators.sparse import UNROLL, Sparse
 
 Term = Callable[[Array, Callable[[PyTree], PyTree]], PyTree]
 """`term(a, read)` is elementwise in entries `a` of a column; `read(v)` gives the same rows of vectors v."""
+Fold = Callable[[Visit, Any], Any]
+"""Takes a carry through the entries of one column."""
 
-_UNROLL = 4
-"""Of whole products. In a solver's loop it would pass the size up to which XLA emits one native kernel."""
 _LONGEST_SCALAR_LOOP = 200
 """A longer dense column is faster as a vector, which pays for dispatch but uses SIMD."""
 
@@ -86,15 +87,22 @@ class _Full(Packed):
     def column(self, j: Array) -> Array:
         return at(self.columns, j)
 
+    def _fold(self, j: Array) -> Fold:
+        def fold(visit: Visit[T], carry: T) -> T:
+            one = lambda both: (both[0] + 1, visit(both[1], both[0], entry(self.columns, j, both[0])))
+            return jax.lax.while_loop(lambda both: both[0] < self.shape[0], one, (jnp.int32(0), carry))[1]
+
+        return fold
+
     def total(self, j: Array, term: Term) -> PyTree:
         if self.shape[0] > _LONGEST_SCALAR_LOOP:
             return super().total(j, term)
-        return _sum(0, self.shape[0], lambda i: (i, entry(self.columns, j, i)), term)
+        return _sum(self._fold(j), term)
 
     def add(self, z: Array, j: Array, amount: Array) -> Array:
         if self.shape[0] > _LONGEST_SCALAR_LOOP:
             return super().add(z, j, amount)
-        return _spread(0, self.shape[0], lambda i: (i, entry(self.columns, j, i)), z, amount)
+        return _spread(self._fold(j), z, amount)
 
     def apply(self, x: Array) -> Array:
         return jnp.matmul(x, self.columns, precision="highest")
@@ -117,37 +125,39 @@ class _Compressed(Packed):
     def __init__(self, data: Array, rows: Array, starts: Array, shape: tuple[int, int]):
         self.data, self.rows, self.starts, self.shape = data, rows, starts, shape
 
-    def _entry(self, k: Array) -> tuple[Array, Array]:
-        return at(self.rows, k), at(self.data, k)
+    def _fold(self, j: Array, stop: Array = None) -> Fold:
+        """Over column j, or its entries before `stop`."""
+        span = at(self.starts, j), at(self.starts, j + 1) if stop is None else stop
+        return lambda visit, carry: fold_entries(self.data, self.rows, *span, visit, carry, self.unroll)
 
     def total(self, j: Array, term: Term) -> PyTree:
-        return _sum(at(self.starts, j), at(self.starts, j + 1), self._entry, term, self.unroll)
+        return _sum(self._fold(j), term)
 
     def add(self, z: Array, j: Array, amount: Array) -> Array:
-        return _spread(at(self.starts, j), at(self.starts, j + 1), self._entry, z, amount, self.unroll)
+        return _spread(self._fold(j), z, amount)
 
     def apply(self, x: Array) -> Array:
-        def add(j: Array, z: Array) -> Array:
-            stop = jnp.where(at(x, j) == 0, 0, at(self.starts, j + 1))
-            return _spread(at(self.starts, j), stop, self._entry, z, at(x, j), _UNROLL)
+        return one_by_one(_Compressed._apply)(self.replace(unroll=UNROLL), x)
 
-        return jax.lax.fori_loop(0, len(x), add, jnp.zeros(self.shape[0]))
+    def _apply(self, x: Array) -> Array:
+        def add(j: Array, z: Array) -> Array:
+            return _spread(self._fold(j, jnp.where(at(x, j) == 0, 0, at(self.starts, j + 1))), z, at(x, j))
+
+        return native(lambda: jax.lax.fori_loop(0, len(x), add, jnp.zeros(self.shape[0])))
 
     def adjoint(self, w: Array) -> Array:
-        term = lambda a, read: a * read(w)
-        return _each(
-            lambda j: _sum(at(self.starts, j), at(self.starts, j + 1), self._entry, term, _UNROLL),
-            self.shape[1],
-        )
+        return one_by_one(_Compressed._adjoint)(self.replace(unroll=UNROLL), w)
+
+    def _adjoint(self, w: Array) -> Array:
+        return native(lambda: _each(lambda j: self.total(j, lambda a, read: a * read(w)), self.shape[1]))
 
     def outer(self, weights: Array) -> Array:
         d = self.shape[0]
 
         def add_column(j: Array, lower: Array) -> Array:
             def add_row(k: Array, lower: Array) -> Array:
-                i, a = self._entry(k)
-                entry = lambda m: (i * d + at(self.rows, m), at(self.data, m))
-                return _spread(at(self.starts, j), k + 1, entry, lower, at(weights, j) * a)
+                i, a = at((self.rows, self.data), k)
+                return _spread(self._fold(j, k + 1), lower, at(weights, j) * a, d * i.astype(jnp.uint32))
 
             return jax.lax.fori_loop(at(self.starts, j), at(self.starts, j + 1), add_row, lower)
 
@@ -159,29 +169,14 @@ def _each(number: Callable[[Array], Array], count: int) -> Array:
     return jax.lax.fori_loop(0, count, lambda j, out: put(out, j, number(j)), jnp.zeros(count))
 
 
-def _fold(start: Array, stop: Array, entry: Callable, visit: Visit[T], carry: T, unroll: int) -> T:
-    """Visits `entry(k)` for start ≤ k < stop, `unroll` in each turn; the last turn is filled with zeros."""
-
-    def turn(both: tuple[Array, T]) -> tuple[Array, T]:
-        first, carry = both
-        carry = visit(carry, *entry(first))
-        for k in (first + offset for offset in range(1, unroll)):
-            i, a = entry(k)
-            carry = visit(carry, i, jnp.where(k < stop, a, 0))
-        return first + unroll, carry
-
-    return jax.lax.while_loop(lambda both: both[0] < stop, turn, (jnp.int32(start), carry))[1]
-
-
-def _sum(start: Array, stop: Array, entry: Callable, term: Term, unroll: int = 1) -> PyTree:
+def _sum(fold: Fold, term: Term) -> PyTree:
     one = lambda i, a: term(a, lambda vectors: at(vectors, i))
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, jnp.int32(0), jnp.zeros(())))
-    add = lambda total, i, a: jax.tree.map(jnp.add, total, one(i, a))
-    return _fold(start, stop, entry, add, zeros, unroll)
+    return fold(lambda total, i, a: jax.tree.map(jnp.add, total, one(i, a)), zeros)
 
 
-def _spread(start: Array, stop: Array, entry: Callable, z: Array, amount: Array, unroll: int = 1) -> Array:
-    return _fold(start, stop, entry, lambda z, i, a: put(z, i, at(z, i) + amount * a), z, unroll)
+def _spread(fold: Fold, z: Array, amount: Array, offset: Array = 0) -> Array:
+    return fold(lambda z, i, a: put(z, offset + i, at(z, offset + i) + amount * a), z)
 
 
 def pack(A: Operator, *, transposed: bool = False) -> Packed:

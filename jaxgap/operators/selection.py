@@ -63,8 +63,9 @@ class Selection(NamedTuple):
         return self.operator.fold(jnp.where(unless, -1, at(self.index, slot)), visit, carry)
 
     def dot(self, slot: Array, w: Array) -> Array:
-        """⟨column, w⟩."""
-        return self.fold(slot, lambda total, i, entry: total + entry * at(w, i), jnp.zeros(()))
+        """⟨column, w⟩, in two sums that take turns, so that an addition need not wait for the last."""
+        visit = lambda sums, i, entry: (sums[1], sums[0] + entry * at(w, i))
+        return jnp.add(*self.fold(slot, visit, (jnp.zeros(()), jnp.zeros(()))))
 
     def add(self, slot: Array, factor: Array, z: Array, weights: Array = 1.0) -> Array:
         """z + factor·weights·column."""

@@ -7,14 +7,14 @@ import scipy.sparse
 
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
-from jaxgap.numerics.scalar import at
+from jaxgap.numerics.scalar import at, fold_entries
 from jaxgap.numerics.tree import Array, T, on_host, real
 from jaxgap.operators.base import Operator, Visit
 from jaxgap.operators.memory import copied, to_device
 from jaxgap.operators.selection import swift_adjoint, swift_apply
 
 _PIECE = 128
-_UNROLL = 8
+UNROLL = 8
 
 
 class Sparse(Operator):
@@ -117,14 +117,7 @@ class Sparse(Operator):
     def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
         column = jnp.maximum(j, 0)
         start, stop = at(self.starts, column), jnp.where(j < 0, 0, at(self.starts, column + 1))
-
-        def several(both: tuple[Array, T]) -> tuple[Array, T]:
-            first, carry = both
-            for k in (first + offset for offset in range(_UNROLL)):
-                carry = visit(carry, at(self.rows, k), jax.lax.select(k < stop, at(self.data, k), 0.0))
-            return first + _UNROLL, carry
-
-        return jax.lax.while_loop(lambda both: both[0] < stop, several, (start, carry))[1]
+        return fold_entries(self.data, self.rows, start, stop, visit, carry, UNROLL)
 
     def transpose(self) -> "Sparse":
         return Sparse(self.data, self.cols, self.rows, self.shape[::-1])

@@ -15,6 +15,7 @@ from jaxgap.numerics.rounding import finite
 from jaxgap.numerics.scalar import at, one_by_one
 from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.operators.packed import Packed, pack
+from jaxgap.operators.sparse import UNROLL
 from jaxgap.solvers import sampling
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.coordinate_updates import commit
@@ -78,7 +79,7 @@ class SDCA(Solver):
         self.require_prox(model)
         rows = pack(model.A, transposed=True)
         if rows.is_sparse and f.kinked() is not None:
-            rows = rows.replace(unroll=8)
+            rows = rows.replace(unroll=UNROLL)
         mirror, lengths = _geometry(model, rows)
         interval = int(np.clip(2e8 // model.A.stored, 10, 200)) if f.closed_form else self.interval
         return self.replace(rows=rows, mirror=mirror, lengths=lengths, interval=interval)
@@ -86,7 +87,7 @@ class SDCA(Solver):
     def init(self, model: Model, x: Array, w: Array | None) -> State:
         w = jnp.zeros(model.A.shape[0]) if w is None else w
         # A short step lands in dom f*, which need not hold zero or the dual point of another problem.
-        w = _ascend(model.f, w, model.A.apply(x), 1e-12 * self.lengths)
+        w = _ascend(model.f, w, self.rows.adjoint(x), 1e-12 * self.lengths)
         v = self.mirror.enter(model, -self.rows.apply(w), x)
         return self._state(model, w, jnp.zeros_like(w), v, x, jnp.int32(0))
 
