@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+import scipy.sparse
 from judges import logistic, optimum, squares, synthetic, tolerance
 
 import jaxgap as jg
@@ -154,6 +155,14 @@ def test_a_gradient_that_underflows_inside_autodiff_is_not_taken_for_zero(float3
     far = np.full(1000, 85.0)  # (1/1000)/cosh(85) is below the least float32.
     problem = jg.Problem(lambda z: jnp.mean(jnp.log(jnp.cosh(z - far))), jg.L1(1e-3), np.ones((1000, 1)))
     assert jg.certify(problem, np.zeros(1)).lower_bound <= 0.085
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csc_array, lambda A: lambda x: A @ x])
+def test_a_product_with_a_that_underflows_is_not_taken_for_zero(layout, float32):
+    problem = jg.Problem(jg.Logistic([1, -1]), None, layout(np.array([[1e-3], [-1.0]])), like=np.zeros(1))
+    certificate = jg.certify(problem, np.array([83e3]))  # The slope is 1e-36, and the infimum is 0.
+    assert certificate.status != jg.Status.CONTRADICTED
+    assert certificate.lower_bound <= 0
 
 
 def test_a_kink_that_rounding_lands_on_gives_a_true_cut():

@@ -60,6 +60,12 @@ def relative(value: Array, operations: Array = 1) -> Array:
     return jnp.where(jnp.isinf(value), 0, growth(operations) * jnp.abs(value))
 
 
+def underflow(norms: Array, w: Inexact) -> Array:
+    """What Aᵀw may lose, for columns of these `norms`, where products and sums are flushed to zero."""
+    nonzero = (norms > 0) & (jnp.any(w.value) | jnp.any(w.error))
+    return jnp.where(nonzero, 4.0 * len(w.value) * np.finfo(real()).tiny, 0)
+
+
 def finite(value: Array) -> Array:
     """`value`, with zero where it is not finite."""
     return jnp.where(jnp.isfinite(value), value, 0)

@@ -99,7 +99,8 @@ class Dense(Operator):
     def pull(self, w: Inexact) -> Inexact:
         u, chain = self._product(w.value, 0)
         # |Aⱼ|ᵀ|v| ≤ ‖Aⱼ‖·‖v‖, by Cauchy-Schwarz.
-        return Inexact(u, self.column_norms * rounding.norm(w.error + rounding.relative(w.value, chain)))
+        error = self.column_norms * rounding.norm(w.error + rounding.relative(w.value, chain))
+        return Inexact(u, error + rounding.underflow(self.column_norms, w))
 
     def norms(self) -> Array:
         return self.column_norms

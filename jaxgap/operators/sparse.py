@@ -92,7 +92,7 @@ class Sparse(Operator):
             u, chain = self._adjoint_in_pieces(w.value), jnp.minimum(lengths, _PIECE) + lengths // _PIECE + 4
         # |Aⱼ|ᵀ|v| ≤ ‖Aⱼ‖·‖v‖, by Cauchy-Schwarz.
         reach = rounding.norm(w.error) + growth(chain) * rounding.norm(w.value)
-        return Inexact(u, self.column_norms * reach)
+        return Inexact(u, self.column_norms * reach + rounding.underflow(self.column_norms, w))
 
     def _adjoint_in_pieces(self, w: Array) -> Array:
         """Aᵀw with each column summed in short pieces, which keeps a long column's error small."""
