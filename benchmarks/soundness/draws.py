@@ -1,5 +1,6 @@
 """Seeded random problems, each stated twice: for jaxgap by one of its routes, and for the judge."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -62,7 +63,7 @@ LOSSES = {
         lambda z, scale: np.floor(np.exp(z) * scale**0.25),
         jg.Poisson,
         lambda y: lambda z: jnp.sum(jnp.exp(z) - y * z),
-        lambda A, y: [_entries(judge.exponential, A), _entries(judge.linear, -y[..., None] * A.astype(LONG))],
+        lambda A, y: [_entries(partial(judge.poisson, y[..., None]), A)],
     ),
     "huber": (
         lambda z, scale: scale**0.25 * z,

@@ -44,8 +44,10 @@ def square(t, _):
     return _scalar(t * t / 2, t, 1 + 0 * t)
 
 
-def exponential(t, _):
-    return _scalar(*[np.exp(t)] * 3)
+def poisson(counts, t, _):
+    """One term, not two: far out, their separate roundings of t would add up to less than the minimum."""
+    mean = np.exp(t)
+    return _scalar(mean - counts * t, mean - counts, mean)
 
 
 def softplus(t, _):
