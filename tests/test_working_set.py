@@ -82,6 +82,13 @@ def test_duplicate_zero_and_badly_scaled_columns(share, rtol):
     assert lasso_violation(X, Y, lam, solution.params) <= 10 * rtol
 
 
+def test_a_loss_that_is_flat_on_most_samples_recovers_from_singular_models():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X, y = rng.normal(size=(10, 30)).cumsum(axis=1), 10 * rng.normal(size=10)
+        assert jg.solve(jg.Problem(jg.Huber(y), jg.L1(1e-6 * np.abs(y @ X).max()), X), rtol=1e-6).converged
+
+
 def test_a_vanishing_penalty_interpolates():
     with pytest.warns(jg.ConvergenceWarning, match="PRECISION_LIMIT"):
         solution = solve(jg.LeastSquares(Y), jg.L1(1e-12 * LAM_MAX), A)

@@ -142,7 +142,8 @@ def descend(
         between = jnp.clip(at.x + t * move, jnp.minimum(at.x, y), jnp.maximum(at.x, y))
         x, z = jnp.where(t == 1, y, jnp.where(t > 0, between, at.x)), jnp.where(t > 0, at.z + t * image, at.z)
         # A short step shows the curvature that the model lacked along the move.
-        lacking = finite((1 / t - 1) * bending / jnp.vdot(squares, move**2))
+        # Along a null direction `bending` is rounding, of either sign.
+        lacking = finite((1 / t - 1) * jnp.abs(bending) / jnp.vdot(squares, move**2))
         damping = jnp.where(t == 1, at.damping / 10, at.damping + jnp.where(t > 0, lacking / 4, at.curvature))
         curvature = jnp.where(g.live, hessian.bare / squares, 0).sum() / g.count
         curvature = jnp.where((curvature > 0) & jnp.isfinite(curvature), curvature, at.curvature)
