@@ -92,9 +92,10 @@ def run(
         queued = certified(run, candidate) if is_cheap else None
         if cramped is not None and not is_traced(cramped) and cramped:
             solver, state = run.solver.resize(model, state)
-            if report is None:
-                return run._replace(solver=solver, state=state)
+            is_new = jax.tree.structure(solver) != jax.tree.structure(run.solver)  # type: ignore[operator]
             run, queued = run._replace(solver=solver, state=state), None
+            if is_new and report is None:
+                return run
         run = queued or certified(run, candidate)
         if report is not None:
             value, (_, gap, code) = run.standing.objective.value, run.standing.verdict
