@@ -43,6 +43,7 @@ def main():
             report.race(title, results[title])
         except FileNotFoundError as missing:
             report.line(title, f"skipped: {missing}", "", "", "")
+    results = {title: times for title, times in results.items() if not title.startswith("other")}
     if results:
         report.summary(results)
     if results and options.plot:

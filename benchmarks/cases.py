@@ -83,13 +83,21 @@ def _suite():
     yield from ((svm, name) for name in ("a9a", "cocoa_small_train"))
 
 
-def _title(kind, name, share=None):
-    return f"{'sparse' if name in data.SPARSE else 'dense'} {kind.__name__} {name}" + f" /{share}" * bool(
-        share
-    )
+_OTHER = (
+    *((lasso, name, 100) for name in ("heart_scale", "100000x50", "5000x1000", "2000x2000", "200x20000")),
+    (elastic_net, "500x5000", 100),
+    (svm, "news20"),
+    (svm, "news20_unit_rows"),
+)
+"""Shapes that the suite lacks. They do not count in its summary."""
+
+
+def _title(group, kind, name, share=None):
+    return f"{group} {kind.__name__} {name}" + f" /{share}" * bool(share)
 
 
 CASES = {
-    _title(*case): partial(*case) for case in sorted(_suite(), key=lambda c: (c[1] in data.SPARSE, c[1]))
-}
+    _title("sparse" if case[1] in data.SPARSE else "dense", *case): partial(*case)
+    for case in sorted(_suite(), key=lambda c: (c[1] in data.SPARSE, c[1]))
+} | {_title("other", *case): partial(*case) for case in _OTHER}
 """Titles, in which /10 means λ = λmax/10, and the makers of their races."""

@@ -48,7 +48,12 @@ def scattered(n, d=20_000, per_column=50):
 @functools.lru_cache(1)
 def load(name):
     """(X, y): sparse data as CSC, dense data standardised and in C order."""
-    if name in SPARSE:
+    if name == "news20_unit_rows":
+        from sklearn.preprocessing import normalize
+
+        X, y = load("news20")
+        return normalize(X).tocsc(), y
+    if name in (*SPARSE, "heart_scale"):
         from sklearn.datasets import load_svmlight_file
 
         with lzma.open(_file(f"{name}.svm.xz")) as text:
