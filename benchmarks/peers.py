@@ -11,6 +11,8 @@ import skglm
 from jax.experimental import sparse as jax_sparse
 from sklearn import linear_model, svm
 
+from benchmarks.optional_peers import adelie, prox_tv
+
 
 def by_columns(X):
     return X if scipy.sparse.issparse(X) else np.asfortranarray(X)
@@ -32,6 +34,7 @@ def elastic_net(X, y, lam, ratio=1.0):
         "celer": fitted(getattr(celer, name), X, y, max_iter=200, **options),
         "skglm": fitted(getattr(skglm, name), X, y, max_iter=200, **options),
         "scikit-learn": fitted(getattr(linear_model, name), X, y, **plain),
+        **adelie("gaussian", X, y, lam, ratio),
     }
     if len(y) > X.shape[1] and not scipy.sparse.issparse(X):
         peers["scikit-learn, Gram"] = fitted(getattr(linear_model, name), X, y, precompute=True, **plain)
@@ -44,6 +47,7 @@ def logistic(X, y, lam):
         "skglm": fitted(skglm.SparseLogisticRegression, by_columns(X), y, lam / len(y), max_iter=100),
         "liblinear": fitted(linear_model.LogisticRegression, by_rows(X), y, **liblinear),
         "celer": fitted(celer.LogisticRegression, by_columns(X), y, C=1 / lam, max_iter=30, max_epochs=2000),
+        **adelie("binomial", by_columns(X), (1 + y) / 2, lam),
     }
 
 
@@ -55,6 +59,7 @@ def group_lasso(X, y, lam, groups):
         "celer": fitted(celer.GroupLasso, by_columns(X), y, **options),
         "skglm": fitted(skglm.GroupLasso, by_columns(X), y, **options),
         "CVXPY": conic(objective, X.shape[1]),
+        **adelie("gaussian", by_columns(X), y, lam, groups=groups),
     }
 
 
@@ -72,16 +77,12 @@ def poisson(X, y, lam):
         return skglm.GeneralizedLinearEstimator(*parts).fit(columns, y).coef_
 
     columns, objective = by_columns(X), lambda x: cp.sum(cp.exp(X @ x)) - y @ X @ x + lam * cp.norm1(x)
-    return {"skglm": newton, "CVXPY": conic(objective, X.shape[1])}
+    return {"skglm": newton, "CVXPY": conic(objective, X.shape[1]), **adelie("poisson", columns, y, lam)}
 
 
 def total_variation(y, lam):
-    peers = {"CVXPY": conic(lambda x: cp.sum_squares(x - y) / 2 + lam * cp.tv(x), len(y))}
-    try:
-        import prox_tv
-    except ImportError:
-        return peers
-    return {"prox_tv": lambda _: prox_tv.tv1_1d(y, lam), **peers}
+    objective = lambda x: cp.sum_squares(x - y) / 2 + lam * cp.tv(x)
+    return {**prox_tv(y, lam), "CVXPY": conic(objective, len(y))}
 
 
 def conic(objective, n):
