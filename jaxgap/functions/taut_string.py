@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics.tree import Array
+from jaxgap.numerics.scalar import at, put
+from jaxgap.numerics.tree import Array, select
 
 
 def _falls(y: Array, width: Array) -> Array:
@@ -12,33 +13,30 @@ def _falls(y: Array, width: Array) -> Array:
     The running sum of y − p stays within ±width, touches +width where p falls and −width where it rises, and
     ends at zero. So each entry that a flat piece takes in narrows the interval of its possible heights. When
     that is empty, the piece ends at the entry that set the violated bound, and the next starts from there.
-    The loop's operations are all scalar, so it compiles to one kernel.
+    The loops' operations are all scalar, so they compile to one kernel.
     """
-    n = len(y)
-    at = lambda k: jax.lax.dynamic_index_in_dim(y, k, keepdims=False, allow_negative_indices=False)
+    n, zero = len(y), jnp.zeros((), y.dtype)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        falls, k, start, total, low, high, low_at, high_at = state
-        total += at(k) - at(start)  # Heights are measured from the piece's first entry.
-        slack, count = jnp.where(k == n - 1, 0, width), (k - start + 1).astype(y.dtype)
-        least, most = (total - slack) / count, (total + slack) / count
-        sign = jnp.where(most < low, 1, jnp.where(least > high, -1, 0)).astype(jnp.int32)
-        ends = sign != 0
-        last = jnp.where(ends, jnp.where(sign > 0, low_at, high_at), k)
-        return (
-            jax.lax.dynamic_update_index_in_dim(falls, sign, last, 0, allow_negative_indices=False),
-            last + 1,
-            jnp.where(ends, last + 1, start),
-            jnp.where(ends, sign * width, total),
-            jnp.where(ends, -jnp.inf, jnp.maximum(low, least)),
-            jnp.where(ends, jnp.inf, jnp.minimum(high, most)),
-            jnp.where(least >= low, k, low_at),
-            jnp.where(most <= high, k, high_at),
-        )
+    def piece(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        falls, start, carried = state
 
-    first, zero = jnp.int32(0), jnp.zeros((), y.dtype)
-    state = (jnp.zeros(n, jnp.int32), first, first, zero, zero - jnp.inf, zero + jnp.inf, first, first)
-    return jax.lax.while_loop(lambda state: state[1] < n, advance, state)[0]
+        def take_in(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            k, _, total, low, high, low_at, high_at = state
+            total += at(y, k) - at(y, start)  # Heights are measured from the piece's first entry.
+            slack, count = jnp.where(k == n - 1, 0, width), (k - start + 1).astype(y.dtype)
+            least, most = (total - slack) / count, (total + slack) / count
+            sign = jnp.where(most < low, 1, jnp.where(least > high, -1, 0)).astype(jnp.int32)
+            low, low_at = select(least >= low, (least, k), (low, low_at))
+            high, high_at = select(most <= high, (most, k), (high, high_at))
+            return k + 1, sign, total, low, high, low_at, high_at
+
+        empty = (start, jnp.int32(0), carried, zero - jnp.inf, zero + jnp.inf, start, start)
+        _, sign, *_, low_at, high_at = jax.lax.while_loop(lambda s: (s[0] < n) & (s[1] == 0), take_in, empty)
+        last = jnp.where(sign == 0, n - 1, jnp.where(sign > 0, low_at, high_at))
+        return put(falls, last, sign), last + 1, sign * width
+
+    start = (jnp.zeros(n, jnp.int32), jnp.int32(0), zero)
+    return jax.lax.while_loop(lambda state: state[1] < n, piece, start)[0]
 
 
 def total_variation_prox(y: Array, width: Array) -> Array:
