@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxgap.certificates import free
 from jaxgap.certificates.admissible import Admissible, admissible_near, admissible_tangent, slopes
-from jaxgap.certificates.setup import Setup, quick_setup
+from jaxgap.certificates.setup import Denoising, Setup, quick_setup
 from jaxgap.functions.form import Cut, Form, mix_cuts, mix_witnesses
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
@@ -46,8 +46,12 @@ class Evidence(NamedTuple):
 
 @compiled
 @precisely
-def examine(model: Model, setup: Setup | None, x: Array, candidate: Array | None = None) -> Evidence:
+def examine(
+    model: Model, setup: Setup | Denoising | None, x: Array, candidate: Array | None = None
+) -> Evidence:
     """The objective at `x`, and the best bound from the cuts of f at Ax and at the `candidate` slope."""
+    if isinstance(setup, Denoising):
+        return _swapped(model, x)
     setup = setup or quick_setup(model, x)
     f, (z, z_error) = model.f, model.A.push(x)
     loss = _loss(model, z, z_error)
@@ -72,10 +76,7 @@ def examine(model: Model, setup: Setup | None, x: Array, candidate: Array | None
 
     slope = cuts[0].cut.slope
     loss = _lenient(f, loss, slope, z)
-    objective = rounding.add(loss, _lenient(model.g, model.g.measure(x), u, x))
-    # Errors below the least normal number are flushed to zero, here as in the terms that they bound.
-    underflow = 64.0 * sum(model.A.shape) * jnp.finfo(x.dtype).tiny * (jnp.any(x) | (objective.value != 0))
-    objective = Inexact(objective.value, objective.error + underflow)
+    objective = _objective(model, loss, u, x)
     floor = rounding.finite(jnp.vdot(u.error, jnp.abs(x)) + jnp.vdot(slope.error, jnp.abs(z))) + cuts[0].cost
     obstacle = jnp.select(
         [deficient, cuts[0].receding, ~setup.anchor.feasible],
@@ -84,6 +85,24 @@ def examine(model: Model, setup: Setup | None, x: Array, candidate: Array | None
     )
     contradicted = _above(setup.anchor.cut, z, loss) | _above(cuts[0].cut, z, loss)
     return Evidence(objective, bound, floor + objective.error, obstacle, contradicted)
+
+
+def _swapped(model: Model, x: Array) -> Evidence:
+    """For A = I and a cut (u, c) of g, D ≥ −c − f*(−u). Where f* is finite everywhere it needs no anchor."""
+    f = model.f
+    u, offset = model.g.cut(-f.gradient(x), x)
+    w = Inexact(-u.value, u.error)
+    cut, objective = Cut(w, f.ceiling(f.witness(w, x), x)), _objective(model, f.measure(x), u, x)
+    floor = rounding.finite(jnp.vdot(u.error, jnp.abs(x))) + objective.error
+    bound = _bound(cut, cut.offset, offset)
+    return Evidence(objective, bound, floor, jnp.int32(Status.CERTIFIED), jnp.bool_(False))
+
+
+def _objective(model: Model, loss: Inexact, u: Inexact, x: Array) -> Inexact:
+    value, error = rounding.add(loss, _lenient(model.g, model.g.measure(x), u, x))
+    # Errors below the least normal number are flushed to zero, here as in the terms that they bound.
+    underflow = 64.0 * sum(model.A.shape) * jnp.finfo(x.dtype).tiny * (jnp.any(x) | (value != 0))
+    return Inexact(value, error + underflow)
 
 
 def _lenient(h: Form, value: Inexact, slope: Inexact, x: Array) -> Inexact:

@@ -12,7 +12,8 @@ from jaxgap.certificates.free import FreeBlock
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import precisely
-from jaxgap.numerics.tree import Array, constant, is_traced, real
+from jaxgap.numerics.tree import Array, Node, constant, is_traced, real
+from jaxgap.operators import Identity
 
 
 class Setup(NamedTuple):
@@ -22,6 +23,16 @@ class Setup(NamedTuple):
     anchor: Anchor
     redundancy_holds: Array
     dependent: Array
+
+
+class Denoising(Node):
+    """Stands in for a `Setup` at the minimiser of a denoising problem, where a cut of g alone is tight."""
+
+    @staticmethod
+    def applies(model: Model) -> bool:
+        """The proof needs A = I and no free direction of f. It pays where g has one that is no coordinate."""
+        is_valid = isinstance(model.A, Identity) and not model.f.free().dimension
+        return is_valid and model.g.free().basis is not None
 
 
 @precisely

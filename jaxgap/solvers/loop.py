@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxgap.certificates.bound import Bound, Evidence, examine
 from jaxgap.certificates.certify import Verdict, verdict
-from jaxgap.certificates.setup import Setup
+from jaxgap.certificates.setup import Denoising, Setup
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
@@ -60,7 +60,7 @@ Call = Callable[..., Any]
 
 def run(
     model: Model,
-    setup: Setup | None,
+    setup: Setup | Denoising | None,
     solver: Solver,
     x: Array,
     w: Array | None,

@@ -5,12 +5,13 @@ import warnings
 import numpy as np
 
 from jaxgap.certificates.certify import as_objective
-from jaxgap.certificates.setup import set_up
+from jaxgap.certificates.setup import Denoising, set_up
 from jaxgap.numerics.tree import Array, PyTree, constant, is_traced, on_host
 from jaxgap.problem import Problem, check_problem
 from jaxgap.results import Solution
 from jaxgap.solvers import loop, start
 from jaxgap.solvers.base import Solver
+from jaxgap.solvers.direct import DirectProx
 from jaxgap.solvers.implicit import as_minimiser
 from jaxgap.solvers.progress import GapBar
 from jaxgap.solvers.tolerance import Tolerance
@@ -58,7 +59,8 @@ def solve(
     solver = start.choose(model, solver).prepare(model, x)
     budget = start.count(solver.max_steps if max_steps is None else max_steps, "max_steps")
     tolerance, report = constant(Tolerance.of(model, tol, rtol)), GapBar().report if progress else None
-    run = loop.run(model, set_up(model, x), constant(solver), x, w, tolerance, budget, report)
+    setup = Denoising() if isinstance(solver, DirectProx) and Denoising.applies(model) else set_up(model, x)
+    run = loop.run(model, setup, constant(solver), x, w, tolerance, budget, report)
     solution = as_solution(problem, run)
     warn_if_unfinished(solution)
     return solution
