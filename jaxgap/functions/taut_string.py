@@ -3,10 +3,14 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics.scalar import at, put
+from jaxgap.functions.hulls import falls_by_hulls
+from jaxgap.numerics.scalar import at, one_by_one, put
 from jaxgap.numerics.tree import Array, select
 
+_MOST_READS = 8
 
+
+@jax.jit
 def _falls(y: Array, width: Array) -> Array:
     """The sign of pⱼ − pⱼ₊₁ for the prox p of `y`, with a last entry of zero.
 
@@ -14,11 +18,14 @@ def _falls(y: Array, width: Array) -> Array:
     ends at zero. So each entry that a flat piece takes in narrows the interval of its possible heights. When
     that is empty, the piece ends at the entry that set the violated bound, and the next starts from there.
     The loops' operations are all scalar, so they compile to one kernel.
+
+    That is the faster way on a noisy signal, but it reads a smooth one again and again. So after
+    `_MOST_READS` reads for each entry, the hulls take over.
     """
     n, zero = len(y), jnp.zeros((), y.dtype)
 
-    def piece(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        falls, start, carried = state
+    def piece(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        falls, start, carried, reads = state
 
         def take_in(state: tuple[Array, ...]) -> tuple[Array, ...]:
             k, _, total, low, high, low_at, high_at = state
@@ -31,12 +38,13 @@ def _falls(y: Array, width: Array) -> Array:
             return k + 1, sign, total, low, high, low_at, high_at
 
         empty = (start, jnp.int32(0), carried, zero - jnp.inf, zero + jnp.inf, start, start)
-        _, sign, *_, low_at, high_at = jax.lax.while_loop(lambda s: (s[0] < n) & (s[1] == 0), take_in, empty)
+        k, sign, *_, low_at, high_at = jax.lax.while_loop(lambda s: (s[0] < n) & (s[1] == 0), take_in, empty)
         last = jnp.where(sign == 0, n - 1, jnp.where(sign > 0, low_at, high_at))
-        return put(falls, last, sign), last + 1, sign * width
+        return put(falls, last, sign), last + 1, sign * width, reads + (k - start).astype(y.dtype)
 
-    start = (jnp.zeros(n, jnp.int32), jnp.int32(0), zero)
-    return jax.lax.while_loop(lambda state: state[1] < n, piece, start)[0]
+    start = (jnp.zeros(n, jnp.int32), jnp.int32(0), zero, zero)
+    falls, done, *_ = jax.lax.while_loop(lambda s: (s[1] < n) & (s[3] < float(_MOST_READS * n)), piece, start)
+    return jax.lax.cond(done < n, lambda: falls_by_hulls(y, width), lambda: falls)
 
 
 def total_variation_prox(y: Array, width: Array) -> Array:
@@ -45,7 +53,7 @@ def total_variation_prox(y: Array, width: Array) -> Array:
     Given its pieces the result is linear in `y` and `width`, and is computed so: that gives its derivatives.
     """
     y, width = jnp.asarray(y), jnp.asarray(width, y.dtype)
-    falls = _falls(*jax.lax.stop_gradient((y, width)))
+    falls = one_by_one(_falls)(*jax.lax.stop_gradient((y, width)))
     before = jnp.pad(falls[:-1], (1, 0))
     piece = jnp.cumsum(jnp.abs(before))
     add = lambda v: jax.ops.segment_sum(v, piece, len(y), indices_are_sorted=True)[piece]

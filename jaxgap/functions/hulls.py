@@ -1,0 +1,87 @@
+"""The pieces of the taut string in linear time, whatever the signal.
+
+The running sum of the prox is the shortest string within ±width of the running sum of y, with the same ends.
+From the last point where it is known, two hulls enclose it: a convex one under the upper wall, and a concave
+one over the lower wall. Where they cross, the string follows the one that bends first.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.numerics.compilation import native
+from jaxgap.numerics.scalar import at, put
+from jaxgap.numerics.tree import Array
+
+
+class Hull(NamedTuple):
+    """Straight runs `first` to `last`, of growing slope. The lower wall's hull is the upper one's for −y.
+
+    Run i spans the entries from `starts[i]` to `starts[i + 1]`. Its slope is its first entry plus
+    `excess[i]` over its length, so that an offset in y costs no digits.
+    """
+
+    starts: Array
+    excess: Array
+    first: Array
+    last: Array
+
+    def run(self, i: Array) -> tuple[Array, Array, Array]:
+        return at(self.starts, i), at(self.starts, i + 1) - at(self.starts, i), at(self.excess, i)
+
+
+def _extend(hull: Hull, y: Array, side: int, k: Array, excess: Array) -> Hull:
+    """Appends entry k, and pools it with the runs that are no less steep."""
+    step = lambda i: side * (at(y, at(hull.starts, i)) - at(y, at(hull.starts, i - 1)))
+
+    def is_bent(state: tuple[Array, Array]) -> Array:
+        i, excess = state
+        (_, before, earlier), length = hull.run(i - 1), k + 1 - at(hull.starts, i)
+        return (i > hull.first) & (earlier * length >= (excess + step(i) * length) * before)
+
+    def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        i, excess = state
+        return i - 1, at(hull.excess, i - 1) + excess + step(i) * (k + 1 - at(hull.starts, i))
+
+    i, excess = jax.lax.while_loop(is_bent, pool, (hull.last + 1, excess))
+    return Hull(put(hull.starts, i + 1, k + 1), put(hull.excess, i, excess), hull.first, i)
+
+
+def _follow(hull: Hull, other: Hull, y: Array, side: int, falls: Array) -> tuple[Hull, Hull, Array]:
+    """Lays the string along the first runs of `hull`, as long as they cross the first run of the `other`."""
+    _, _, opposite = other.run(other.first)
+    end = at(other.starts, other.first + 1)
+
+    def crosses(state: tuple[Array, Array, Array]) -> Array:
+        start, length, excess = hull.run(state[0])
+        return (start + length < end) & (state[0] < hull.last) & (excess * (end - start) < -state[1] * length)
+
+    def lay(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        i, opposite, falls = state
+        start, length, excess = hull.run(i)
+        stop = start + length
+        rebased = opposite + excess + side * (at(y, stop) - at(y, start)) * (end - stop)
+        return i + 1, rebased, put(falls, stop - 1, jnp.int32(-side))
+
+    first, opposite, falls = jax.lax.while_loop(crosses, lay, (hull.first, opposite, falls))
+    starts = put(other.starts, other.first, at(hull.starts, first))
+    other = other._replace(starts=starts, excess=put(other.excess, other.first, opposite))
+    return hull._replace(first=first), other, falls
+
+
+def falls_by_hulls(y: Array, width: Array) -> Array:
+    """The sign of pⱼ − pⱼ₊₁ for the prox p of `y`, with a last entry of zero."""
+    n, zero = len(y), jnp.int32(0)
+
+    def take_in(k: Array, state: tuple[Hull, Hull, Array]) -> tuple[Hull, Hull, Array]:
+        upper, lower, falls = state
+        opening = jnp.where(k == 0, width, 0) - jnp.where(k == n - 1, width, 0)
+        upper, lower = _extend(upper, y, 1, k, opening), _extend(lower, y, -1, k, opening)
+        upper, lower, falls = _follow(upper, lower, y, 1, falls)
+        lower, upper, falls = _follow(lower, upper, y, -1, falls)
+        return upper, lower, falls
+
+    empty = Hull(jnp.zeros(n + 1, jnp.int32), jnp.zeros_like(y), zero, zero - 1)
+    start = (empty, empty, jnp.zeros(n, jnp.int32))
+    return native(lambda: jax.lax.fori_loop(zero, zero + n, take_in, start))[2]
