@@ -30,8 +30,11 @@ class Denoising(Node):
 
     @staticmethod
     def applies(model: Model) -> bool:
-        """The proof needs A = I and no free direction of f. It pays where g has one that is no coordinate."""
-        is_valid = isinstance(model.A, Identity) and not model.f.free().dimension
+        """The proof needs A = I, and no constraint or free direction in f.
+
+        It pays where g has a free direction that is no coordinate.
+        """
+        is_valid = isinstance(model.A, Identity) and not (model.f.constrained or model.f.free().dimension)
         return is_valid and model.g.free().basis is not None
 
 

@@ -87,7 +87,7 @@ def outcome(
     hopeless = (verdict.code == Status.CONTRADICTED) | ~jnp.isfinite(value)
     cases = (
         (proved & ((gap <= target) | gives_way), Status.CONVERGED),
-        (hopeless | (~proved & (stalled | spent)), verdict.code),
+        (hopeless | (~proved & (at_floor | stalled | spent)), verdict.code),
         (vanishing & (tolerance.absolute == 0), Status.NO_MINIMISER),
         (
             at_floor | (stalled & (gap <= jnp.maximum(1e4 * floor, 100 * eps() * scale))),
