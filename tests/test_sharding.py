@@ -10,6 +10,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from judges import logistic, optimum, synthetic
 
@@ -39,6 +40,21 @@ def on_four_devices(split):
     for solution in (program(problem), jg.solve(problem, jg.ProximalGradient())):
         assert solution.converged and solution.objective == pytest.approx(minimum, rel=2e-8)
     assert minimum - 1e-3 < jg.certify(problem, solution.params).lower_bound <= minimum + 1e-9
+    if split == "columns":  # Then the scalar loops of this prox get a sharded vector.
+        minimum = optimum(lambda x: logistic(A @ x, labels) + 2 * cp.tv(x), N)[0]
+        solution = jg.solve(jg.Problem(jg.Logistic(labels), jg.TotalVariation(2.0), sharded))
+    else:  # And those of SDCA get sharded weights.
+        minimum = optimum(lambda x: logistic(A @ x, labels) + cp.sum_squares(x), N)[0]
+        solution = jg.solve(jg.Problem(jg.Logistic(labels), jg.Ridge(2.0), sharded), jg.SDCA())
+    assert solution.converged and solution.objective == pytest.approx(minimum, rel=2e-8)
+
+
+def sparse_among_four_devices():
+    A, _, labels, _ = synthetic(D, N)
+    A = A * (abs(A) > 1)
+    minimum = optimum(lambda x: logistic(A @ x, labels) + cp.norm1(x), N)[0]
+    solution = jg.solve(jg.Problem(jg.Logistic(labels), jg.L1(1.0), scipy.sparse.csc_array(A)))
+    assert solution.converged and solution.objective == pytest.approx(minimum, rel=2e-8)
 
 
 def run(*arguments, **environment):
@@ -51,7 +67,7 @@ def run(*arguments, **environment):
     return done.stdout
 
 
-@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize("split", [*SPLITS, "sparse"])
 def test_four_devices(split):
     run(__file__, split, JAX_NUM_CPU_DEVICES="4")
 
@@ -61,4 +77,4 @@ def test_two_processes():
 
 
 if __name__ == "__main__":
-    on_four_devices(sys.argv[1])
+    on_four_devices(sys.argv[1]) if sys.argv[1] in SPLITS else sparse_among_four_devices()

@@ -28,6 +28,12 @@ def takes_hints() -> bool:
     return jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
 
 
+def has_native() -> bool:
+    """Whether `native` has an effect. Among several devices any array may be sharded, and a kernel that holds
+    messages between them fails to compile."""
+    return takes_hints() and jax.device_count() == 1
+
+
 class Compiled:
     """`jax.jit`, compiled sooner. Only an outermost `jit` may have options. `traces` counts new shapes."""
 
@@ -61,7 +67,7 @@ def native(loop: Callable[[], T]) -> T:
 
     It may hold only control flow, slices and elementwise operations.
     """
-    if not takes_hints():
+    if not has_native():
         return loop()
     program, shapes = jax.make_jaxpr(loop, return_shape=True)()
 

@@ -15,7 +15,7 @@ from jaxgap.operators.base import Operator, Visit
 from jaxgap.operators.combined import Beside, Negated, Repeated, Stacked
 from jaxgap.operators.dense import Dense
 from jaxgap.operators.matrix_free import Identity
-from jaxgap.operators.sparse import UNROLL, Sparse
+from jaxgap.operators.sparse import Sparse, unroll
 
 Term = Callable[[Array, Callable[[PyTree], PyTree]], PyTree]
 """`term(a, read)` is elementwise in entries `a` of a column; `read(v)` gives the same rows of vectors v."""
@@ -137,7 +137,7 @@ class _Compressed(Packed):
         return _spread(self._fold(j), z, amount)
 
     def apply(self, x: Array) -> Array:
-        return one_by_one(_Compressed._apply)(self.replace(unroll=UNROLL), x)
+        return one_by_one(_Compressed._apply)(self.replace(unroll=unroll()), x)
 
     def _apply(self, x: Array) -> Array:
         def add(j: Array, z: Array) -> Array:
@@ -146,7 +146,7 @@ class _Compressed(Packed):
         return native(lambda: jax.lax.fori_loop(0, len(x), add, jnp.zeros(self.shape[0])))
 
     def adjoint(self, w: Array) -> Array:
-        return one_by_one(_Compressed._adjoint)(self.replace(unroll=UNROLL), w)
+        return one_by_one(_Compressed._adjoint)(self.replace(unroll=unroll()), w)
 
     def _adjoint(self, w: Array) -> Array:
         return native(lambda: _each(lambda j: self.total(j, lambda a, read: a * read(w)), self.shape[1]))

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxgap.numerics import rounding
+from jaxgap.numerics.compilation import has_native
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.scalar import at, fold_entries
 from jaxgap.numerics.tree import Array, T, on_host, real
@@ -14,7 +15,11 @@ from jaxgap.operators.memory import copied, to_device
 from jaxgap.operators.selection import swift_adjoint, swift_apply
 
 _PIECE = 128
-UNROLL = 8
+
+
+def unroll() -> int:
+    """How many entries a `native` loop reads at once. Unmarked, so large a body would not be one kernel."""
+    return 8 if has_native() else 1
 
 
 class Sparse(Operator):
@@ -117,7 +122,7 @@ class Sparse(Operator):
     def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
         column = jnp.maximum(j, 0)
         start, stop = at(self.starts, column), jnp.where(j < 0, 0, at(self.starts, column + 1))
-        return fold_entries(self.data, self.rows, start, stop, visit, carry, UNROLL)
+        return fold_entries(self.data, self.rows, start, stop, visit, carry, unroll())
 
     def transpose(self) -> "Sparse":
         return Sparse(self.data, self.cols, self.rows, self.shape[::-1])

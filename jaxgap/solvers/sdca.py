@@ -15,7 +15,7 @@ from jaxgap.numerics.rounding import finite
 from jaxgap.numerics.scalar import at, one_by_one
 from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.operators.packed import Packed, pack
-from jaxgap.operators.sparse import UNROLL
+from jaxgap.operators.sparse import unroll
 from jaxgap.solvers import sampling
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.coordinate_updates import commit
@@ -79,7 +79,7 @@ class SDCA(Solver):
         self.require_prox(model)
         rows = pack(model.A, transposed=True)
         if rows.is_sparse and f.kinked() is not None:
-            rows = rows.replace(unroll=UNROLL)
+            rows = rows.replace(unroll=unroll())
         mirror, lengths = _geometry(model, rows)
         interval = int(np.clip(2e8 // model.A.stored, 10, 200)) if f.closed_form else self.interval
         return self.replace(rows=rows, mirror=mirror, lengths=lengths, interval=interval)

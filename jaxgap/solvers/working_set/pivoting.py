@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics.compilation import native, takes_hints
+from jaxgap.numerics.compilation import has_native, native
 from jaxgap.numerics.scalar import at, entry, least, put
 from jaxgap.numerics.tree import Array
 from jaxgap.solvers.working_set.penalties import Piecewise, Separable
@@ -36,7 +36,7 @@ class _Walk(NamedTuple):
 
 
 def can_pivot(g: Separable) -> bool:
-    return isinstance(g, Piecewise) and g.size <= LARGEST_PIVOT and takes_hints()
+    return isinstance(g, Piecewise) and g.size <= LARGEST_PIVOT and has_native()
 
 
 def pivot(matrix: Array, shift: Array, g: Piecewise, x: Array, gradient: Array, enough: Array) -> Array:
