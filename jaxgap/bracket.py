@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxgap.certificates import general, precision
 from jaxgap.certificates.bound import examine
-from jaxgap.certificates.certify import verdict
-from jaxgap.certificates.evidence import Bound, Evidence
-from jaxgap.certificates.setup import set_up
-from jaxgap.numerics import inputs, rounding
+from jaxgap.dual_search.setup import set_up
+from jaxgap.numerics import inputs
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, PyTree, constant, on_host
 from jaxgap.problem import Problem, check_problem
+from jaxgap.proof import narrowing
+from jaxgap.proof.gap import Bound, Findings, least_gap, verdict
 from jaxgap.results import Bracket
 from jaxgap.solvers import loop, start
 from jaxgap.solvers.base import Solver
@@ -56,17 +56,17 @@ def audit(problem: Problem, params: PyTree, *, within: float = 1.1, solver: Solv
             return _narrowed(bracket, within)
     model, point = constant(problem.model), constant(problem.ravel(params))
     if (conic := conic_route(problem, solver)) is None:
-        evidence, end = _by_a_run(problem, params, solver, within)
+        findings, end = _by_a_run(problem, params, solver, within)
     else:
         setup = general.solved(conic)
-        outcome, evidence = setup.outcome, examine(model, setup, point)
+        outcome, findings = setup.outcome, examine(model, setup, point)
         # A point that is feasible only to a tolerance may be below the minimum, by what it was charged.
         reached = Inexact(outcome.objective.value, outcome.objective.error + outcome.charge)
-        end = _End(reached, evidence.bound, outcome.code)
-    lower_bound, gap, code, at_least, bound = _bracket(evidence, end, within)
+        end = _End(reached, findings.bound, outcome.code)
+    lower_bound, gap, code, at_least, bound = _bracket(findings, end, within)
     dual = problem.unravel_dual(bound.w.value)
     return Bracket(
-        objective=evidence.objective.value,
+        objective=findings.objective.value,
         lower_bound=lower_bound,
         gap=gap,
         at_least=at_least,
@@ -78,20 +78,18 @@ def audit(problem: Problem, params: PyTree, *, within: float = 1.1, solver: Solv
 
 def _by_a_run(
     problem: Problem, params: PyTree, solver: Solver | None, within: Array
-) -> tuple[Evidence, _End]:
+) -> tuple[Findings, _End]:
     model, (x, w) = constant(problem.model), start.starting_point(problem, params)
     setup, solver = set_up(model, x), start.choose(model, solver).prepare(model, x)
-    evidence = examine(model, setup, constant(problem.ravel(params)))
-    tolerance = Tolerance.of(model, 0, 0)._replace(share=(within - 1) / 2, reference=evidence.objective.value)
+    findings = examine(model, setup, constant(problem.ravel(params)))
+    tolerance = Tolerance.of(model, 0, 0)._replace(share=(within - 1) / 2, reference=findings.objective.value)
     end = loop.run(model, setup, solver, x, w, tolerance, start.count(solver.max_steps, "max_steps")).standing
-    return evidence, _End(end.objective, end.bound, end.verdict.code)
+    return findings, _End(end.objective, end.bound, end.verdict.code)
 
 
 def _narrowed(bracket: Bracket, within: Array) -> Bracket:
     rounded = precision.narrowed(bracket)
-    # What rounding took off the objective comes off the descent from it.
-    lost = max(0.0, float(bracket.objective) - float(rounded.objective))
-    at_least = precision.round_down(max(0.0, float(bracket.at_least) - lost))
+    at_least = narrowing.least_gap(*map(float, (rounded.objective, bracket.objective, bracket.at_least)))
     code = int(rounded.status)
     if float(rounded.gap) <= within * at_least:
         code = Status.CONVERGED
@@ -101,13 +99,11 @@ def _narrowed(bracket: Bracket, within: Array) -> Bracket:
 
 
 @compiled
-def _bracket(evidence: Evidence, end: _End, within: Array) -> tuple[Array, Array, Array, Array, Bound]:
-    bound, ended = evidence.bound.best(end.bound), end.code
-    evidence = evidence._replace(contradicted=evidence.contradicted | (ended == Status.CONTRADICTED))
-    lower_bound, gap, code = verdict(evidence, bound)
-    # min D is at most the objective that the solver reached, and no point is below the minimum.
-    descent = rounding.add(evidence.objective, Inexact(-end.objective.value, end.objective.error))
-    at_least = jnp.maximum(rounding.finite(descent.lower), 0)  # An infinite objective may be an overflow.
+def _bracket(findings: Findings, end: _End, within: Array) -> tuple[Array, Array, Array, Array, Bound]:
+    bound, ended = findings.bound.best(end.bound), end.code
+    findings = findings._replace(contradicted=findings.contradicted | (ended == Status.CONTRADICTED))
+    lower_bound, gap, code = verdict(findings, bound)
+    at_least = least_gap(findings.objective, end.objective)
     unfinished = jnp.where(ended == Status.CONVERGED, Status.PRECISION_LIMIT, ended)
     outcome = jnp.where(gap <= within * at_least, Status.CONVERGED, unfinished)
     return lower_bound, gap, jnp.where(code == Status.CERTIFIED, outcome, code), at_least, bound

@@ -2,7 +2,6 @@
 
 import jax
 
-from jaxgap.certificates import free
 from jaxgap.certificates.precision import in_float64
 from jaxgap.problem import Problem
 from jaxgap.results import convexity
@@ -28,7 +27,7 @@ def explain(problem: Problem) -> str:
         lines.append("    the last columns are the intercept, which g does not see")
     if problem.loss is not None:
         lines.append("    the last rows carry the smooth terms of g, which are differentiated with f")
-    if count := free.dimension(model):
+    if count := model.free().dimension:
         lines.append(f"unpenalised directions: {count}; each certificate minimises f along them")
     try:
         conic = conic_route(problem, None)

@@ -1,42 +1,15 @@
 """A problem in the form that certificates and solvers see."""
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgap.forms.form import Form
 from jaxgap.numerics.descent import Point
 from jaxgap.numerics.tree import Array, Fixed, Layout, Node
 from jaxgap.operators import Operator
+from jaxgap.proof.fenchel.forest import Levels
+from jaxgap.proof.protocols import Free
 from jaxgap.written import Written
-
-
-class Levels(Node):
-    """Many unpenalised columns as a graph, in which each row joins at most two of them.
-
-    `coordinates` lists the nodes and then the other unpenalised coordinates, whose columns are the rows of
-    `border`. Row i of A has the entries `gains[:, i]` at the nodes `ends[:, i]`; the end `count` is none.
-    """
-
-    static = ("coordinates", "count")
-
-    def __init__(self, coordinates: Array, ends: Array, gains: Array, border: Array):
-        self.coordinates = Fixed(coordinates)
-        self.count = len(coordinates) - len(border)
-        self.ends, self.gains, self.border = ends, gains, border
-
-    def spread(self, y: Array) -> Array:
-        """Sy, for the columns S of the nodes."""
-        return jnp.sum(self.gains * jnp.append(y, 0)[self.ends], axis=0)
-
-    def gather(self, w: Array) -> Array:
-        """Sᵀw."""
-        return jax.ops.segment_sum(jnp.ravel(self.gains * w), jnp.ravel(self.ends), self.count)
-
-    def apply(self, y: Array) -> Array:
-        return self.spread(y[: self.count]) + y[self.count :] @ self.border
-
-    def adjoint(self, w: Array) -> Array:
-        return jnp.concatenate([self.gather(w), self.border @ w])
 
 
 class Redundancy(Node):
@@ -96,6 +69,23 @@ class Model(Node):
             "unpenalised columns of A that are dependent up to their last bits were taken as dependent: the "
             "bound is for a matrix within a few ulps of A"
         ]
+
+    def free(self) -> Free:
+        """The free directions of g, less those whose residual is zero once the others' is."""
+        free, levels = self._without_spares(self.g.free()), self.levels()
+        return free if levels is None else free._replace(coordinates=levels.coordinates.array)
+
+    def _without_spares(self, free: Free) -> Free:
+        if self.redundancy is None:
+            return free
+        return free._replace(coordinates=np.setdiff1d(free.coordinates, self.redundancy.spare.array))
+
+    def levels(self) -> Levels | None:
+        """The graph of the free columns, unless g has changed since, as it does when it is scaled by zero."""
+        if self.redundancy is None or (levels := self.redundancy.levels) is None:
+            return None
+        is_current = len(levels.coordinates.array) == self._without_spares(self.g.free()).dimension
+        return levels if is_current else None
 
     def objective(self, x: Array) -> Array:
         return self.f.value(self.A.apply(x)) + self.g.value(x)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.certificates import free, precision
-from jaxgap.certificates.admissible import admissible_near, admissible_tangent, slopes
-from jaxgap.certificates.free import FreeBlock
-from jaxgap.certificates.setup import set_up
+from jaxgap.certificates import precision
+from jaxgap.dual_search.admissible import candidates
+from jaxgap.dual_search.free import free_columns
+from jaxgap.dual_search.setup import set_up
 from jaxgap.forms.form import Form
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
@@ -18,6 +18,8 @@ from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import Array, constant, is_staging, is_traced, namespace, on_host, real
 from jaxgap.problem import Problem, check_problem
+from jaxgap.proof.fenchel.bound import slopes
+from jaxgap.proof.narrowing import round_up
 from jaxgap.results import Path, Solution
 from jaxgap.solvers import loop, start
 from jaxgap.solvers.base import Solver
@@ -48,7 +50,7 @@ def scale_max(problem: Problem) -> Array:
     if (twin := precision.in_float64(check_problem(problem))) is not None:
         with jax.enable_x64(True):
             largest = scale_max(twin)
-        return jax.device_put(precision.round_up(largest))
+        return jax.device_put(round_up(largest))
     model = constant(problem.model)
     if (reason := model.g.missing_prox()) is not None:
         raise ValueError(reason)
@@ -57,12 +59,8 @@ def scale_max(problem: Problem) -> Array:
 
 @compiled
 def _scale_max(model: Model) -> Array:
-    f, g, z = model.f, model.g, jnp.zeros(model.A.shape[0])
-    block = FreeBlock(model) if free.dimension(model) else None
-    found = (
-        admissible_tangent(model, block, z) if f.smooth else admissible_near(model, block, f.gradient(z), z)
-    )
-    u = slopes(model, found.cut).value.at[g.free().coordinates].set(0)
+    g, found = model.g, candidates(model, free_columns(model), jnp.zeros(model.A.shape[0]), None)[0]
+    u = slopes(model.A, found.admissible.cut).value.at[g.free().coordinates].set(0)
     return _least_vanishing_step(g, u) if g.exact_prox else _gauge(g, u)
 
 

@@ -15,14 +15,16 @@ from jaxgap.assembly import Design
 from jaxgap.blackbox.probes import concretely
 from jaxgap.calculus.blocks import Blocks
 from jaxgap.calculus.composite import Composite
-from jaxgap.forms.form import Form, Free
-from jaxgap.model import Levels, Model, Redundancy
+from jaxgap.forms.form import Form
+from jaxgap.model import Model, Redundancy
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.invariance import drift, has_drift
 from jaxgap.numerics.tree import Array, on_host, real
 from jaxgap.operators import Beside, Identity, Operator, Repeated, Stacked, maps
 from jaxgap.operators.memory import copied, to_device
+from jaxgap.proof.fenchel.forest import Levels
+from jaxgap.proof.protocols import Free
 from jaxgap.subsolvers.dependence import MANY, clearly_independent, dependence
 from jaxgap.subsolvers.incidence import Matrix, incidence
 

@@ -12,7 +12,17 @@ MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "functions.blocks": ("calculus.blocks", {}),
     "functions.calculus": ("calculus.rules", {}),
     "functions.composite": ("calculus.composite", {}),
-    "functions.form": ("forms.form", {"Witness": "DualSplit", "mix_witnesses": "mix_splits"}),
+    "functions.form": (
+        "forms.form",
+        {
+            "Witness": "proof.protocols.DualSplit",
+            "Cut": "proof.protocols.Cut",
+            "Free": "proof.protocols.Free",
+            "cut_through": "proof.cuts.cut_through",
+            "mix_cuts": "proof.cuts.mix_cuts",
+            "mix_witnesses": "proof.cuts.mix_splits",
+        },
+    ),
     "functions.kinked": ("forms.piecewise", {"Kinked": "PiecewiseQuadratic", "BENT": "HAS_KINK"}),
     "functions.kinked_rules": ("forms.piecewise_rules", {}),
     "functions.lifts": ("calculus.right_inverses", {}),

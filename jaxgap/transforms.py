@@ -7,13 +7,13 @@ import jax.numpy as jnp
 
 from jaxgap.certificates import general
 from jaxgap.certificates.bound import examine
-from jaxgap.certificates.certify import verdict
-from jaxgap.certificates.setup import Setup, set_up
+from jaxgap.dual_search.setup import Setup, set_up
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, PyTree, constant
 from jaxgap.problem import Problem, check_problem
+from jaxgap.proof.gap import verdict
 from jaxgap.solvers import start
 from jaxgap.solvers.adapters import ProximalStepState
 from jaxgap.status import Status

@@ -10,7 +10,8 @@ import scipy.sparse
 from judges import logistic, optimum, squares, synthetic, tolerance
 
 import jaxgap as jg
-from jaxgap.certificates import admissible, bound, setup
+from jaxgap.certificates import bound
+from jaxgap.dual_search import admissible, setup
 from jaxgap.numerics import descent, rounding
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Layout
@@ -112,7 +113,7 @@ def test_corrupt_evidence_gives_a_looser_bound_and_never_a_false_one(bare, monke
         monkeypatch.setattr(descent, "minimise", corrupt_descent)
         # The candidate must carry the bound alone, so the point is far from the minimiser.
         point, candidate = (best, None) if bare else (0 * best, factors[0] * model.point(best).w)
-        return bound._by_cuts_of_f(model, setup.quick_setup(model, point), point, candidate).bound.value
+        return bound.by_cuts_of_f(model, setup.quick_setup(model, point), point, candidate).bound.value
 
     assert lower_bound(np.ones(5)) == pytest.approx(minimum, rel=1e-4)
     for chosen in np.eye(5, dtype=bool):

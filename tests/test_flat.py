@@ -10,7 +10,8 @@ from scipy.optimize import linprog
 from scipy.special import expit
 
 import jaxgap as jg
-from jaxgap.certificates import forest, free
+from jaxgap.dual_search import forest, free
+from jaxgap.proof.fenchel.forest import correction_bound, tree_of
 from jaxgap.subsolvers.dependence import dependence
 
 D = 600
@@ -185,10 +186,15 @@ def test_the_bound_on_a_correction_holds_for_any_forest():
     """Some correction within δ cancels each residual: a linear program finds one."""
     levels = jg.Problem(jg.LeastSquares(y), None, two_way).model.redundancy.levels
     F, room = two_way[:, levels.coordinates.array], rng.uniform(size=D)
-    size, bound = rng.uniform(size=F.shape[1]), jax.jit(forest.correction_bound)
-    grown = forest.widest_forest(levels, room)
-    delta = np.asarray(bound(levels, grown, room, size))
+    size, grown = rng.uniform(size=F.shape[1]), forest.widest_forest(levels, room)
+
+    @jax.jit
+    def bound(levels, spanning):
+        tree = tree_of(levels, spanning)
+        return correction_bound(levels, tree, forest.border_inverse(levels, tree, room), size)
+
+    delta = np.asarray(bound(levels, grown))
     for signs in (np.ones(len(size)), *rng.choice([-1, 1], (3, len(size)))):
         assert linprog(0 * delta, A_eq=F.T, b_eq=signs * size, bounds=np.c_[-delta, delta]).success
     for wrong in (grown._replace(rows=grown.rows[::-1]), grown._replace(depth=grown.depth * 0 + 1)):
-        assert not np.isfinite(bound(levels, wrong, room, size)).all()
+        assert not np.isfinite(bound(levels, wrong)).all()

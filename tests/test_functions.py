@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from function_table import TABLE, minimum
 
-from jaxgap.forms.form import mix_splits
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Layout
+from jaxgap.proof.cuts import mix_splits
 
 STEP = 0.8
 each = pytest.mark.parametrize("name", TABLE)

@@ -18,12 +18,12 @@ from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.segments import segment_total
 from jaxgap.numerics.tree import Fixed, real
-from jaxgap.proof import bound, flat
-from jaxgap.proof.cones import PositiveSemidefinite, SecondOrder
-from jaxgap.proof.definite import QuadraticForm
-from jaxgap.proof.minorant import Evidence, minorant
-from jaxgap.proof.program import Columns, SmoothTerm
-from jaxgap.proof.tangents import tangents
+from jaxgap.proof.conic import bound, flat
+from jaxgap.proof.conic.cones import PositiveSemidefinite, SecondOrder
+from jaxgap.proof.conic.definite import QuadraticForm
+from jaxgap.proof.conic.minorant import Evidence, minorant
+from jaxgap.proof.conic.program import Columns, SmoothTerm
+from jaxgap.proof.conic.tangents import tangents
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

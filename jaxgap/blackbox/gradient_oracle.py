@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.blackbox.oracle import Oracle
-from jaxgap.forms.form import Cut, cut_through
 from jaxgap.numerics import descent
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array
+from jaxgap.proof.cuts import cut_through
+from jaxgap.proof.protocols import Cut
 
 _INNER_STEPS = 2000
 

@@ -7,11 +7,11 @@ from jax import lax
 
 from jaxgap.blackbox.probes import concretely, scatter
 from jaxgap.blackbox.prox_oracle import InscribedBall, ProxOracle
-from jaxgap.forms.form import Cut
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.tree import Array, constant, on_host
+from jaxgap.proof.protocols import Cut
 
 _MISS = 1 / 16
 

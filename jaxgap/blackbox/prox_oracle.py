@@ -14,12 +14,14 @@ from jax import lax
 
 from jaxgap.blackbox.gradient_oracle import perturbed
 from jaxgap.blackbox.oracle import Oracle
-from jaxgap.forms.form import Cut, Scalars, cut_through
+from jaxgap.forms.form import Scalars
 from jaxgap.numerics import rounding
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact, eps, finite, growth, relative
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, constant, select
+from jaxgap.proof.cuts import cut_through
+from jaxgap.proof.protocols import Cut
 
 _GROWTH = 64.0
 

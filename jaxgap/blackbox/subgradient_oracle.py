@@ -5,9 +5,9 @@ import jax.numpy as jnp
 
 from jaxgap.blackbox.gradient_oracle import GradientOracle
 from jaxgap.blackbox.oracle import Oracle
-from jaxgap.forms.form import Cut, DualSplit
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array
+from jaxgap.proof.protocols import Cut, DualSplit
 
 
 class SubgradientOracle(Oracle):

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxgap.calculus.transformed import INHERITED
 from jaxgap.forms import piecewise_rules
-from jaxgap.forms.form import Cut, DualSplit, Form, Free, GroupNorms, Scalars
+from jaxgap.forms.form import Form, GroupNorms, Scalars
 from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, Fixed, namespace
+from jaxgap.proof.protocols import Cut, DualSplit, Free
 
 
 class Blocks(Form):

@@ -12,13 +12,14 @@ from jaxgap.calculus import splitting
 from jaxgap.calculus.right_inverses import Lift, Prefixes, PseudoInverse, lift_for
 from jaxgap.calculus.splitting import Term
 from jaxgap.calculus.transformed import INHERITED, feasible_nearby, measure_near
-from jaxgap.forms.form import Cut, DualSplit, Form, Free, GroupNorms, Scalars
+from jaxgap.forms.form import Form, GroupNorms, Scalars
 from jaxgap.forms.piecewise import CURVED
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import minus, plus
 from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.tree import Array, constant
 from jaxgap.operators.maps import Differences
+from jaxgap.proof.protocols import Cut, DualSplit, Free
 
 _CONJUGATE_ROUNDS = 16
 _LEAST_TOLERANCE = 1e-10

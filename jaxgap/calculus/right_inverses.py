@@ -14,12 +14,12 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from jaxgap.calculus.splitting import Term
-from jaxgap.forms.form import Free
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import minus, over, rounded
 from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.tree import Array, Fixed, Node, namespace, real
 from jaxgap.operators import maps
+from jaxgap.proof.protocols import Free
 
 _LARGEST_SVD = 2**35
 """The most operations, m·n², that are spent on factorising an m×n matrix."""

@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.forms.form import Cut, DualSplit, Form, Free, Scalars
+from jaxgap.forms.form import Form, Scalars
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import minus, over, plus, rounded, show, times
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array
+from jaxgap.proof.protocols import Cut, DualSplit, Free
 
 INHERITED = ("smooth", "quadratic", "separable", "constrained", "exact_prox", "closed_form", "centred",
              "bounded_below", "strongly_convex")  # fmt: skip

@@ -1,1 +1,1 @@
-"""Lower bounds on min D, proved from cuts."""
+"""Certificates of a model: what `dual_search` finds goes to `proof`, and its verdict to the caller."""

@@ -1,47 +1,18 @@
-"""`certify`: from the evidence at a point to a gap, or to the reason why there is none."""
-
-from typing import NamedTuple
+"""`certify`: the gap at any point."""
 
 import jax
 import jax.numpy as jnp
 
 from jaxgap.certificates import general, precision
 from jaxgap.certificates.bound import examine
-from jaxgap.certificates.evidence import Bound, Evidence
-from jaxgap.certificates.setup import set_up
 from jaxgap.conic.solve import with_slope_of
+from jaxgap.dual_search.setup import set_up
 from jaxgap.model import Model
-from jaxgap.numerics import rounding
-from jaxgap.numerics.compilation import compiled
-from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, PyTree, constant, is_traced
 from jaxgap.problem import Problem, check_problem
+from jaxgap.proof.gap import verdict
 from jaxgap.results import Certificate
 from jaxgap.status import Status
-
-
-class Verdict(NamedTuple):
-    lower_bound: Array
-    gap: Array
-    code: Array
-
-
-@compiled
-def verdict(evidence: Evidence, bound: Bound) -> Verdict:
-    """The gap at the evidence's point under `bound`, which may come from any other point."""
-    value, error = evidence.objective
-    # The objective's own error comes off the bound, so that the gap holds for the exact objective too; two
-    # more of its roundings cover the subtraction.
-    lower = Inexact(bound.value, rounding.finite(error + rounding.relative(value, 2))).lower
-    contradicted = evidence.contradicted | (jnp.isfinite(value + error) & (lower > value))
-    unproved = jnp.where(evidence.obstacle == Status.CERTIFIED, Status.NO_BOUND, evidence.obstacle)
-    code = jnp.select(
-        [contradicted, value == jnp.inf, ~jnp.isfinite(value + error), ~jnp.isfinite(lower)],
-        [Status.CONTRADICTED, Status.INFEASIBLE, Status.NOT_FINITE, unproved],
-        Status.CERTIFIED,
-    ).astype(jnp.int32)
-    gap = jnp.where(code == Status.CERTIFIED, value - lower, jnp.inf)
-    return Verdict(jnp.where(contradicted, -jnp.inf, lower), gap, code)
 
 
 @jax.custom_jvp
@@ -87,15 +58,15 @@ def _certify(problem: Problem, params: PyTree, dual: PyTree) -> Certificate:
     candidate = None if dual is None else problem.ravel_dual(dual)
     conic = general.certifying(problem.conic)
     setup = set_up(model, x) if conic is None else general.solved(conic)
-    evidence = examine(constant(model), setup, constant(x), constant(candidate))
-    lower_bound, gap, code = verdict(evidence, evidence.bound)
-    objective = evidence.objective.value
+    findings = examine(constant(model), setup, constant(x), constant(candidate))
+    lower_bound, gap, code = verdict(findings, findings.bound)
+    objective = findings.objective.value
     if is_traced(objective, model, x):
         objective = (
             as_objective(objective, model, x) if conic is None else with_slope_of(objective, conic.value(x))
         )
         gap = jnp.where(code == Status.CERTIFIED, objective - lower_bound, gap)
-    w = problem.unravel_dual(evidence.bound.w.value)
+    w = problem.unravel_dual(findings.bound.w.value)
     assumptions = setup.assumptions() if isinstance(setup, general.ByCones) else problem.assumptions()
     return Certificate(
         objective=objective, lower_bound=lower_bound, gap=gap, dual=w, code=code, assumptions=assumptions

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.certificates.evidence import Bound, Evidence
 from jaxgap.conic.arrays import DEAR_STEP, step_cost
 from jaxgap.conic.model import ConicModel
 from jaxgap.conic.run import Outcome
 from jaxgap.conic.solve import MAX_STEPS, outcome_of
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, constant, is_traced, real
+from jaxgap.proof.gap import Bound, Findings
 from jaxgap.status import Status
 
 
@@ -41,7 +41,7 @@ def solved(model: ConicModel) -> ByCones:
     return ByCones(constant(model), outcome)
 
 
-def by_cones(setup: ByCones, rows: Array, x: Array) -> Evidence:
+def by_cones(setup: ByCones, rows: Array, x: Array) -> Findings:
     """The user's objective at `x`, beside the solve's bound. `rows` is a slope of f, for lack of a better."""
     model, outcome = setup
     (value, error), violations, *_ = jax.tree.map(lambda part: part[0], model.measure(x[None]))
@@ -51,4 +51,4 @@ def by_cones(setup: ByCones, rows: Array, x: Array) -> Evidence:
     slope = outcome.proved.shift_slope
     w = jnp.pad(slope, (0, len(rows) - len(slope))) if len(slope) else rows
     bound = Bound(jnp.asarray(outcome.bound, x.dtype), Inexact.exact(w.astype(x.dtype)))
-    return Evidence(objective, bound, objective.error, obstacle, outcome.code == Status.CONTRADICTED)
+    return Findings(objective, bound, objective.error, obstacle, outcome.code == Status.CONTRADICTED)

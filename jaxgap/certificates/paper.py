@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgap.certificates.setup import Setup, quick_setup, set_up
+from jaxgap.dual_search.setup import Setup, quick_setup, set_up
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
 from jaxgap.numerics.tree import Array, PyTree

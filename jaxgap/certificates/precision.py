@@ -10,19 +10,18 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxgap.certificates.bound import _loss
 from jaxgap.conic.model import feasibility_tolerance
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact, precisely
 from jaxgap.numerics.tree import Array, PyTree, is_eager, on_host
 from jaxgap.problem import Problem
+from jaxgap.proof import narrowing
+from jaxgap.proof.objective import loss
 from jaxgap.results import Certificate
 from jaxgap.status import Status
 
 Result = TypeVar("Result", bound=Certificate)
-_SLACK = 4 * float(np.finfo(np.float64).eps)
-"""Covers a few roundings of Python's floats."""
 
 
 def in_float64(problem: Problem, *arguments: PyTree) -> Problem | None:
@@ -50,38 +49,21 @@ def _cast(leaf: Array, source: type, target: type) -> Array:
         return np.asarray(leaf).astype(target)
 
 
-def round_down(value: Array) -> np.ndarray:
-    """The largest float32 that is at most `value`."""
-    exact = np.asarray(value, np.float64)
-    near = _cast(exact, np.float64, np.float32)
-    return np.where(near > exact, np.nextafter(near, np.float32(-np.inf)), near)
-
-
-def round_up(value: Array) -> np.ndarray:
-    """The least float32 that is at least `value`."""
-    return np.asarray(0 - round_down(-np.asarray(value, np.float64)))
-
-
 def narrowed(result: Result) -> Result:
     """A float64 result in float32, with its bounds rounded outwards."""
     rounded = in_float32(result)
     objective, lower_bound, gap = float(rounded.objective), float(result.lower_bound), float(result.gap)
     if math.isfinite(gap) and not math.isfinite(objective):
         rounded.code, gap = np.int32(Status.NOT_FINITE), math.inf
-    if math.isfinite(gap):
-        # What rounding took off the objective comes off the bound, so that their difference covers the gap.
-        lower_bound = min(lower_bound, objective - gap - _SLACK * (abs(objective) + gap))
-        gap = objective - float(round_down(lower_bound))
-    rounded.lower_bound, rounded.gap = round_down(lower_bound), round_up(gap)
+    rounded.lower_bound, rounded.gap = narrowing.bound_and_gap(objective, lower_bound, gap)
     return jax.device_put(rounded)
 
 
 def restated(problem: Problem, twin: Problem, result: Result, params: PyTree) -> Result:
     """The twin's `result` as a claim about `params`, which meet the constraints to float32's tolerance."""
-    value, error = _objective(problem, twin, params)
-    lower_bound, code = float(result.lower_bound), int(np.asarray(result.code))
-    # A point just outside a constraint may undercut the minimum. That is charged, not credited.
-    gap = (abs(value - lower_bound) + error) * (1 + _SLACK)
+    objective = _objective(problem, twin, params)
+    value, code = objective.value, int(np.asarray(result.code))
+    gap = narrowing.gap_at(objective, float(result.lower_bound))
     if code == Status.INFEASIBLE and value < math.inf:
         code = Status.CERTIFIED if math.isfinite(gap) else Status.NO_BOUND
     elif not math.isfinite(result.gap):
@@ -92,30 +74,29 @@ def restated(problem: Problem, twin: Problem, result: Result, params: PyTree) ->
     return result.replace(objective=np.float64(value), gap=np.float64(gap), code=np.int32(code))
 
 
-def _objective(problem: Problem, twin: Problem, params: PyTree) -> tuple[float, float]:
+def _objective(problem: Problem, twin: Problem, params: PyTree) -> Inexact:
     """D(params) and its error. Where float64 finds a constraint of f or g broken, float32 is asked."""
     if twin.conic is not None:
         with jax.enable_x64(True):
             points = np.tile(twin.ravel(params), (4, 1))  # The shape that a solve has compiled.
             values, errors = twin.conic.measure(points, feasibility_tolerance(np.float32)).objective
-        return float(values[0]), float(errors[0])
+        return Inexact(float(values[0]), float(errors[0]))
     single, double = problem.model, twin.model
     same_split = type(single.g) is type(double.g) and single.A.shape == double.A.shape
-    total = error = 0.0
+    terms = []
     for measure, constrained in ((_loss_at, double.f.constrained), (_penalty_at, double.g.constrained)):
         with jax.enable_x64(True):
-            value, own_error = map(float, measure(double, twin.ravel(params)))
-        if value == math.inf and constrained and same_split:
-            value, own_error = map(float, measure(single, problem.ravel(params)))
-        total += value
-        error += own_error + _SLACK * abs(value)
-    return total, error
+            term = Inexact(*map(float, measure(double, twin.ravel(params))))
+        if term.value == math.inf and constrained and same_split:
+            term = Inexact(*map(float, measure(single, problem.ravel(params))))
+        terms.append(term)
+    return narrowing.total(terms)
 
 
 @compiled
 @precisely
 def _loss_at(model: Model, x: Array) -> Inexact:
-    return _loss(model, *model.A.apply_with_error(x))
+    return loss(model.f, *model.A.apply_with_error(x))
 
 
 @compiled

@@ -17,8 +17,8 @@ from jaxgap.numerics.rows import Band, Rows
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.sparse_factor import SparseFactor
 from jaxgap.numerics.tree import Array, namespace
-from jaxgap.proof.cones import Orthant, PositiveSemidefinite, Zero
-from jaxgap.proof.program import ConeProgram
+from jaxgap.proof.conic.cones import Orthant, PositiveSemidefinite, Zero
+from jaxgap.proof.conic.program import ConeProgram
 
 DEAR_STEP = 1e11
 """The `step_cost` beyond which a method that factors nothing is the better bet."""

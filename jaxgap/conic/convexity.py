@@ -10,9 +10,9 @@ from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.tree import Array, namespace
-from jaxgap.proof.cones import Orthant
-from jaxgap.proof.definite import QuadraticForm
-from jaxgap.proof.program import ConeProgram
+from jaxgap.proof.conic.cones import Orthant
+from jaxgap.proof.conic.definite import QuadraticForm
+from jaxgap.proof.conic.program import ConeProgram
 
 _REACHES = (1e-2, 0.3, 3.0, 30.0)
 _MOST_ROWS = 16

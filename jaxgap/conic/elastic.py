@@ -10,7 +10,7 @@ from jaxgap.conic import evidence, interior_point
 from jaxgap.conic.arrays import Arrays, Iterate
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact
-from jaxgap.proof.program import ConeProgram
+from jaxgap.proof.conic.program import ConeProgram
 
 _STEPS = 40
 

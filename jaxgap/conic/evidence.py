@@ -12,10 +12,10 @@ from jaxgap.conic.newton import lu
 from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.sparse_factor import SparseFactor
 from jaxgap.numerics.tree import Array
-from jaxgap.proof import bound, flat
-from jaxgap.proof.definite import QuadraticForm
-from jaxgap.proof.minorant import Evidence, minorant
-from jaxgap.proof.program import ConeProgram
+from jaxgap.proof.conic import bound, flat
+from jaxgap.proof.conic.definite import QuadraticForm
+from jaxgap.proof.conic.minorant import Evidence, minorant
+from jaxgap.proof.conic.program import ConeProgram
 
 _LARGEST_DENSE = 2500
 _DEAR_SEARCH = 2e10

@@ -15,7 +15,7 @@ from jaxgap.numerics.rounding import Inexact, precisely
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.tree import Array, Fixed, Node, namespace, on_host, real, select
-from jaxgap.proof.program import ConeProgram
+from jaxgap.proof.conic.program import ConeProgram
 
 
 def feasibility_tolerance(dtype: Any) -> float:

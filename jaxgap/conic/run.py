@@ -9,8 +9,9 @@ from jaxgap.conic import convexity, elastic, evidence, interior_point
 from jaxgap.conic.arrays import Arrays, Iterate, Linearisation
 from jaxgap.conic.loops import choose, repeat
 from jaxgap.conic.model import ConicModel
-from jaxgap.numerics.rounding import Inexact, eps, growth
+from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import Array, namespace, on_host
+from jaxgap.proof.conic.bound import certified_bound
 from jaxgap.status import Status
 
 _ROUNDS = 7
@@ -91,14 +92,6 @@ class _Round(NamedTuple):
     """The variables at which the first run ended."""
     number: Array
     ended: Array
-
-
-def certified_bound(bound: Array, objective: Inexact, charge: Array) -> Array:
-    """The bound, less the objective's error and the charge, whose distance from `objective` is a gap."""
-    xp = namespace(bound, objective, charge)
-    slack = objective.error + charge + growth(2) * abs(objective.value)
-    slack = xp.where(xp.isfinite(objective.value), xp.where(slack >= 0, slack, np.inf), 0)
-    return bound - (slack + growth(2) * abs(bound)) * (1 + growth(4))
 
 
 class Run:

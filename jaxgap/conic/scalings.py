@@ -10,7 +10,7 @@ import numpy as np
 from jaxgap.numerics.gram import cholesky
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.tree import Array, namespace
-from jaxgap.proof.cones import Cone, Orthant, PositiveSemidefinite, SecondOrder, Zero
+from jaxgap.proof.conic.cones import Cone, Orthant, PositiveSemidefinite, SecondOrder, Zero
 
 
 class Scaling:

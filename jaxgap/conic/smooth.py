@@ -12,7 +12,7 @@ from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.segments import ranges, ranks, segment_sum
 from jaxgap.numerics.tree import Array, namespace, on_host
-from jaxgap.proof.program import SmoothTerm
+from jaxgap.proof.conic.program import SmoothTerm
 
 
 class Derivatives(NamedTuple):

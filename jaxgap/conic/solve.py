@@ -11,7 +11,7 @@ from jaxgap.conic.run import Outcome, Run, Target
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import precisely
 from jaxgap.numerics.tree import Array, on_host
-from jaxgap.proof.program import ConeProgram
+from jaxgap.proof.conic.program import ConeProgram
 
 MAX_STEPS = 200
 

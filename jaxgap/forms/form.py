@@ -16,36 +16,10 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Node
+from jaxgap.proof.protocols import Cut, DualSplit, Free
 
 if TYPE_CHECKING:
     from jaxgap.forms.piecewise import PiecewiseQuadratic
-
-DualSplit = Any
-"""A pytree of `Inexact`s that shows how a slope splits among the terms of a function. It is linear in the
-slope: mixing two splits gives a split of the mixed slope."""
-
-
-class Cut(NamedTuple):
-    """Some slope v within `slope.error` of `slope.value` has h*(v) ≤ `offset`."""
-
-    slope: Inexact
-    offset: Array
-
-
-class Free(NamedTuple):
-    """The directions along which a function is affine: whole coordinates, and further vectors.
-
-    The rows of `basis` (k × size) are within `tilt`, in the Euclidean norm, of vectors that span the
-    further directions exactly.
-    """
-
-    coordinates: np.ndarray
-    basis: Array = None
-    tilt: Array = 0.0
-
-    @property
-    def dimension(self) -> int:
-        return len(self.coordinates) + (0 if self.basis is None else len(self.basis))
 
 
 class Scalars(NamedTuple):
@@ -236,25 +210,3 @@ class Form(Node):
     def assumptions(self) -> list[str]:
         """What a certificate takes on trust from the user."""
         return []
-
-
-def cut_through(x: Array, slope: Inexact, value: Inexact) -> Cut:
-    """The cut of a subgradient v at x: h(y) ≥ h(x) + ⟨v, y − x⟩, so c = ⟨v,x⟩ − h(x)."""
-    offset = rounding.add(rounding.inner(slope, x), Inexact(-value.value, value.error)).upper
-    usable = jnp.isfinite(offset) & jnp.isfinite(slope.value + slope.error).all()
-    return Cut(slope, jnp.where(usable, offset, jnp.inf))
-
-
-def mix_splits(a: DualSplit, b: DualSplit, t: Array) -> DualSplit:
-    """(1 − t)·a + t·b."""
-
-    def is_leaf(node: DualSplit) -> bool:
-        return isinstance(node, Inexact)
-
-    return jax.tree.map(lambda left, right: rounding.mix(left, right, t), a, b, is_leaf=is_leaf)
-
-
-def mix_cuts(a: Cut, b: Cut, t: Array) -> Cut:
-    """(1 − t)·a + t·b, a cut because h* is convex."""
-    offset = rounding.mix(Inexact.exact(a.offset), Inexact.exact(b.offset), t).upper
-    return Cut(rounding.mix(a.slope, b.slope, t), offset)

@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgap.forms.form import Cut, Form
+from jaxgap.forms.form import Form
 from jaxgap.forms.likelihoods import ELEMENTARY, exponential_prox, log_of_rest, x_log_x
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array
+from jaxgap.proof.protocols import Cut
 
 _NEWTON_STEPS = 24
 

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.forms.form import Cut, Form, GroupNorms
+from jaxgap.forms.form import Form, GroupNorms
 from jaxgap.forms.sets import Compact
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import padded, share_within, show
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array, Fixed, on_host, real
+from jaxgap.proof.protocols import Cut
 from jaxgap.subsolvers.projections import length, onto_ball
 
 

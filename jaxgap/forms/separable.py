@@ -5,11 +5,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.forms.form import Cut, Form, Free, Scalars
+from jaxgap.forms.form import Form, Scalars
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import choose, padded, rounded, share_within
 from jaxgap.numerics.rounding import Inexact, feasibility_tolerance
 from jaxgap.numerics.tree import Array, Fixed, on_host
+from jaxgap.proof.protocols import Cut, Free
 
 Interval = tuple[Inexact, Inexact]
 LINE: Interval = (Inexact(-np.inf, 0.0), Inexact(np.inf, 0.0))

@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 
-from jaxgap.forms.form import Cut, Form
+from jaxgap.forms.form import Form
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, feasibility_tolerance
 from jaxgap.numerics.tree import Array
+from jaxgap.proof.protocols import Cut
 from jaxgap.subsolvers.projections import onto_simplex
 
 

@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 
-from jaxgap.forms.form import Cut, DualSplit, Form
+from jaxgap.forms.form import Form
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import Array
+from jaxgap.proof.protocols import Cut, DualSplit
 
 
 class Spectral(Form):

@@ -17,8 +17,7 @@ Visit = Callable[[T, Array, Array], T]
 class Operator(Node):
     """A linear map with `shape` (d, n).
 
-    `apply_with_error` and `adjoint_with_error` enter certificates. Their bounds hold for the user's entries
-    before they were cast to the working dtype.
+    It is the proof's `Map`, and keeps the promises made there.
     """
 
     static: ClassVar[tuple[str, ...]] = ("shape",)
@@ -39,6 +38,11 @@ class Operator(Node):
     def sharded(self) -> bool:
         """Whether the entries may lie on several devices, so that columns must not be gathered."""
         return any(part.sharded for part in vars(self).values() if isinstance(part, Operator))
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether the columns are read, with no rounding, rather than computed."""
+        return all(part.has_entries for part in vars(self).values() if isinstance(part, Operator))
 
     def apply(self, x: Array) -> Array:
         """Ax."""

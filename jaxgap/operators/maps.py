@@ -49,6 +49,8 @@ class Differences(Operator):
 class Product(Operator):
     """outer·inner."""
 
+    has_entries = False
+
     def __init__(self, outer: Operator, inner: Operator):
         self.outer, self.inner, self.shape = outer, inner, (outer.shape[0], inner.shape[1])
 

@@ -54,6 +54,8 @@ class Identity(Operator):
 class LinearMap(Operator):
     """A linear program from a flat vector to a flat vector; its adjoint comes from autodiff."""
 
+    has_entries = False
+
     def __init__(self, program: Program, shape: tuple[int, int]):
         self.program, self.shape = program, shape
         self.column_norms = _sketched_norms(jax.lax.stop_gradient(self))

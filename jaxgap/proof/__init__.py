@@ -1,5 +1,6 @@
-"""Lower bounds on a cone program, from evidence that is checked and never believed.
+"""Every inequality that turns evidence into a bound. Evidence is checked, never believed, and never sought.
 
-`program` states the problem. `minorant` turns a point and multipliers into a function below the objective,
-using `cones` and `tangents`. `bound` shows that this function has its minimum at the point, using `definite`.
+`fenchel` bounds the minimum for f and g taken whole, and `conic` that of a cone program. `conjugates` bounds
+the conjugates of single functions. `objective` bounds the value at a point, and `gap` sets it against a
+bound.
 """

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 
 from jaxgap.certificates.certify import certify
 from jaxgap.certificates.paper import duality_gap, level, strength
-from jaxgap.certificates.setup import set_up
+from jaxgap.dual_search.setup import set_up
 from jaxgap.forms.form import Form
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, PyTree, is_traced, real

@@ -5,14 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.certificates.bound import examine
-from jaxgap.certificates.certify import verdict
-from jaxgap.certificates.evidence import Bound
-from jaxgap.certificates.setup import Setup, set_up
+from jaxgap.dual_search.setup import Setup, set_up
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, PyTree, constant
 from jaxgap.problem import Problem, check_problem
+from jaxgap.proof.gap import Bound, verdict
 from jaxgap.results import Trajectory
 from jaxgap.solvers import start
 from jaxgap.solvers.base import Solver, State

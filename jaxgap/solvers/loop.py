@@ -15,16 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.certificates.bound import examine
-from jaxgap.certificates.certify import Verdict, verdict
-from jaxgap.certificates.evidence import Bound
+from jaxgap.certificates.denoising import Denoising
 from jaxgap.certificates.general import ByCones
 from jaxgap.certificates.minorant import by_minorant
-from jaxgap.certificates.setup import Denoising, Setup
+from jaxgap.dual_search.setup import Setup
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import Caller, compiled, is_small
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, is_eager, is_traced, on_host, while_loop
+from jaxgap.proof.gap import Bound, Verdict, verdict
 from jaxgap.solvers.base import Solver, State
 from jaxgap.solvers.extrapolation import MEMORY, extrapolate
 from jaxgap.solvers.tolerance import RUNNING, StallDetector, Tolerance, outcome

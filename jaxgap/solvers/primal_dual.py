@@ -10,7 +10,7 @@ from jaxgap.calculus.blocks import Blocks
 from jaxgap.calculus.composite import Composite
 from jaxgap.calculus.right_inverses import Forest
 from jaxgap.calculus.transformed import AffineTransformed
-from jaxgap.certificates.evidence import TermSlopes
+from jaxgap.certificates.denoising import TermSlopes
 from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.model import Model

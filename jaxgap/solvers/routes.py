@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxgap import general
+from jaxgap.certificates.denoising import Denoising
 from jaxgap.certificates.general import ByCones, certifying, solved
-from jaxgap.certificates.setup import Denoising
 from jaxgap.conic.arrays import DEAR_STEP, step_cost
 from jaxgap.conic.model import ConicModel
 from jaxgap.model import Model

@@ -6,7 +6,8 @@ import warnings
 import numpy as np
 
 from jaxgap.certificates.certify import as_objective
-from jaxgap.certificates.setup import Denoising, set_up
+from jaxgap.certificates.denoising import Denoising
+from jaxgap.dual_search.setup import set_up
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, Layout, PyTree, constant, is_traced, on_host
 from jaxgap.problem import Problem, check_problem

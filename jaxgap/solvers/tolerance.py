@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.certificates.certify import Verdict
-from jaxgap.certificates.evidence import Evidence
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.tree import Array, real, select
+from jaxgap.proof.gap import Findings, Verdict
 from jaxgap.status import Status
 
 RUNNING = -1
@@ -94,8 +93,8 @@ class StallDetector(NamedTuple):
     step: Array
     idle: Array
 
-    def after(self, evidence: Evidence, gap: Array, step: Array) -> "StallDetector":
-        value, error = evidence.objective
+    def after(self, findings: Findings, gap: Array, step: Array) -> "StallDetector":
+        value, error = findings.objective
         moved = (gap < 0.9 * self.gap) | ~(jnp.abs(value - self.objective) <= 2 * error)
         return select(
             moved, StallDetector(jnp.fmin(gap, self.gap), value, step, 0), self._replace(idle=self.idle + 1)
@@ -108,7 +107,7 @@ class StallDetector(NamedTuple):
 
 def outcome(
     tolerance: Tolerance,
-    evidence: Evidence,
+    findings: Findings,
     verdict: Verdict,
     detector: StallDetector,
     step: Array,
@@ -116,8 +115,8 @@ def outcome(
     scale: Array,
 ) -> Array:
     """The `Status` to end with, or `RUNNING`. `scale` is the size of f at zero."""
-    value, gap, floor = evidence.objective.value, verdict.gap, evidence.floor
-    target, obstacle, proved = tolerance.at(value), evidence.obstacle, jnp.isfinite(verdict.gap)
+    value, gap, floor = findings.objective.value, verdict.gap, findings.floor
+    target, obstacle, proved = tolerance.at(value), findings.obstacle, jnp.isfinite(verdict.gap)
     stalled, at_floor = detector.stalled(step), (gap <= 4 * floor) & (target < floor) & (detector.idle > 0)
     vanishing = (obstacle == Status.NO_MINIMISER) & (gap <= 1e-6 * scale) & (jnp.abs(value) <= 2 * gap)
     hopeless = (verdict.code == Status.CONTRADICTED) | ~jnp.isfinite(value)

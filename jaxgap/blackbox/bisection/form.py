@@ -9,10 +9,12 @@ from jaxgap.blackbox.bisection import conjugate
 from jaxgap.blackbox.bisection.domain import DomainSample
 from jaxgap.blackbox.bisection.prox import prox
 from jaxgap.blackbox.bisection.terms import Terms
-from jaxgap.forms.form import Cut, Form, Scalars, cut_through
+from jaxgap.forms.form import Form, Scalars
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, eps, finite, relative
 from jaxgap.numerics.tree import Array, constant, on_host, select
+from jaxgap.proof.cuts import cut_through
+from jaxgap.proof.protocols import Cut
 
 _LOOSENESS = 2.0**-8
 

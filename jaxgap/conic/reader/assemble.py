@@ -15,8 +15,8 @@ from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.tree import Array, Fixed, namespace, on_host
-from jaxgap.proof.cones import Cone, Orthant, PositiveSemidefinite, SecondOrder, Zero
-from jaxgap.proof.program import Columns, ConeProgram
+from jaxgap.proof.conic.cones import Cone, Orthant, PositiveSemidefinite, SecondOrder, Zero
+from jaxgap.proof.conic.program import Columns, ConeProgram
 
 
 class MisplacedLogarithm(Refusal):

@@ -14,7 +14,7 @@ from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.tree import Array, namespace, real
-from jaxgap.proof.program import SmoothTerm
+from jaxgap.proof.conic.program import SmoothTerm
 from jaxgap.reader import moves
 from jaxgap.reader.graph import Value, ancestors, evaluate
 

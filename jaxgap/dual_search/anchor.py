@@ -1,7 +1,7 @@
 """The anchor: a cut of f whose −Aᵀw lies well inside the domain of g*.
 
 Any other cut becomes feasible when mixed with enough of it. For a loss that is bounded below, under a norm,
-the anchor is w = 0 and mixing is dual rescaling. The searches only steer: `conjugate_bound` judges them.
+the anchor is w = 0 and mixing is dual rescaling.
 """
 
 from typing import NamedTuple
@@ -9,36 +9,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.certificates.admissible import admissible_tangent, slopes
-from jaxgap.certificates.free import FreeBlock
-from jaxgap.forms.form import Cut, DualSplit
+from jaxgap.dual_search.admissible import admissible_tangent
+from jaxgap.dual_search.free import FreeColumns
 from jaxgap.model import Model
 from jaxgap.numerics import descent
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import Array, select
+from jaxgap.proof.fenchel import bound
+from jaxgap.proof.fenchel.bound import Anchor
 
 _STEPS_ON_F = 1000
 _FIRST_ROUND = 100
 
 
-class Anchor(NamedTuple):
-    cut: Cut
-    split: DualSplit
-    conjugate_bound: Array
-    """An upper bound on g*(−Aᵀw)."""
-
-    @property
-    def feasible(self) -> Array:
-        return jnp.isfinite(self.cut.offset + self.conjugate_bound)
-
-
 class _Round(NamedTuple):
     number: Array
     anchor: Anchor
-
-
-def _judged(model: Model, cut: Cut, split: DualSplit, x: Array) -> Anchor:
-    return Anchor(cut, split, model.g.conjugate_bound(split, x))
 
 
 def _start(model: Model, x: Array) -> tuple[Array, Array]:
@@ -50,17 +36,13 @@ def _start(model: Model, x: Array) -> tuple[Array, Array]:
     return jax.lax.cond(finite, lambda: (jnp.zeros_like(x), z), lambda: (x, model.A.apply(x)))
 
 
-def from_loss(model: Model, block: FreeBlock | None, x: Array) -> Anchor:
+def from_loss(model: Model, block: FreeColumns | None, x: Array) -> Anchor:
     """The anchor at the bottom of f alone, where w is zero or nearly so."""
-    f, g, zeros = model.f, model.g, jnp.zeros_like(x)
+    f, g = model.f, model.g
     if f.bounded_below:
-        cut = f.cut(jnp.zeros(f.size), jnp.zeros(f.size))
-        # With w = 0 the residual along free directions is g's own slope there.
-        level = True if block is None else jnp.all(block.slope.magnitude == 0)
-        cut = cut._replace(offset=jnp.where(level, cut.offset, jnp.inf))
-        return _judged(model, cut, g.dual_split(Inexact.exact(zeros), zeros), zeros)
+        return bound.anchor_at_zero(f, g, block)
 
-    z = _start(model, x)[1]
+    z, zeros = _start(model, x)[1], jnp.zeros_like(x)
     size, share = jnp.linalg.norm(f.gradient(z)), eps() ** 0.75
     if g.closed_form:  # |Aⱼᵀw| ≤ ‖Aⱼ‖·‖w‖ tells how small a w is small enough.
         point, box = (g.dual_split(Inexact(zeros, width * model.A.norms()), zeros) for width in (0.0, size))
@@ -70,11 +52,10 @@ def from_loss(model: Model, block: FreeBlock | None, x: Array) -> Anchor:
         return ~(jnp.linalg.norm(point.w) > share * size)
 
     bottom = descent.minimise(model.oracle, lambda z, _: z, z, done, _STEPS_ON_F).x
-    cut = admissible_tangent(model, block, bottom).cut
-    return _judged(model, cut, g.dual_split(slopes(model, cut), zeros), zeros)
+    return bound.anchor_at(g, model.A, admissible_tangent(model, block, bottom).admissible, zeros)
 
 
-def from_weaker_penalty(model: Model, block: FreeBlock | None, x: Array, fallback: Anchor) -> Anchor:
+def from_weaker_penalty(model: Model, block: FreeColumns | None, x: Array, fallback: Anchor) -> Anchor:
     """The anchor at the minimum of f(Ax) + ρ·g(x) + (1 − ρ)·⟨s, x⟩, with ρ < 1.
 
     There −Aᵀw is a mix of a slope of g and its interior slope s, so it is inside. This serves where f is
@@ -106,11 +87,8 @@ def from_weaker_penalty(model: Model, block: FreeBlock | None, x: Array, fallbac
 
         steps = _FIRST_ROUND * 2**turn
         end = unit * descent.minimise(oracle, prox, x / unit, lambda _: jnp.bool_(False), steps).x
-        cut = admissible_tangent(model, block, A.apply(end)).cut
-        u = slopes(model, cut)
-        # Room for several roundings, or no mix with it would be feasible.
-        split = g.inner_dual_split(Inexact(u.value, 4 * u.error), end, scale)
-        return _Round(turn + 1, _judged(model, cut, split, end))
+        admissible = admissible_tangent(model, block, A.apply(end)).admissible
+        return _Round(turn + 1, bound.anchor_at(g, A, admissible, end, scale))
 
     # With more columns than rows there is often no interior at all, so less is spent on the search.
     rounds = 5 if A.shape[1] > A.shape[0] else 8
@@ -121,3 +99,8 @@ def from_weaker_penalty(model: Model, block: FreeBlock | None, x: Array, fallbac
 
     found = jax.lax.while_loop(unfinished, attempt, _Round(jnp.int32(0), unfound)).anchor
     return select(found.feasible, found, fallback)
+
+
+def mixing_weight(model: Model, anchor: Anchor, point: bound.DualPoint, x: Array) -> Array:
+    """The largest share of `point` in a mix with the anchor that is still feasible."""
+    return jnp.where(anchor.feasible, model.g.max_feasible_step(anchor.split, point.split, x), 1)

@@ -14,7 +14,7 @@ from jaxgap.numerics.rounding import Inexact, growth, precisely
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.segments import segment_total, total
 from jaxgap.numerics.tree import Array, namespace, on_host
-from jaxgap.proof.program import SmoothTerm
+from jaxgap.proof.conic.program import SmoothTerm
 
 
 class Tangents(NamedTuple):

@@ -14,9 +14,9 @@ from jaxgap.numerics.matrix import Matrix, pick, product
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.segments import total
 from jaxgap.numerics.tree import Array, namespace, real
-from jaxgap.proof.cones import log_below
-from jaxgap.proof.program import ConeProgram
-from jaxgap.proof.tangents import tangents
+from jaxgap.proof.conic.cones import log_below
+from jaxgap.proof.conic.program import ConeProgram
+from jaxgap.proof.conic.tangents import tangents
 
 
 class Evidence(NamedTuple):

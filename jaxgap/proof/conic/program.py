@@ -10,7 +10,7 @@ from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.segments import ranks
 from jaxgap.numerics.tree import Array, Fixed, Node
-from jaxgap.proof.cones import Cone
+from jaxgap.proof.conic.cones import Cone
 
 
 class SmoothTerm(Node):

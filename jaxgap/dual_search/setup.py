@@ -7,44 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap import redundancy
-from jaxgap.certificates import anchor, free
-from jaxgap.certificates.anchor import Anchor
-from jaxgap.certificates.free import FreeBlock
+from jaxgap.dual_search import anchor
+from jaxgap.dual_search.free import FreeColumns, dependent, free_columns
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import precisely
-from jaxgap.numerics.tree import Array, Node, constant, is_traced, real
-from jaxgap.operators import Identity
+from jaxgap.numerics.tree import Array, constant, is_traced, real
+from jaxgap.proof.fenchel.bound import Anchor
 
 
 class Setup(NamedTuple):
     """What every certificate of one model shares. It is derived from the leaves, and is never one of them."""
 
-    block: FreeBlock | None
+    block: FreeColumns | None
     anchor: Anchor
     redundancy_holds: Array
     dependent: Array
 
 
-class Denoising(Node):
-    """Stands in for a `Setup` in a denoising problem, where a cut of g alone is tight."""
-
-    @staticmethod
-    def applies(model: Model) -> bool:
-        """The proof needs A = I, and no constraint or free direction in f.
-
-        It pays where g has a free direction that is no coordinate.
-        """
-        is_valid = isinstance(model.A, Identity) and not (model.f.constrained or model.f.free().dimension)
-        return is_valid and model.g.free().basis is not None
-
-
 @precisely
 def quick_setup(model: Model, x: Array) -> Setup:
     """The set-up that needs no descent on the whole problem."""
-    block = FreeBlock(model) if free.dimension(model) else None
+    block = free_columns(model)
     found = anchor.from_loss(model, block, x)
-    return Setup(block, found, redundancy.holds(model), free.dependent(block, model.A))
+    return Setup(block, found, redundancy.holds(model), dependent(block, model.A))
 
 
 _quick_setup = compiled(quick_setup)

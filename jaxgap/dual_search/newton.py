@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.certificates.free import FreeBlock, whiten
-from jaxgap.model import Levels
+from jaxgap.dual_search.free import FreeColumns, whiten
 from jaxgap.numerics import rounding
 from jaxgap.numerics.descent import conjugate_gradients
 from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.operators import Operator
+from jaxgap.proof.fenchel.forest import Levels
 
 _STEPS = 100
 _PATIENCE = 16
@@ -54,7 +54,7 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def newton(block: FreeBlock, A: Operator, slope: Slope, z: Array, touching: Array | None) -> Landing:
+def newton(block: FreeColumns, A: Operator, slope: Slope, z: Array, touching: Array | None) -> Landing:
     """Moves z along Fy until the residual of `slope(z)` is rounding. Cuts touch f at `touching`, or at z."""
 
     def propose(search: _Search) -> tuple[_Step, Landing]:
@@ -77,13 +77,13 @@ def newton(block: FreeBlock, A: Operator, slope: Slope, z: Array, touching: Arra
         step = _Step(y, block.apply(A, y), jnp.sum(residual**2), size, noise, wanted, finished)
         return step, Landing(None, directions, size + noise, directions @ block.adjoint(A, bent) @ directions)
 
-    k = len(block.slope.value)
+    k = block.dimension
     chain = 8 + 0.6 * (len(z) if eps() < 1e-10 else min(len(z), 128 + 2 * len(z) ** 0.5))
     end = _search(block, slope, propose, z, Landing(None, jnp.eye(k), jnp.zeros(()), jnp.zeros(k)))
     return end.found._replace(z=end.z)
 
 
-def newton_on_levels(block: FreeBlock, levels: Levels, slope: Slope, z: Array) -> Array:
+def newton_on_levels(block: FreeColumns, levels: Levels, slope: Slope, z: Array) -> Array:
     """The z of `newton` for a separable f and many directions, by conjugate gradients."""
     sizes = levels.replace(gains=jnp.abs(levels.gains), border=jnp.abs(levels.border))
     squares = levels.replace(gains=levels.gains**2, border=levels.border**2)
@@ -116,7 +116,7 @@ def _damping(w: Array, z: Array) -> Array:
 
 
 def _search(
-    block: FreeBlock,
+    block: FreeColumns,
     slope: Slope,
     propose: Callable[[_Search], tuple[_Step, PyTree]],
     z: Array,

@@ -7,9 +7,9 @@ from jaxgap.numerics.matrix import Matrix, pick, product
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.segments import total
 from jaxgap.numerics.tree import Array, namespace
-from jaxgap.proof.definite import QuadraticForm
-from jaxgap.proof.minorant import Minorant, norm_above
-from jaxgap.proof.program import ConeProgram
+from jaxgap.proof.conic.definite import QuadraticForm
+from jaxgap.proof.conic.minorant import Minorant, norm_above
+from jaxgap.proof.conic.program import ConeProgram
 
 
 def lower(number: Inexact) -> Array:
@@ -61,3 +61,11 @@ def excludes(program: ConeProgram, minorant: Minorant, radii: Array) -> Array:
     """
     slope = pick(minorant.slope, slice(program.columns.variables))
     return lower(plus(minorant.value, total(product(slope, Inexact(0 * radii, abs(radii)))))) > 0
+
+
+def certified_bound(bound: Array, objective: Inexact, charge: Array) -> Array:
+    """The bound, less the objective's error and the charge, whose distance from `objective` is a gap."""
+    xp = namespace(bound, objective, charge)
+    slack = objective.error + charge + growth(2) * abs(objective.value)
+    slack = xp.where(xp.isfinite(objective.value), xp.where(slack >= 0, slack, np.inf), 0)
+    return bound - (slack + growth(2) * abs(bound)) * (1 + growth(4))

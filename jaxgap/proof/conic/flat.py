@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact, growth
-from jaxgap.proof.minorant import Evidence, Minorant
-from jaxgap.proof.program import ConeProgram
+from jaxgap.proof.conic.minorant import Evidence, Minorant
+from jaxgap.proof.conic.program import ConeProgram
 
 ULPS = 16
 """A row whose terms cancel to about so many ulps along a direction is assumed to be constant along it."""

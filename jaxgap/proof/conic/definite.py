@@ -17,7 +17,7 @@ from jaxgap.numerics.rows import Rows
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.sparse_factor import SparseFactor
 from jaxgap.numerics.tree import Array, namespace, on_host, real
-from jaxgap.proof.program import Columns
+from jaxgap.proof.conic.program import Columns
 
 _DENSE = 500
 """Up to this many kept variables a dense factor is the quicker one."""

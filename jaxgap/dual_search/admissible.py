@@ -1,0 +1,90 @@
+"""Where to take cuts of f, so that their residual along the free directions can be cancelled exactly."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.dual_search import enclosure
+from jaxgap.dual_search.free import FreeColumns
+from jaxgap.dual_search.newton import Landing, newton
+from jaxgap.model import Model
+from jaxgap.numerics import rounding
+from jaxgap.numerics.tree import Array
+from jaxgap.proof.cuts import Aim
+from jaxgap.proof.fenchel import hull
+from jaxgap.proof.fenchel.free import Admissible, as_it_is
+
+_ATTEMPTS = 5
+
+
+class Found(NamedTuple):
+    admissible: Admissible
+    receding: Array = False
+    """Whether the minimum along the free directions was far away, or not found."""
+
+
+def candidates(model: Model, block: FreeColumns | None, z: Array, w: Array | None) -> list[Found]:
+    """The cuts that are worth a bound at z = Ax, given a solver's dual point `w`. The main one is first."""
+    f = model.f
+    if not f.smooth:
+        return [Found(_admissible_near(model, block, f.gradient(z) if w is None else w, z))]
+    tangent = admissible_tangent(model, block, z)
+    if w is None or not (f.closed_form or block is None):
+        return [tangent]
+    return [tangent, Found(_admissible_near(model, block, w, z))]
+
+
+def admissible_tangent(model: Model, block: FreeColumns | None, z: Array) -> Found:
+    """The tangent of a smooth f at `z`, or at its minimum along the free directions from there."""
+    if block is None or not block.cancellable:
+        return Found(as_it_is(model.f, block, Aim(z)))
+    if block.levels is not None:
+        admissible, end = enclosure.at_tangent(block, block.levels, model.f, z)
+    else:
+        landing = newton(block, model.A, model.f.gradient, z, None)
+        admissible, end = _cancel(model, block, Aim, landing), landing.z
+    is_far = jnp.abs(end - z).max() > 1 + jnp.abs(z).max()
+    return Found(admissible, is_far | (admissible.cut.offset == jnp.inf))
+
+
+def _admissible_near(model: Model, block: FreeColumns | None, w: Array, z: Array) -> Admissible:
+    """A cut of f, touching near `z`, whose slope is the projection of `w` onto the admissible slopes."""
+    if block is None or not block.cancellable:
+        return as_it_is(model.f, block, Aim(z, w))
+
+    def slope(shift: Array) -> Array:
+        return model.f.cut(w + shift, z).slope.value
+
+    if block.levels is not None:
+        return enclosure.near(block, block.levels, model.f, slope, z)
+    landing = newton(block, model.A, slope, jnp.zeros_like(w), z)
+    return _cancel(model, block, lambda shift: Aim(z, w + shift), landing)
+
+
+class _Attempt(NamedTuple):
+    hull: hull.Hull
+    distance: Array
+    count: Array
+
+
+def _cancel(model: Model, block: FreeColumns, aim: Callable[[Array], Aim], landing: Landing) -> Admissible:
+    """Widens a stencil around the landing until the hull of its cuts has room for the middle's residual."""
+    z, directions, noise, origin = landing
+    origin = rounding.finite(origin)
+
+    def aim_after(step: Array) -> Aim:
+        return aim(z + block.apply(model.A, step))
+
+    def widen(attempt: _Attempt) -> _Attempt:
+        stencil = hull.Stencil(directions, attempt.distance, origin)
+        found = hull.surround(model.f, model.A, block, aim_after, stencil)
+        return _Attempt(found, jnp.fmax(16 * attempt.distance, 6 * (found.size + noise)), attempt.count + 1)
+
+    def too_narrow(attempt: _Attempt) -> Array:
+        has_room = attempt.hull.margin >= attempt.hull.size
+        return (attempt.count == 0) | ((attempt.count < _ATTEMPTS) & ~has_room)
+
+    first = _Attempt(hull.Hull.empty(z), 6 * noise, jnp.int32(0))
+    return hull.cancelled(jax.lax.while_loop(too_narrow, widen, first).hull)

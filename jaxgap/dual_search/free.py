@@ -1,0 +1,96 @@
+"""The columns F = AN of the free directions, as the searches use them."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.model import Model
+from jaxgap.numerics.rounding import Inexact, eps
+from jaxgap.numerics.tree import Array
+from jaxgap.operators import Dense, Operator
+from jaxgap.proof.fenchel.free import FreeBlock, projected
+
+_MOST_DIRECTIONS = 5000
+"""Directions that are no graph need a dense square matrix of this side."""
+
+
+class FreeColumns(FreeBlock):
+    """The proof's block, with plain products. A few columns are stored; `A` is never densified for many."""
+
+    static = ("cancellable",)
+    stored: Dense | None
+
+    def __init__(self, model: Model):
+        free, A = model.free(), model.A
+        k, self.levels = free.dimension, model.levels()
+        self.cancellable = k <= A.shape[0] and (k <= _MOST_DIRECTIONS or self.levels is not None)
+        are_few = k <= 8 or 2 * k * A.shape[0] <= A.stored
+        is_stored = self.cancellable and self.levels is None and are_few
+        super().__init__(model.g, A, free, Dense if is_stored else None)
+        self.norms = A.norms()[self.coordinates]
+        if self.basis is not None:
+            self.norms = jnp.concatenate([self.norms, jnp.abs(self.basis) @ A.norms()])
+
+    def apply(self, A: Operator, y: Array) -> Array:
+        """Fy."""
+        if self.stored is not None:
+            return self.stored.apply(y)
+        x = jnp.zeros(A.shape[1]).at[self.coordinates].set(y[: len(self.coordinates)])
+        return A.apply(x if self.basis is None else x + y[len(self.coordinates) :] @ self.basis)
+
+    def adjoint(self, A: Operator, w: Array) -> Array:
+        """Fᵀw."""
+        if self.stored is not None:
+            return self.stored.adjoint(w)
+        return self.along(Inexact.exact(A.adjoint(w))).value
+
+
+def free_columns(model: Model) -> FreeColumns | None:
+    return FreeColumns(model) if model.free().dimension else None
+
+
+def whiten(
+    block: FreeColumns, A: Operator, curvature: Callable[[Array], Array], directions: Array
+) -> tuple[Array, Array]:
+    """Recombines `directions` so that the Hessian along them is the identity, and says if it now is.
+
+    One round of Cholesky resolves a condition number of 1/√eps; a further round goes on from there.
+    """
+    k = len(directions)
+
+    def product(y: Array) -> Array:
+        return block.adjoint(A, curvature(block.apply(A, y)))
+
+    if k == 1:
+        square = jnp.vdot(directions[0], product(directions[0]))
+        usable = (square > 0) & jnp.isfinite(square)
+        return directions * jnp.where(usable, jax.lax.rsqrt(square), 1), usable
+    hessian = jax.lax.map(product, directions, batch_size=min(k, 64)) @ directions.T
+    diagonal = jnp.diag(hessian)
+    scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
+    shift = 4 * (k + np.sqrt(A.shape[0])) * eps()
+    factor = jnp.linalg.cholesky(scale[:, None] * hessian * scale + shift * jnp.eye(k))
+    whitened = jax.scipy.linalg.solve_triangular(factor, scale[:, None] * directions, lower=True)
+    usable = jnp.isfinite(whitened).all()
+    clean = usable & (jnp.diag(factor).min() ** 2 > jnp.minimum(100 * k * shift, 0.25))
+    return jnp.where(usable, whitened, directions), clean
+
+
+def dependent(block: FreeColumns | None, A: Operator) -> Array:
+    """Whether the columns of F are dependent, or so nearly that rounding hides the difference."""
+    if block is None or not block.cancellable:
+        return jnp.bool_(block is not None)
+    if block.levels is not None:  # The nodes are grounded, and the search has dropped the border's spares.
+        return jnp.bool_(False)
+    k = block.dimension
+    if k == 1 and block.basis is None:
+        return block.norms[0] == 0
+
+    def again(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        return whiten(block, A, lambda v: v, found[0])
+
+    directions, clean = jax.lax.fori_loop(0, 3, again, (jnp.eye(k), jnp.bool_(False)))
+    w = jnp.ones(A.shape[0]) / np.sqrt(A.shape[0])
+    return ~(clean & (projected(directions, block.residual(A, Inexact.exact(w))).error.sum() < eps() ** 0.25))

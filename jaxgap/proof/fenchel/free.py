@@ -1,0 +1,79 @@
+"""The free directions N of g, its slope s along them, and the residual Nᵀ(Aᵀw + s) that must be zero."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.numerics import rounding
+from jaxgap.numerics.rounding import Inexact, growth
+from jaxgap.numerics.tree import Array, Node
+from jaxgap.proof.cuts import Aim, cut_at
+from jaxgap.proof.protocols import Atom, Cut, Free, Map
+
+
+class Admissible(NamedTuple):
+    """A cut of f whose true slope has residual zero; its offset is +inf where none was found."""
+
+    cut: Cut
+    cost: Array
+    """How much cancelling the residual raised the offset."""
+
+
+class FreeBlock(Node):
+    """F = AN, for the `free` directions of g. Where there are none, None stands for it.
+
+    With a way to `store` a matrix, the columns of F are kept. Else they are reached through `A`.
+    """
+
+    def __init__(self, g: Atom, A: Map, free: Free, store: Callable[[Array], Map] | None):
+        self.coordinates, self.basis, self.tilt = jnp.asarray(free.coordinates), free.basis, free.tilt
+        self.slope = self.along(Inexact(g.interior_slope(jnp.ones(g.size)), g.interior_slope_error()))
+        self.stored, self.column_error = None, None
+        if store is None or not A.has_entries:
+            return
+        columns = A.columns(self.coordinates) if len(self.coordinates) else jnp.zeros((0, A.shape[0]))
+        self.column_error = jnp.zeros(len(columns))
+        if self.basis is not None:
+            images, errors = jax.lax.map(A.apply_with_error, self.basis)
+            # A basis vector that is off by `tilt` moves its image by at most tilt·‖A‖_F.
+            errors += self.tilt * rounding.norm(A.norms())
+            columns = jnp.concatenate([columns, images])
+            self.column_error = jnp.concatenate([self.column_error, errors])
+        self.stored = store(columns.T)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.slope.value)
+
+    def along(self, u: Inexact) -> Inexact:
+        """Nᵀu."""
+        own = Inexact(u.value[self.coordinates], u.error[self.coordinates])
+        if self.basis is None:
+            return own
+        further = rounding.inner(Inexact(u.value[:, None], u.error[:, None]), self.basis.T)
+        further = Inexact(further.value, further.error + self.tilt * rounding.norm(u.magnitude))
+        return Inexact(*map(jnp.concatenate, zip(own, further, strict=True)))
+
+    def residual(self, A: Map, w: Inexact) -> Inexact:
+        """Nᵀ(Aᵀw + s)."""
+        if self.stored is None:
+            pulled = self.along(A.adjoint_with_error(w))
+        else:
+            pulled = self.stored.adjoint_with_error(w)
+            pulled = Inexact(pulled.value, pulled.error + self.column_error * rounding.norm(w.magnitude))
+        return rounding.add(pulled, self.slope)
+
+
+def projected(directions: Array, residual: Inexact) -> Inexact:
+    """The product of exact `directions`, one in each row, with a residual."""
+    value, error = residual
+    error = jnp.abs(directions) @ (error + rounding.relative(value, len(value) + 1))
+    return Inexact(directions @ value, error * (1 + growth(len(value))))
+
+
+def as_it_is(f: Atom, block: FreeBlock | None, aim: Aim) -> Admissible:
+    """A single cut, which is known to be admissible only where no direction is free."""
+    cut = cut_at(f, aim)
+    return Admissible(cut if block is None else cut._replace(offset=cut.offset + jnp.inf), jnp.zeros(()))

@@ -1,0 +1,63 @@
+"""The objective at a point, with a bound on its error."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.numerics import rounding
+from jaxgap.numerics.rounding import Inexact, growth
+from jaxgap.numerics.tree import Array, select
+from jaxgap.proof.protocols import Atom, Map
+
+
+def _alternating(length: int) -> Array:
+    return 1 - 2 * (jnp.arange(length) % 2)
+
+
+def loss(f: Atom, z: Array, z_error: Array) -> Inexact:
+    """f(Ax), from a `z` within `z_error` of Ax: f moves by at most that times its steepest slope between."""
+    # Each entry of a separable f's gradient is monotone, so it is largest at one end of its interval.
+    shift = z_error * _alternating(len(z))
+    steepest = jnp.abs(jax.vmap(f.gradient)(jnp.stack([z + shift, z - shift]))).max(axis=0)
+    value, error = f.value_with_error(z)
+    return Inexact(value, error + jnp.where(z_error > 0, z_error * rounding.norm(steepest), 0))
+
+
+def value_near(h: Atom, z: Array, error: Array, *, euclidean: bool = False) -> Inexact:
+    """Likewise for a term inside a function, whose argument has an `error` in each entry, or in norm."""
+    shift = (error + rounding.relative(z, 2)) * _alternating(len(z))
+    steepest = jnp.maximum(jnp.abs(h.gradient(z + shift)), jnp.abs(h.gradient(z - shift)))
+    move = error * rounding.norm(steepest) if euclidean else jnp.vdot(error, steepest) * (1 + growth(len(z)))
+    value, own = h.value_with_error(z)
+    return Inexact(value, own + jnp.where(jnp.any(error > 0), move * (1 + growth(4)), 0))
+
+
+def with_undercut(h: Atom, value: Inexact, slope: Inexact, x: Array) -> Inexact:
+    """A point within a constraint's tolerance may undercut the minimum by about its slope times that."""
+    if not h.constrained:
+        return value
+    undercut = rounding.feasibility_tolerance(len(x)) * rounding.finite(jnp.vdot(slope.magnitude, jnp.abs(x)))
+    return Inexact(value.value, value.error + undercut)
+
+
+def total(loss: Inexact, g: Atom, A: Map, u: Inexact, x: Array) -> Inexact:
+    """D(x) = `loss` + g(x), where g has about the slope `u`."""
+    value, error = rounding.add(loss, with_undercut(g, g.value_with_error(x), u, x))
+    # Errors below the least normal number are flushed to zero, here as in the terms that they bound.
+    underflow = 64.0 * sum(A.shape) * jnp.finfo(x.dtype).tiny * (jnp.any(x) | (value != 0))
+    return Inexact(value, error + underflow)
+
+
+def compared(read: Inexact, own: Inexact, outside: Array, inside: Array) -> tuple[Inexact, Array]:
+    """The objective, and whether the user's `own` value shows that it was `read` wrongly.
+
+    `own` leaves out the constraints. The point is `outside` or `inside` those by more than their tolerance,
+    or neither. Where the two values agree to rounding, the reading's stands: it is the more accurate.
+    """
+    value, error = own
+    agrees = jnp.abs(value - read.value) <= 4 * (error + rounding.finite(read.error))
+    # Within the tolerance of a constraint, the reading says whether it is met and what the value is there.
+    is_undecided = ~inside & (~jnp.isfinite(value) | (read.value == jnp.inf))
+    is_off_the_domain = jnp.isnan(value) & (read.value == jnp.inf)
+    stands = agrees | is_undecided | is_off_the_domain
+    objective = select(outside, Inexact.exact(jnp.full_like(value, jnp.inf)), select(stands, read, own))
+    return objective, ~stands & ~outside & jnp.isfinite(value + error)
