@@ -7,7 +7,10 @@ from types import ModuleType
 from typing import Any
 
 MOVED: dict[str, tuple[str, dict[str, str]]] = {
-    "functions.adjusted": ("calculus.transformed", {"Adjusted": "AffineTransformed"}),
+    "functions.adjusted": (
+        "calculus.transformed",
+        {"Adjusted": "AffineTransformed", "measure_near": "value_near"},
+    ),
     "functions.arithmetic": ("numerics.arithmetic", {}),
     "functions.blocks": ("calculus.blocks", {}),
     "functions.calculus": ("calculus.rules", {}),
@@ -26,7 +29,13 @@ MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "functions.kinked": ("forms.piecewise", {"Kinked": "PiecewiseQuadratic", "BENT": "HAS_KINK"}),
     "functions.kinked_rules": ("forms.piecewise_rules", {}),
     "functions.lifts": ("calculus.right_inverses", {}),
-    "functions.likelihoods": ("forms.likelihoods", {}),
+    "functions.likelihoods": (
+        "forms.likelihoods",
+        {
+            "ELEMENTARY": "proof.conjugates.entropies.ELEMENTARY",
+            "x_log_x": "proof.conjugates.entropies.x_log_x",
+        },
+    ),
     "functions.maps": ("operators.maps", {}),
     "functions.multinomial": ("forms.multinomial", {}),
     "functions.norms": ("forms.norms", {}),
@@ -35,7 +44,7 @@ MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "functions.prox_only": ("blackbox.prox_oracle", {"Declared": "ProxOracle", "Room": "InscribedBall"}),
     "functions.separable": ("forms.separable", {}),
     "functions.sets": ("forms.sets", {"DualBall": "forms.norms.DualBall"}),
-    "functions.smooth": ("blackbox.gradient_oracle", {"Smooth": "GradientOracle"}),
+    "functions.smooth": ("blackbox.gradient_oracle", {"Smooth": "GradientOracle", "nudged": "perturbed"}),
     "functions.splitting": ("calculus.splitting", {}),
     "functions.unread": ("blackbox.subgradient_oracle", {"Unread": "SubgradientOracle"}),
     "numerics.rounding": ("numerics.rounding", {"leeway": "feasibility_tolerance"}),

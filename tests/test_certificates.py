@@ -10,9 +10,7 @@ import scipy.sparse
 from judges import logistic, optimum, squares, synthetic, tolerance
 
 import jaxgap as jg
-from jaxgap.certificates import bound
-from jaxgap.dual_search import admissible, setup
-from jaxgap.numerics import descent, rounding
+from jaxgap.numerics import rounding
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Layout
 from jaxgap.operators import as_operator
@@ -89,37 +87,6 @@ def test_gaps_are_finite_and_vanish_where_g_does_not_confine(name):
     assert solution.lower_bound <= minimum + tolerance(minimum)
     elsewhere = jg.certify(problem, jax.tree.map(lambda part: jnp.abs(part) + 0.1, solution.params))
     assert -np.inf < elsewhere.lower_bound <= minimum + tolerance(minimum)
-
-
-@pytest.mark.parametrize("bare", [False, True], ids=["candidate and landing", "anchor and landing"])
-def test_corrupt_evidence_gives_a_looser_bound_and_never_a_false_one(bare, monkeypatch):
-    """Whatever the searches hand to the proof is scaled, flipped or made NaN, one part at a time."""
-    build, objective, _ = FREE["intercept with a bare loss"]
-    problem = build() if bare else jg.Problem(jg.Poisson(counts), jg.L1(2.0), A, intercept=True)
-    (minimum, best), model = optimum(objective, N + 1), problem.model
-    newton, minimise = admissible.newton, descent.minimise
-
-    @jax.jit
-    def lower_bound(factors):
-        def corrupt_newton(*arguments):
-            landing = newton(*arguments)
-            return type(landing)(*(part * factor for part, factor in zip(landing, factors[1:], strict=True)))
-
-        def corrupt_descent(*arguments):
-            point = minimise(*arguments)
-            return point._replace(x=factors[0] * point.x)
-
-        monkeypatch.setattr(admissible, "newton", corrupt_newton)
-        monkeypatch.setattr(descent, "minimise", corrupt_descent)
-        # The candidate must carry the bound alone, so the point is far from the minimiser.
-        point, candidate = (best, None) if bare else (0 * best, factors[0] * model.point(best).w)
-        return bound.by_cuts_of_f(model, setup.quick_setup(model, point), point, candidate).bound.value
-
-    assert lower_bound(np.ones(5)) == pytest.approx(minimum, rel=1e-4)
-    for chosen in np.eye(5, dtype=bool):
-        bounds = [lower_bound(np.where(chosen, f, 1)) for f in (0, 1 + 1e-6, 0.5, 3, -1, 1e300, np.nan)]
-        assert np.all(np.array(bounds) <= minimum + tolerance(minimum))
-    assert lower_bound(np.full(5, np.nan)) < minimum - 1
 
 
 def test_columns_that_only_the_cast_makes_equal_prove_nothing(float32):

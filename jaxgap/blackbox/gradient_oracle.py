@@ -6,26 +6,12 @@ import jax.numpy as jnp
 from jaxgap.blackbox.oracle import Oracle
 from jaxgap.numerics import descent
 from jaxgap.numerics.program import Program
-from jaxgap.numerics.rounding import Inexact, eps, growth
-from jaxgap.numerics.running_error import measured
+from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.tree import Array
-from jaxgap.proof.cuts import cut_through
+from jaxgap.proof.conjugates.oracles import by_autodiff, perturbed
 from jaxgap.proof.protocols import Cut
 
 _INNER_STEPS = 2000
-
-
-def _uneven(x: Array) -> Array:
-    return 1 + (jnp.arange(x.size).reshape(x.shape) % 251).astype(x.dtype) / 251
-
-
-def perturbed(x: Array) -> Array:
-    """`x` moved by a few roundings, unevenly.
-
-    Autodiff can be wrong or NaN exactly at a kink of a smooth function's spelling, and the points that
-    people pick (0, or z = y) sit on such kinks.
-    """
-    return x + jax.lax.stop_gradient(_uneven(x) * eps() * (jnp.abs(x) + eps()))
 
 
 class GradientOracle(Oracle):
@@ -64,16 +50,7 @@ class GradientOracle(Oracle):
         return self.modulus
 
     def tangent(self, x: Array) -> Cut:
-        here = perturbed(x)
-        value, slope = measured(jax.value_and_grad(self.value), Inexact.exact(here))
-        # Rounding inside h can put the point back on a kink. A wrong gradient there is not between those
-        # on its two sides, and is charged its distance from them.
-        reach = eps() ** 0.5 * _uneven(x) * (1 + jnp.abs(x))
-        sides = jax.vmap(jax.grad(self.value))(jnp.stack([x - reach, x + reach]))
-        distances = jnp.abs(sides - slope.value)
-        stray = distances.min(axis=0) > jnp.abs(sides[1] - sides[0]) + slope.error
-        error = jnp.where(stray, distances.max(axis=0) * (1 + growth(2)), 0)
-        return cut_through(here, Inexact(slope.value, slope.error + error), value)
+        return by_autodiff(self.value, x)
 
     def _touching(self, u: Array, prox: descent.Prox, x: Array) -> Array:
         """Minimises h − ⟨u,·⟩, plus the function behind `prox`, from `x`."""

@@ -1,5 +1,7 @@
 """Finding a ball of slopes on which the conjugate of a `ProxOracle` function is bounded."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,13 +9,11 @@ from jax import lax
 
 from jaxgap.blackbox.probes import concretely, scatter
 from jaxgap.blackbox.prox_oracle import InscribedBall, ProxOracle
-from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
-from jaxgap.numerics.rounding import Inexact, eps, growth
+from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.tree import Array, constant, on_host
+from jaxgap.proof.conjugates.inscribed_ball import Axis, Corners, axis_of, ball_within, corners
 from jaxgap.proof.protocols import Cut
-
-_MISS = 1 / 16
 
 
 def with_inscribed_ball(form: ProxOracle) -> ProxOracle:
@@ -44,39 +44,23 @@ def _room(form: ProxOracle) -> InscribedBall:
     holds_zero, is_centred = reached & jnp.isfinite(cuts.offset)
     centre = jnp.where(holds_zero & is_centred, 0, mean)
 
-    def pair(j: Array) -> tuple[Array, Cut, Array]:
-        """Cuts at both ends of the longest stretch that fits along axis j, or along all if h is separable."""
-        axis = jnp.ones(form.size) if form.separable else (jnp.arange(form.size) == j).astype(float)
+    def cut_near(u: Array) -> Cut:
+        return form.touch(u, base)[0]
 
-        def attempt(radius: Array) -> tuple[Array, Cut, Array]:
-            aims = jnp.stack([radius * axis, -radius * axis])
-            cuts = lax.map(lambda aim: form.touch(centre + aim, base)[0], aims)
-            off = rounding.add(cuts.slope, Inexact.exact(-centre), Inexact.exact(-aims))
-            return radius, cuts, off.magnitude
+    def fails(trial: Corners) -> Array:
+        radius, cuts, off = trial
+        fits = jnp.all(off <= eps() ** 0.5 * (radius + jnp.abs(centre))) & jnp.isfinite(cuts.offset).all()
+        return ~fits & (radius > eps() ** 0.5 * typical)
 
-        def fails(trial: tuple[Array, Cut, Array]) -> Array:
-            radius, cuts, off = trial
-            fits = jnp.all(off <= eps() ** 0.5 * (radius + jnp.abs(centre))) & jnp.isfinite(cuts.offset).all()
-            return ~fits & (radius > eps() ** 0.5 * typical)
-
+    def longest(j: Array) -> tuple[Axis, Array]:
+        """The longest stretch that fits along axis j, and the noise of the cuts at its ends."""
+        attempt = functools.partial(corners, form, cut_near, centre, j)
         unset = jax.tree.map(lambda s: jnp.full(s.shape, jnp.inf), jax.eval_shape(attempt, typical))
-        return lax.while_loop(fails, lambda trial: attempt(trial[0] / 3), (3 * typical, *unset[1:]))
+        found = lax.while_loop(
+            fails, lambda trial: attempt(trial.radius / 3), unset._replace(radius=3 * typical)
+        )
+        slope = found.cuts.slope
+        return axis_of(form, found, base), slope.error.max() / jnp.abs(slope.value).max()
 
-    def summary(j: Array) -> tuple[Array, ...]:
-        radius, cuts, off = pair(j)
-        noise = cuts.slope.error.max() / jnp.abs(cuts.slope.value).max()
-        if not form.separable:
-            return radius, cuts.offset.max(), off.sum(axis=1).max() * (1 + growth(form.size)), noise
-        # max(a, b) = a + b − min(a, b) for the conjugate of each term at its two slopes, and each is at
-        # least slope·base − term(base).
-        least = rounding.total(jnp.minimum(*((cuts.slope.value * base) - cuts.slope.error * jnp.abs(base))))
-        offset = rounding.upper_sum(*cuts.offset, form.value_with_error(base).upper, -least.lower)
-        return radius, offset, off.max(), noise
-
-    radii, offsets, misses, noise = lax.map(summary, jnp.arange(1 if form.separable else form.size))
-    # Corners that are within a fraction m of a ball's own still enclose the ball shrunk by 1 − m.
-    encloses = misses.max() <= _MISS * radii.min()
-    offset = jnp.where(encloses, offsets.max(), jnp.inf)
-    return InscribedBall(
-        centre, radii * (1 - 2 * _MISS), offset, jnp.maximum(noise.max(), 4 * eps()), holds_zero
-    )
+    axes, noise = lax.map(longest, jnp.arange(1 if form.separable else form.size))
+    return InscribedBall(*ball_within(centre, axes), jnp.maximum(noise.max(), 4 * eps()), holds_zero)

@@ -1,10 +1,5 @@
-"""A function known by its values and the user's prox or conjugate, which give single cuts.
+"""A function known by its values and the user's prox or conjugate, which give single cuts."""
 
-A certificate needs h* on a whole box of slopes. The box is covered by mixing one cut, aimed a little
-beyond it, with a share θ of a ball of slopes on which h* was bounded once.
-"""
-
-import math
 from typing import NamedTuple
 
 import jax
@@ -12,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgap.blackbox.gradient_oracle import perturbed
 from jaxgap.blackbox.oracle import Oracle
 from jaxgap.forms.form import Scalars
 from jaxgap.numerics import rounding
 from jaxgap.numerics.program import Program
-from jaxgap.numerics.rounding import Inexact, eps, finite, growth, relative
+from jaxgap.numerics.rounding import Inexact, eps, finite
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, constant, select
-from jaxgap.proof.cuts import cut_through
+from jaxgap.proof.conjugates import inscribed_ball, oracles
+from jaxgap.proof.conjugates.oracles import perturbed
 from jaxgap.proof.protocols import Cut
 
 _GROWTH = 64.0
 
 
 class InscribedBall(NamedTuple):
-    """h*(w) ≤ `offset` wherever ‖(w − centre)/radii‖ ≤ 1: in the max norm if h is separable, else in ℓ₁.
+    """The fields of a proved `inscribed_ball.Ball`, and two that only steer.
 
     Attributes:
         noise: the error of a cut's slope, relative to its largest entry.
@@ -139,21 +134,13 @@ class ProxOracle(Oracle):
         return lax.while_loop(more, turn, (x, jnp.full_like(u, jnp.inf), first))[:2]
 
     def touch(self, u: Array, x: Array) -> tuple[Cut, Inexact]:
-        """PROOF. A cut with about the slope `u`, if that is in dom h*, and the point where it touches."""
+        """A cut with about the slope `u`, if that is in dom h*, and the point where it touches."""
         if self.exact is None:
-            offset = measured(self.conjugated, Inexact.exact(u)).upper  # type: ignore[arg-type]
-            # The user's formula tests its domain in floats, so the slope it admits may be a little off.
-            error = relative(jnp.abs(u).max(), 4 + math.log2(self.size)) + 0 * u
-            return Cut(Inexact(u, error), jnp.where(jnp.isnan(offset), jnp.inf, offset)), Inexact.exact(x)
+            assert self.conjugated is not None
+            return oracles.by_conjugate(self.conjugated, u), Inexact.exact(x)
         q = self._approach(u, x)[0]
         step = self._first_step(u, q)
-        y = q + step * u
-        p = measured(self.exact, Inexact.exact(y), Inexact.exact(step))
-        # p = prox(y) means that (y − p)/step is a subgradient at p.
-        slope = measured(lambda y, p, step: (y - p) / step, Inexact.exact(y), p, Inexact.exact(step))
-        value = measured(self.relaxed or self.program, p)
-        shift = rounding.total(slope.magnitude * p.error).upper
-        return cut_through(p.value, slope, Inexact(value.value, value.error + shift)), p
+        return oracles.by_prox(self.relaxed or self.program, self.exact, q + step * u, step)
 
     def cut(self, u: Array, x: Array) -> Cut:
         form, u, x = constant((self, u, x))
@@ -170,32 +157,20 @@ class ProxOracle(Oracle):
 
     # Boxes of slopes.
 
-    def length(self, v: Array, radii: Array) -> Array:
-        """An upper bound on the norm of `InscribedBall`."""
-        scaled = jnp.abs(v) / radii
-        return (scaled.max() if self.separable else scaled.sum()) * (1 + growth(self.size + 2))
-
     def _share(self, u: Inexact, room: InscribedBall) -> Array:
-        return 2 * self.length(u.error + 4 * room.noise * jnp.abs(u.value).max(), room.radii) + 4 * eps()
+        return (
+            2 * inscribed_ball.length(self, u.error + 4 * room.noise * jnp.abs(u.value).max(), room.radii)
+            + 4 * eps()
+        )
 
     def conjugate_bound(self, split: Inexact, x: Array) -> Array:
         form, u, x = constant((self, split, x))
         if (room := form.room) is None:
-            (slope, offset), p = form.touch(u.value, x)
-            miss = rounding.add(u, Inexact(-slope.value, slope.error))
-            # h* is 1/μ-smooth, and its gradient at the cut's slope is p.
-            drift = rounding.total(
-                miss.magnitude * (p.error + miss.magnitude / (2 * form.strong_convexity()))
-            )
-            drift_bound = drift.upper * (1 + growth(8))
-            return rounding.upper_sum(offset, rounding.inner(miss, p.value).upper, drift_bound)
+            return oracles.by_strong_convexity(u, *form.touch(u.value, x), form.strong_convexity())
         share = jnp.minimum(form._share(u, room), 0.5)
         cut = form.touch((u.value - share * room.centre) / (1 - share), x)[0]
-        mixed = rounding.mix(cut.slope, Inexact.exact(room.centre), share)
-        miss = rounding.add(u, Inexact(-mixed.value, mixed.error))
-        # u = (1 − θ)·v + θ·(centre + miss/θ), and h* is convex.
-        bound = rounding.mix(Inexact.exact(cut.offset), Inexact.exact(room.offset), share).upper
-        return jnp.where(form.length(miss.magnitude, room.radii) <= share, bound, jnp.inf)
+        ball = inscribed_ball.Ball(room.centre, room.radii, room.offset)
+        return inscribed_ball.conjugate_bound(form, u, cut, ball, share)
 
     def max_feasible_step(self, inside: Inexact, target: Inexact, x: Array) -> Array:
         form, inside, target, x = constant((self, inside, target, x))
@@ -215,7 +190,7 @@ class ProxOracle(Oracle):
             """A step of Newton's method on the distance to dom h*, which never passes the boundary."""
             t, _, count = carry
             normal = form._approach(start + t * (end - start), x)[1]
-            outside = form.length(normal, room.radii) > share / 8
+            outside = inscribed_ball.length(form, normal, room.radii) > share / 8
             back = jnp.vdot(normal, normal) / jnp.maximum(jnp.vdot(normal, end - start), 0)
             return jnp.where(outside, jnp.fmax(t - back, 0), t), outside, count + 1
 

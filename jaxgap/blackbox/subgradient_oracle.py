@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgap.blackbox.gradient_oracle import GradientOracle
 from jaxgap.blackbox.oracle import Oracle
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array
+from jaxgap.proof.conjugates.oracles import by_autodiff, perturbed
 from jaxgap.proof.protocols import Cut, DualSplit
 
 
@@ -26,7 +26,7 @@ class SubgradientOracle(Oracle):
         return self.program(x)
 
     def gradient(self, x: Array) -> Array:
-        return GradientOracle(self.program, self.size).gradient(x)
+        return jax.grad(self.value)(perturbed(x))
 
     def missing_prox(self) -> str:
         return (
@@ -42,7 +42,7 @@ class SubgradientOracle(Oracle):
 
     def cut(self, u: Array, x: Array) -> Cut:
         # A convex function is differentiable almost everywhere; the tangent is charged for a kink nearby.
-        slope, offset = GradientOracle(self.program, self.size).tangent(jax.lax.stop_gradient(x))
+        slope, offset = by_autodiff(self.value, jax.lax.stop_gradient(x))
         return Cut(slope, jnp.where(self.trusted, offset, jnp.inf))
 
     def max_feasible_step(self, inside: DualSplit, target: DualSplit, x: Array) -> Array:

@@ -1,7 +1,7 @@
 """`Composite`: a sum Σᵢ hᵢ(Mᵢx) that is no simpler form."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,14 +11,16 @@ import numpy as np
 from jaxgap.calculus import splitting
 from jaxgap.calculus.right_inverses import Lift, Prefixes, PseudoInverse, lift_for
 from jaxgap.calculus.splitting import Term
-from jaxgap.calculus.transformed import INHERITED, feasible_nearby, measure_near
+from jaxgap.calculus.transformed import INHERITED, feasible_nearby
 from jaxgap.forms.form import Form, GroupNorms, Scalars
 from jaxgap.forms.piecewise import CURVED
 from jaxgap.numerics import rounding
-from jaxgap.numerics.arithmetic import minus, plus
+from jaxgap.numerics.arithmetic import plus
 from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.tree import Array, constant
 from jaxgap.operators.maps import Differences
+from jaxgap.proof.conjugates import sums
+from jaxgap.proof.objective import value_near
 from jaxgap.proof.protocols import Cut, DualSplit, Free
 
 _CONJUGATE_ROUNDS = 16
@@ -33,11 +35,7 @@ class _ConjugateSearch(NamedTuple):
 
 
 class Composite(Form):
-    """Σᵢ hᵢ(Mᵢx).
-
-    Whenever ΣMᵢᵀqᵢ = u, its conjugate at u is at most Σhᵢ*(qᵢ). The prox suggests the qᵢ, and a `Lift` makes
-    the equation exact, so an inexact prox can only loosen a bound.
-    """
+    """Σᵢ hᵢ(Mᵢx). Its prox suggests a slope for each term, and a `Lift` shares out what those leave over."""
 
     static = (*INHERITED, "order")
 
@@ -158,7 +156,7 @@ class Composite(Form):
             parts.append(
                 h.value_with_error(z)
                 if M is None
-                else measure_near(h, z, M.apply_with_error(x)[1], euclidean=True)
+                else value_near(h, z, M.apply_with_error(x)[1], euclidean=True)
             )
         return rounding.add(*parts)
 
@@ -171,17 +169,12 @@ class Composite(Form):
         step *= eps() ** -0.125 if self.exact_prox else 1  # A longer step relies less on x.
         return [jnp.where(steepness > 0, q, 0) for q in self._resolve(x + step * u, step)[1]]
 
-    def _cuts(self, multipliers: Sequence[Array], x: Array) -> list[Cut]:
-        return [term.form.cut(q, term.apply(x)) for term, q in zip(self.terms, multipliers, strict=True)]
-
-    def _summed(self, cuts: Sequence[Cut]) -> Cut:
-        """hᵢ(Mᵢx) ≥ ⟨qᵢ, Mᵢx⟩ − cᵢ, added up."""
-        slopes = (term.adjoint_with_error(cut.slope) for term, cut in zip(self.terms, cuts, strict=True))
-        return Cut(functools.reduce(plus, slopes), rounding.upper_sum(*(cut.offset for cut in cuts)))
+    def _applied(self, x: Array) -> list[Array]:
+        return [term.apply(x) for term in self.terms]
 
     def cut_by_terms(self, slopes: Sequence[Array], x: Array) -> Cut:
         """The sum of the terms' cuts near these slopes."""
-        return self._summed(self._cuts(slopes, x))
+        return sums.summed(self.terms, sums.cuts_at(self.terms, slopes, self._applied(x)))
 
     def cut(self, u: Array, x: Array) -> Cut:
         if self.missing_prox() is None:
@@ -189,7 +182,7 @@ class Composite(Form):
         return self.cut_by_terms([jnp.any(u != 0) * t.form.gradient(t.apply(x)) for t in self.terms], x)
 
     def tangent(self, x: Array) -> Cut:
-        return self._summed([term.form.tangent(term.apply(x)) for term in self.terms])
+        return sums.summed(self.terms, [term.form.tangent(term.apply(x)) for term in self.terms])
 
     def free(self) -> Free:
         return self.lift.free()
@@ -215,17 +208,11 @@ class Composite(Form):
         )
 
     def _dual_split(self, u: Inexact, multipliers: Sequence[Array], x: Array) -> DualSplit:
-        """The takers' own splits, and the sum of the offsets of the other terms' cuts."""
-        cuts = self._cuts(multipliers, x)
-        shares = self.lift(self.terms, minus(u, self._summed(cuts).slope))
-        taken = zip(self._takers(x), self.lift.takers, shares, strict=True)
-        splits = [h.dual_split(plus(cuts[i].slope, share), z) for (h, z), i, share in taken]
-        offsets = [cut.offset for i, cut in enumerate(cuts) if i not in self.lift.takers]
-        unliftable = type(self.lift) is Lift
-        return splits, Inexact.exact(rounding.upper_sum(jnp.asarray(np.inf if unliftable else 0.0), *offsets))
+        shares = functools.partial(self.lift.shares, self.terms)
+        return sums.split(self.terms, shares, u, multipliers, self._applied(x))
 
-    def _takers(self, x: Array) -> Iterable[tuple[Form, Array]]:
-        return [(self.terms[i].form, self.terms[i].apply(x)) for i in self.lift.takers]
+    def _at_takers(self, x: Array) -> dict[int, Array]:
+        return {i: self.terms[i].apply(x) for i in self.lift.takers}
 
     def dual_split(self, u: Inexact, x: Array) -> DualSplit:
         return self._dual_split(u, self._multipliers(u.value, x), x)
@@ -237,14 +224,14 @@ class Composite(Form):
         return self._dual_split(u, [(q + centre) / 2 for q, centre in pairs], x)
 
     def max_feasible_step(self, inside: DualSplit, target: DualSplit, x: Array) -> Array:
-        pieces = zip(self._takers(x), inside[0], target[0], strict=True)
-        return functools.reduce(
-            jnp.minimum, (h.max_feasible_step(a, b, z) for (h, z), a, b in pieces), jnp.ones(())
+        steps = (
+            self.terms[i].form.max_feasible_step(inside[0][i], target[0][i], z)
+            for i, z in self._at_takers(x).items()
         )
+        return functools.reduce(jnp.minimum, steps, jnp.ones(()))
 
     def conjugate_bound(self, split: DualSplit, x: Array) -> Array:
-        pieces = zip(self._takers(x), split[0], strict=True)
-        return rounding.upper_sum(split[1].upper, *(h.conjugate_bound(own, z) for (h, z), own in pieces))
+        return sums.conjugate_bound(self.terms, split, self._at_takers(x))
 
     def formula(self, x: Array) -> Array:
         return sum(term.form.formula(term.apply(x)) for term in self.terms)

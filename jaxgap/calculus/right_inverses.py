@@ -38,9 +38,9 @@ class Lift(Node):
     def free(self) -> Free:
         return Free(self.untouched.array, self.basis, self.tilt)
 
-    def __call__(self, terms: Sequence[Term], r: Inexact) -> list[Inexact]:
+    def shares(self, terms: Sequence[Term], r: Inexact) -> dict[int, Inexact] | None:
         """The share of each of the `takers`."""
-        return []
+        return None
 
 
 class Cover(Lift):
@@ -52,8 +52,8 @@ class Cover(Lift):
         self.owners, self.untouched = Fixed(owners), Fixed(np.flatnonzero(owners < 0))
         self.takers = tuple(np.unique(owners[owners >= 0]).tolist())
 
-    def __call__(self, terms: Sequence[Term], r: Inexact) -> list[Inexact]:
-        return [Inexact(*(jnp.where(self.owners.array == i, part, 0) for part in r)) for i in self.takers]
+    def shares(self, terms: Sequence[Term], r: Inexact) -> dict[int, Inexact]:
+        return {i: Inexact(*(jnp.where(self.owners.array == i, part, 0) for part in r)) for i in self.takers}
 
 
 class Prefixes(Lift):
@@ -64,8 +64,8 @@ class Prefixes(Lift):
     def __init__(self, size: int):
         self.basis = np.ones((1, size), real())
 
-    def __call__(self, terms: Sequence[Term], r: Inexact) -> list[Inexact]:
-        return [rounding.running_total(-r.value[:-1], r.error[:-1])]
+    def shares(self, terms: Sequence[Term], r: Inexact) -> dict[int, Inexact]:
+        return {0: rounding.running_total(-r.value[:-1], r.error[:-1])}
 
 
 class ThroughRows(Lift):
@@ -76,13 +76,11 @@ class ThroughRows(Lift):
     def __init__(self, rows: dict[int, np.ndarray]):
         self.takers, self.rows = tuple(rows), tuple(map(Fixed, rows.values()))
 
-    def _shares(self, terms: Sequence[Term], q: Inexact) -> list[Inexact]:
-        shares, start = [], 0
+    def _by_term(self, terms: Sequence[Term], q: Inexact) -> dict[int, Inexact]:
+        shares, start = {}, 0
         for i, rows in zip(self.takers, self.rows, strict=True):
             own, start = slice(start, start + len(rows.array)), start + len(rows.array)
-            shares.append(
-                Inexact(*(jnp.zeros(terms[i].form.size).at[rows.array].set(part[own]) for part in q))
-            )
+            shares[i] = Inexact(*(jnp.zeros(terms[i].form.size).at[rows.array].set(part[own]) for part in q))
         return shares
 
 
@@ -119,11 +117,11 @@ class Forest(ThroughRows):
         self.scales[used] = matrix[used, children] if len(used) else 1
         self.order, self.spans = Fixed(np.argsort(starts[:n])), Fixed(spans)
 
-    def __call__(self, terms: Sequence[Term], r: Inexact) -> list[Inexact]:
+    def shares(self, terms: Sequence[Term], r: Inexact) -> dict[int, Inexact]:
         sums = rounding.running_total(*(part[self.order.array] for part in r))
         start, stop = (Inexact(*(jnp.pad(part, (1, 0))[ends] for part in sums)) for ends in self.spans.array)
         q = over(minus(stop, start), rounded(jnp.abs(self.scales), 2))
-        return self._shares(terms, Inexact(q.value * jnp.sign(self.scales), q.error))
+        return self._by_term(terms, Inexact(q.value * jnp.sign(self.scales), q.error))
 
 
 def _preorder(visits: list[int], parents: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -161,15 +159,15 @@ class PseudoInverse(ThroughRows):
             tilt = 1.01 * image / xp.where(self.least > 0, self.least, 1) + eps()
             self.tilt = xp.asarray(xp.where(self.least > 0, tilt, 2), real())
 
-    def __call__(self, terms: Sequence[Term], r: Inexact) -> list[Inexact]:
+    def shares(self, terms: Sequence[Term], r: Inexact) -> dict[int, Inexact]:
         touched = np.delete(np.arange(len(r.value)), self.untouched.array)
         q = self.inverse @ r.value[touched]
-        for i, share in zip(self.takers, self._shares(terms, Inexact.exact(q)), strict=True):
+        for i, share in self._by_term(terms, Inexact.exact(q)).items():
             r = minus(r, terms[i].adjoint_with_error(share))
         # The true leftover is in the range of Mᵀ, so it has a preimage no longer than ‖leftover‖/σ_min.
         leftover = rounding.norm(r.magnitude[touched])
         doubt = jnp.where(leftover == 0, 0, leftover / self.least * (1 + growth(4)))
-        return self._shares(terms, Inexact(q, jnp.full_like(q, doubt)))
+        return self._by_term(terms, Inexact(q, jnp.full_like(q, doubt)))
 
 
 def _has_rank_at_most(matrix: np.ndarray, rank: int) -> bool:

@@ -10,19 +10,11 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import minus, over, plus, rounded, show, times
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array
+from jaxgap.proof.objective import value_near
 from jaxgap.proof.protocols import Cut, DualSplit, Free
 
 INHERITED = ("smooth", "quadratic", "separable", "constrained", "exact_prox", "closed_form", "centred",
              "bounded_below", "strongly_convex")  # fmt: skip
-
-
-def measure_near(form: Form, z: Array, error: Array, *, euclidean: bool = False) -> Inexact:
-    """`form` at a point within `error` of `z`: it moves by at most that times its steepest slope between."""
-    shift = (error + rounding.relative(z, 2)) * (1 - 2 * (jnp.arange(len(z)) % 2))
-    steepest = jnp.maximum(jnp.abs(form.gradient(z + shift)), jnp.abs(form.gradient(z - shift)))
-    move = error * rounding.norm(steepest) if euclidean else jnp.vdot(error, steepest) * (1 + growth(len(z)))
-    value, own = form.value_with_error(z)
-    return Inexact(value, own + jnp.where(jnp.any(error > 0), move * (1 + growth(4)), 0))
 
 
 class AffineTransformed(Form):
@@ -148,9 +140,7 @@ class AffineTransformed(Form):
         if self.shift is None:
             inner = self.inner.value_with_error(x)
         else:
-            inner = measure_near(
-                self.inner, self._near(x), minus(Inexact.exact(x), rounded(self.shift)).error
-            )
+            inner = value_near(self.inner, self._near(x), minus(Inexact.exact(x), rounded(self.shift)).error)
         total = plus(self._scale(inner), rounded(self.constant, 3))
         total = total if self.slope is None else plus(total, rounding.inner(rounded(self.slope, 3), x))
         return Inexact(total.value, jnp.where(jnp.isinf(total.value), 0, total.error))

@@ -10,9 +10,8 @@ from jaxgap.forms.separable import Interval, Separable, mask
 from jaxgap.numerics.arithmetic import minus, rounded
 from jaxgap.numerics.rounding import Inexact, add, growth
 from jaxgap.numerics.tree import Array, namespace, real
+from jaxgap.proof.conjugates import entropies
 
-ELEMENTARY = 24
-"""The roundings allowed for a short formula with an exponential or a logarithm in it."""
 _NEWTON_STEPS = 7
 
 
@@ -32,15 +31,6 @@ def exponential_prox(b: Array, step: Array) -> Array:
 
     # Both starts are to the right of the root, from where Newton's method is monotone.
     return _newton(update, jnp.where(b + log_step > 1, jnp.log(jnp.maximum(b + log_step, 1)) - log_step, b))
-
-
-def log_of_rest(p: Array) -> Array:
-    """log(1 − p). Some versions of XLA get `log1p` wrong by over 100 roundings near −0.41."""
-    return jnp.where(p > 0.25, jnp.log(1 - p), jnp.log1p(-p))
-
-
-def x_log_x(p: Array) -> Array:
-    return p * jnp.log(jnp.where(p > 0, p, 1))
 
 
 def _sigmoid(t: Array) -> Array:
@@ -78,28 +68,20 @@ class LogisticLoss(Weighted):
         return -self.y * self.weights * _sigmoid(-self.y * x)
 
     def terms_above(self, x: Inexact) -> Array:
-        # The loss's slope is at most its weight.
-        return (self.terms(x.value) + self.weights * x.error) * (1 + growth(ELEMENTARY + self.roundings))
+        return entropies.logistic_above(self.terms(x.value), x.error, self.weights, self.roundings)
 
     def slopes(self) -> Interval:
         end = -self.y * self.weights
         xp = namespace(end)
         return rounded(xp.minimum(end, 0), self.roundings), rounded(xp.maximum(end, 0), self.roundings)
 
-    def _entropy(self, p: Array) -> Array:
-        """weights·(p·log p + (1 − p)·log(1 − p)), for p ≤ ½."""
-        return self.weights * (x_log_x(p) + (1 - p) * log_of_rest(p))
-
     def conjugate_terms(self, u: Array) -> Array:
         p = self._per_weight(-self.y * u)
-        return self._entropy(jnp.where(p > 0.5, 1 - p, p))
+        return self.weights * entropies.binary_entropy(jnp.where(p > 0.5, 1 - p, p))
 
     def conjugate_above(self, u: Inexact) -> Array:
-        p = self._per_weight(-self.y * u.value)
-        error = (self._per_weight(u.error) + growth(self.roundings + 4) * jnp.abs(p)) * (1 + growth(16))
-        # The entropy term is negative and grows with the distance of p from ½.
-        outermost = jnp.maximum(jnp.minimum(p, 1 - p) - error, 0)
-        return self._entropy(outermost) * (1 - growth(ELEMENTARY + self.roundings))
+        p = Inexact(self._per_weight(-self.y * u.value), self._per_weight(u.error))
+        return entropies.logistic_conjugate(p, self.weights, self.roundings)
 
     def maximiser(self, u: Array) -> Array:
         limits = np.finfo(real())
@@ -204,10 +186,8 @@ class PoissonLoss(Weighted):
         return self.weights * (self._mean(x) - self.y)
 
     def terms_above(self, x: Inexact) -> Array:
-        mean = self._mean(x.value)
-        error = mean * (jnp.expm1(x.error) + growth(ELEMENTARY + self.roundings))
-        error += self.y * (x.error + growth(self.roundings + 5) * jnp.abs(x.value))
-        return self.terms(x.value) + self.weights * error * (1 + growth(2 * ELEMENTARY))
+        error = entropies.poisson_error(x, self._mean(x.value), self.y, self.weights, self.roundings)
+        return self.terms(x.value) + error
 
     def slopes(self) -> Interval:
         high = namespace(self.weights).where(self.weights == 0, 0.0, np.inf)
@@ -218,18 +198,11 @@ class PoissonLoss(Weighted):
 
     def conjugate_terms(self, u: Array) -> Array:
         rate = jnp.maximum(self._rate(u), 0)
-        return self.weights * (x_log_x(rate) - rate)
+        return self.weights * (entropies.x_log_x(rate) - rate)
 
     def conjugate_above(self, u: Inexact) -> Array:
-        rate, size = self._rate(u.value), self._per_weight(jnp.abs(u.value)) + self.y
-        error = (self._per_weight(u.error) + growth(self.roundings + 4) * size) * (1 + growth(16))
-
-        def above(end: Array) -> Array:
-            entropy = x_log_x(end)
-            return entropy - end + growth(ELEMENTARY + self.roundings) * (jnp.abs(entropy) + end)
-
-        # A convex function is largest at an end of the interval.
-        return self.weights * jnp.maximum(*(above(jnp.maximum(rate + d, 0)) for d in (-error, error)))
+        per_weight = Inexact(*map(self._per_weight, u))
+        return entropies.poisson_conjugate(per_weight, self.y, self.weights, self.roundings)
 
     def maximiser(self, u: Array) -> Array:
         return jnp.log(jnp.maximum(self._rate(u), np.finfo(real()).tiny))

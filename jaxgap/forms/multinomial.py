@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.forms.form import Form
-from jaxgap.forms.likelihoods import ELEMENTARY, exponential_prox, log_of_rest, x_log_x
+from jaxgap.forms.likelihoods import exponential_prox
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array
+from jaxgap.proof.conjugates import entropies
 from jaxgap.proof.protocols import Cut
 
 _NEWTON_STEPS = 24
@@ -93,11 +94,8 @@ class MultinomialLoss(Form):
         return jnp.max(self.weights) / 2 * (1 + growth(self.roundings + 1))
 
     def value_with_error(self, x: Array) -> Inexact:
-        terms = self._terms(x)
-        # The logarithm's argument is at least 1, so its error is a few roundings in absolute terms.
-        chain = self.balanced + self.roundings + 2 * ELEMENTARY
-        return rounding.total(
-            terms, growth(chain) * terms + growth(chain) * self._weights()[:, 0] * (terms > 0)
+        return entropies.multinomial_total(
+            self._terms(x), self.balanced, self._weights()[:, 0], self.roundings
         )
 
     def cut(self, u: Array, x: Array) -> Cut:
@@ -109,20 +107,8 @@ class MultinomialLoss(Form):
         return Cut(box, self.tighten(Cut(box, jnp.inf)))
 
     def tighten(self, cut: Cut) -> Array:
-        share, own = self._per_weight(cut.slope.value), self._own()
-        error = self._per_weight(cut.slope.error) + growth(self.roundings + 4) * jnp.abs(share)
-
-        def entropy(side: int) -> Array:
-            end = share + side * error * (1 + growth(16))
-            lost = jnp.clip(-end, 0, 1)
-            at_label = (1 - lost) * log_of_rest(jnp.where(lost < 1, lost, 0))
-            return jnp.where(own, at_label, x_log_x(jnp.clip(end, 0, 1)))
-
-        # Each term is convex, so it is largest at an end of its interval; and it is negative.
-        terms = (
-            self._weights() * jnp.maximum(entropy(-1), entropy(1)) * (1 - growth(ELEMENTARY + self.roundings))
-        )
-        offset = jnp.where(jnp.isnan(share.sum()), jnp.inf, rounding.total(terms.ravel()).upper)
+        u = Inexact(*map(self._per_weight, cut.slope))
+        offset = entropies.multinomial_conjugate(u, self._own(), self._weights(), self.roundings)
         return jnp.fmin(cut.offset, offset)
 
     def max_feasible_step(self, inside: Inexact, target: Inexact, x: Array) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxgap.forms.form import Form
 from jaxgap.forms.separable import LINE, ZERO, Conjugate, Interval, Separable, mask
-from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import choose, clamp, is_zero, minus, over, rounded, show, sum_of, times
-from jaxgap.numerics.rounding import Inexact, growth
+from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, Fixed, namespace, on_host, real
+from jaxgap.proof.conjugates import piecewise
 
 HAS_KINK, CURVED, BOUNDED = 1, 2, 4
 """The bits of a coordinate's kind: left < right; curvature > 0; a finite bound."""
@@ -159,40 +159,22 @@ class PiecewiseQuadratic(Separable):
         low, high = self.slopes()
         return clamp(u - step * self.prox(u / step, 1 / step), low.value, high.value)
 
+    def _sides(self) -> Interval:
+        return self.part("left"), self.part("right")
+
     def terms_above(self, x: Inexact) -> Array:
-        d, move = minus(x, self.part("kink")) if self.has("kink") else x
-        size, error = jnp.abs(d) + move, jnp.zeros_like(d)
-        if self.has("left", "right"):
-            # A side counts only if the box reaches it.
-            for side, reached in (("left", d < move), ("right", d > -move)):
-                slope, doubt = self.part(side)
-                error += jnp.where(reached, abs(slope) * (move + growth(4) * size) + doubt * size, 0)
-        if self.has("curvature"):
-            curvature, doubt = self.part("curvature")
-            error += size * (curvature * (move + growth(2) * size) + doubt / 2 * size)
-        return self.terms(x.value) + error * (1 + growth(12))
+        d = minus(x, self.part("kink")) if self.has("kink") else x
+        sides = self._sides() if self.has("left", "right") else None
+        curvature = self.part("curvature") if self.has("curvature") else None
+        return self.terms(x.value) + piecewise.value_error(d, sides, curvature)
 
     def conjugate_above(self, u: Inexact) -> Array:
-        """φ*(u) = u·kink + the larger of the two sides' suprema, each monotone in every part."""
-        rest: Array = 0.0
+        rest, ends, kink = 0.0, None, self.part("kink")
+        if self.has("lower", "upper"):
+            ends = minus(self.part("lower"), kink), minus(self.part("upper"), kink)
         if self.has("curvature", "lower", "upper"):
-            rising, falling = minus(u, self.part("right")).upper, minus(self.part("left"), u).upper
-            curvature, straight = jnp.maximum(self.part("curvature").lower, 0), self.curvature == 0
-            if self.has("lower", "upper"):
-                low, high = (minus(end, self.part("kink")) for end in self.domain())
-                rest = jnp.maximum(
-                    _supremum(rising, curvature, straight, low.lower, high.upper),
-                    _supremum(falling, curvature, straight, -high.upper, -low.lower),
-                )
-            else:
-                excess = jnp.maximum(jnp.maximum(rising, falling), 0)
-                peak = jnp.where(curvature > 0, excess * (excess / curvature) * (0.5 + growth(2)), jnp.inf)
-                rest = jnp.where(straight | (excess == 0), 0, peak)
-        if not self.has("kink"):
-            return rest
-        kink, doubt = self.part("kink")
-        error = u.error * (abs(kink) + doubt) + jnp.abs(u.value) * (doubt + growth(3) * abs(kink))
-        return u.value * kink + rest + (error * (1 + growth(8)) + rounding.relative(rest, 2))
+            rest = piecewise.supremum(u, self._sides(), self.part("curvature"), ends)
+        return piecewise.with_kink(rest, u, kink) if self.has("kink") else rest
 
     def dual(self) -> Form:
         return _dual(self)
@@ -299,15 +281,3 @@ def _is(part: Any, default: float) -> bool:
 
 def as_leaf(part: Array) -> Array:
     return np.asarray(part, real()) if on_host(part) else part.astype(real())
-
-
-def _supremum(excess: Array, curvature: Array, straight: Array, low: Array, high: Array) -> Array:
-    """An upper bound on excess·d − curvature·d²/2 over d ≥ 0 in [low, high], where that is finite."""
-    near = jnp.maximum(low, 0)
-    # No division by a zero curvature: XLA does not keep the sign of a zero.
-    d = jnp.clip(jnp.where(excess > 0, jnp.where(curvature > 0, excess / curvature, jnp.inf), 0), near, high)
-    # Along an unbounded straight side only slopes with no excess are in the domain.
-    endless = straight & jnp.isinf(d)
-    d, excess = jnp.where(endless, near, d), jnp.where(endless, 0, excess)
-    value = d * (excess - curvature / 2 * d) + growth(6) * d * (jnp.abs(excess) + curvature * d)
-    return jnp.where(high < 0, -jnp.inf, value)

@@ -5,13 +5,13 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxgap.blackbox.gradient_oracle import perturbed
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.scalar import at, one_by_one
 from jaxgap.numerics.tree import Array
 from jaxgap.operators.packed import Packed, pack
+from jaxgap.proof.conjugates.oracles import perturbed
 from jaxgap.solvers import coordinate_updates as updates
 from jaxgap.solvers import sampling
 from jaxgap.solvers.base import Solver

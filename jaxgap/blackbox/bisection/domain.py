@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.blackbox.bisection.terms import Sample, Terms
+from jaxgap.blackbox.bisection.terms import Terms
 from jaxgap.blackbox.probes import concretely
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.tree import Array, real
+from jaxgap.proof.conjugates.bisection import Sample
 
 _DISTANCES = 1.0137 * 10.0 ** np.concatenate([np.arange(-6, -2), np.arange(-2, 4, 1 / 3), np.arange(4, 13)])
 _SEAM = 1e-10

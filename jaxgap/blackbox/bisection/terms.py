@@ -19,6 +19,7 @@ from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Node, namespace, real
+from jaxgap.proof.conjugates.bisection import Sample
 
 _BRANCHES = COMPARISONS | {"abs", "sign", "max", "min", "clamp"}
 
@@ -35,16 +36,6 @@ class Limit(NamedTuple):
     slope: Array
     overflow: Array
     switch: Array
-
-
-class Sample(NamedTuple):
-    """A value and a subgradient at `t`, where it is `inside` the domain; or proof that it is `outside`."""
-
-    t: Array
-    value: Inexact
-    slope: Inexact
-    inside: Array
-    outside: Array
 
 
 class Terms(Node):

@@ -1,0 +1,53 @@
+"""h(x) = Σᵢ hᵢ(Mᵢx). Whenever ΣMᵢᵀqᵢ = u, its conjugate at u is at most Σhᵢ*(qᵢ).
+
+An inner solver suggests the qᵢ, and what they leave over is shared out exactly, so an inexact solver can only
+loosen a bound. The `images` Mᵢx are only guesses of where the slopes touch.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.numerics import rounding
+from jaxgap.numerics.arithmetic import minus, plus
+from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.tree import Array
+from jaxgap.proof.protocols import Atom, Cut, DualSplit, Map
+
+Terms = Sequence[tuple[Atom, Map | None]]
+"""Each hᵢ and Mᵢ; None is the identity."""
+Shares = Callable[[Inexact], dict[int, Inexact] | None]
+"""A right inverse: for a box of residuals r, boxes of slopes for some terms that hold qᵢ with ΣMᵢᵀqᵢ = r.
+None where there is no such inverse."""
+
+
+def summed(terms: Terms, cuts: Sequence[Cut]) -> Cut:
+    """hᵢ(Mᵢx) ≥ ⟨qᵢ, Mᵢx⟩ − cᵢ, added up."""
+    pairs = zip(terms, cuts, strict=True)
+    slopes = (cut.slope if M is None else M.adjoint_with_error(cut.slope) for (_, M), cut in pairs)
+    return Cut(functools.reduce(plus, slopes), rounding.upper_sum(*(cut.offset for cut in cuts)))
+
+
+def cuts_at(terms: Terms, slopes: Sequence[Array], images: Sequence[Array]) -> list[Cut]:
+    return [h.cut(q, z) for (h, _), q, z in zip(terms, slopes, images, strict=True)]
+
+
+def split(
+    terms: Terms, shares: Shares, u: Inexact, slopes: Sequence[Array], images: Sequence[Array]
+) -> DualSplit:
+    """The splits of the terms that take a share, by number; and the sum of the other terms' offsets."""
+    cuts = cuts_at(terms, slopes, images)
+    taken = shares(minus(u, summed(terms, cuts).slope))
+    splits = {
+        i: terms[i][0].dual_split(plus(cuts[i].slope, share), images[i]) for i, share in (taken or {}).items()
+    }
+    offsets = [cut.offset for i, cut in enumerate(cuts) if i not in splits]
+    return splits, Inexact.exact(rounding.upper_sum(jnp.asarray(np.inf if taken is None else 0.0), *offsets))
+
+
+def conjugate_bound(terms: Terms, split: DualSplit, images: dict[int, Array]) -> Array:
+    splits, offset = split
+    bounds = (terms[i][0].conjugate_bound(own, images[i]) for i, own in splits.items())
+    return rounding.upper_sum(offset.upper, *bounds)

@@ -1,0 +1,170 @@
+"""The proof for f and g taken whole: tight on what the searches find, and true whatever they find.
+
+Each search is wrapped, so that every array that it returns is multiplied by a traced factor of its own. One
+compiled program then serves all the corruptions of a problem.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from judges import optimum, squares, synthetic, tolerance
+
+import jaxgap as jg
+from jaxgap.blackbox.bisection import Bisection
+from jaxgap.blackbox.prox_oracle import ProxOracle
+from jaxgap.calculus.composite import Composite
+from jaxgap.certificates import bound
+from jaxgap.dual_search import admissible, enclosure, setup
+from jaxgap.dual_search.anchor import from_weaker_penalty
+from jaxgap.dual_search.free import FreeColumns
+from jaxgap.numerics import descent
+from jaxgap.proof.fenchel.weaker import straightened
+
+FACTORS = (0, 1 - 1e-6, 1 + 1e-6, 0.5, 3, -1, 1e300, np.nan)
+SHAKES = np.logspace(-12, 0, 25)
+MOST_PARTS = 16
+
+A, y, _, counts = synthetic()
+A = A[:, :6]
+N = A.shape[1]
+rng = np.random.default_rng(0)
+dummies = np.c_[np.eye(70)[np.arange(140) % 70], rng.normal(size=140)]
+response = rng.normal(size=140)
+
+
+def poisson(z):
+    return cp.sum(cp.exp(z)) - counts @ z
+
+
+def length(x):
+    return jnp.hypot(x[0], x[1])
+
+
+class Case(NamedTuple):
+    problem: Any
+    objective: Any
+    searches: list
+    """The owner and the name of each function that returns evidence."""
+    by_candidate: bool = False
+    """The solver's dual point must carry the bound alone, so x is far from the minimiser."""
+
+
+CASES = {
+    "a solver's dual point, Newton's landing, the stencil and the mix": Case(
+        lambda: jg.Problem(jg.Poisson(counts), jg.L1(2.0), A, intercept=True),
+        lambda x: poisson(A @ x[:N] + x[N]) + 2 * cp.norm1(x[:N]),
+        [(admissible, "newton"), (FreeColumns, "apply"), (bound, "mixing_weight")],
+        by_candidate=True,
+    ),
+    "the anchor of a bare loss": Case(
+        lambda: jg.Problem(lambda z: jnp.sum(jnp.exp(z) - counts * z), jg.L1(2.0), A),
+        lambda x: poisson(A @ x) + 2 * cp.norm1(x),
+        [(descent, "minimise"), (bound, "mixing_weight")],
+    ),
+    "the anchor of a cone": Case(
+        lambda: jg.Problem(jg.LeastSquares(y), jg.NonNegative(), A),
+        lambda x: squares(A @ x, y) + cp.transforms.indicator([x >= 0]),
+        [(descent, "minimise"), (bound, "mixing_weight")],
+    ),
+    "the slopes of a sum": Case(
+        lambda: jg.Problem(jg.LeastSquares(y), jg.TotalVariation(2.0) + jg.L1(1.0), A),
+        lambda x: squares(A @ x, y) + 2 * cp.tv(x) + cp.norm1(x),
+        [(Composite, "_multipliers"), (bound, "mixing_weight")],
+    ),
+    "a forest": Case(
+        lambda: jg.Problem(jg.LeastSquares(response), None, dummies),
+        lambda x: squares(dummies @ x, response),
+        [(enclosure, name) for name in ("newton_on_levels", "widest_forest", "border_inverse", "Aim")],
+    ),
+    "the points of a declared prox": Case(
+        lambda: jg.Problem(
+            jg.LeastSquares(y),
+            jg.Custom(length, prox=lambda x, step: x * jnp.maximum(1 - step / length(x), 0)),
+            A[:, :2],
+        ),
+        lambda x: squares(A[:, :2] @ x, y) + cp.norm(x),
+        [(ProxOracle, "_approach"), (ProxOracle, "_share"), (bound, "mixing_weight")],
+    ),
+    "the start of a bisection": Case(
+        lambda: jg.Problem(jg.LeastSquares(y), lambda x: jnp.sum(jnp.abs(x) + jnp.abs(x) ** 1.5), A),
+        lambda x: squares(A @ x, y) + cp.norm1(x) + cp.sum(cp.abs(x) ** 1.5),
+        [(Bisection, "_start"), (bound, "mixing_weight")],
+    ),
+}
+
+
+class Corrupter:
+    """Gives each part of each search's result a place among the `factors`."""
+
+    def __init__(self):
+        self.places, self.factors = {}, None
+
+    def spoil(self, name, result):
+        parts, structure = jax.tree.flatten(result)
+        places = [self.places.setdefault((name, i), len(self.places)) for i in range(len(parts))]
+        return structure.unflatten(map(self._scaled, map(jnp.asarray, parts), places))
+
+    def _scaled(self, part, place):
+        """The even entries take one factor, and the odd ones another."""
+        scaled = part * self.factors[place, np.arange(part.size).reshape(part.shape) % 2]
+        is_count = jnp.issubdtype(part.dtype, jnp.integer)
+        return jnp.clip(scaled, -1000, 1000).astype(part.dtype) if is_count else scaled
+
+    def wrapped(self, search):
+        return lambda *arguments: self.spoil(search.__name__, search(*arguments))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_corrupt_evidence_gives_a_looser_bound_and_never_a_false_one(name, monkeypatch):
+    case, corrupter = CASES[name], Corrupter()
+    model = case.problem().model
+    minimum, best = optimum(case.objective, model.g.size)
+    for owner, search in case.searches:
+        monkeypatch.setattr(owner, search, corrupter.wrapped(getattr(owner, search)))
+
+    @jax.jit
+    def by_corrupt_searches(model, factors):
+        corrupter.factors = factors
+        x = corrupter.spoil("x", 0 * best if case.by_candidate else best)
+        w = corrupter.spoil("w", model.point(best).w) if case.by_candidate else None
+        ready = setup.quick_setup(model, x)
+        if not model.g.centred:
+            ready = ready._replace(anchor=from_weaker_penalty(model, ready.block, x, ready.anchor))
+        return bound.by_cuts_of_f(model, ready, x, w).bound.value
+
+    lower_bound = functools.partial(by_corrupt_searches, model)
+    intact = np.ones((MOST_PARTS, 2))
+    assert lower_bound(intact) == pytest.approx(minimum, rel=1e-4)
+    assert {search for _, search in case.searches} <= {search for search, _ in corrupter.places}
+    assert len(corrupter.places) <= MOST_PARTS
+
+    alone = [
+        np.where(np.arange(MOST_PARTS)[:, None] == place, pair, 1)
+        for place in corrupter.places.values()
+        for factor in FACTORS
+        for pair in ((factor, factor), (factor, 1))
+    ]
+    shaken = [1 + size * np.random.default_rng(i).normal(size=intact.shape) for i, size in enumerate(SHAKES)]
+    bounds = np.array([lower_bound(factors) for factors in alone + shaken])
+    assert np.all(bounds <= minimum + tolerance(minimum))
+    assert lower_bound(np.nan * intact) < minimum - 1
+
+
+def test_any_choice_of_terms_to_straighten_gives_a_minorant():
+    rng, t = np.random.default_rng(0), np.linspace(-5, 5, 41)[:, None]
+
+    def terms(left, right, curvature, kink, lower, upper):
+        values = np.maximum(left * (t - kink), right * (t - kink)) + curvature * (t - kink) ** 2 / 2
+        return np.where((lower <= t) & (t <= upper), values, np.inf)
+
+    for _ in range(50):
+        left, right = np.sort(rng.normal(size=(2, 3)), axis=0)
+        g = {"left": left, "right": right, "curvature": rng.random(3), "kink": rng.normal(size=3)}
+        g |= {"lower": -4.0, "upper": np.inf}
+        h, _ = straightened(g, {}, rng.random(3) < 0.7, rng.choice([-1, 0, 1, np.nan], 3))
+        assert np.all(terms(**h) <= terms(**g))
