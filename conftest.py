@@ -30,6 +30,12 @@ def float32():
         yield
 
 
+@pytest.fixture
+def always_compiled(monkeypatch):
+    """For tests of what is compiled. All others meet NumPy in a program's first uses, as users do."""
+    monkeypatch.setattr("jaxgap.numerics.compilation.INTERPRETED_USES", 0)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def share_compiled_programs(tmp_path_factory, worker_id):
     """Among the modules and the workers of one run."""

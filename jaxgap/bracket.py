@@ -79,7 +79,7 @@ def audit(problem: Problem, params: PyTree, *, within: float = 1.1, solver: Solv
 def _by_a_run(
     problem: Problem, params: PyTree, solver: Solver | None, within: Array
 ) -> tuple[Evidence, _End]:
-    model, (x, w) = constant(problem.model), start.starting_point(problem, params)
+    model, (x, w, _) = constant(problem.model), start.starting_point(problem, params)
     setup, solver = set_up(model, x), start.choose(model, solver).prepare(model, x)
     evidence = examine(model, setup, constant(problem.ravel(params)))
     tolerance = Tolerance.of(model, 0, 0)._replace(share=(within - 1) / 2, reference=evidence.objective.value)

@@ -137,7 +137,7 @@ def solve_path(
         return continuation.point, solution
 
     if is_staging() or is_traced(check_problem(problem), scales):
-        first = start.starting_point(problem, None)[0], jnp.zeros(problem.model.A.shape[0])
+        first = start.starting_point(problem, None).x, jnp.zeros(problem.model.A.shape[0])
         stacked = jax.lax.scan(step, first, scales)[1]
         return Path(scales=scales, intercept=problem.intercept, **vars(stacked))
     uncast = np.asarray(uncast, np.float64)
@@ -170,7 +170,7 @@ class _Continuation:
         if (conic := conic_route(problem, self.solver)) is not None:
             return solve_conic(problem, conic, tol, rtol, self.max_steps)
         model = constant(problem.model)
-        x, w = self.point or start.starting_point(problem, None)
+        x, w, *_ = self.point or start.starting_point(problem, None)
         structure = jax.tree.structure(model)
         method = self.prepared.get(structure)
         if method is None:

@@ -6,6 +6,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
+_HINTS = ("has_native", "native")
 MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "functions.adjusted": ("calculus.transformed", {"Adjusted": "AffineTransformed"}),
     "functions.arithmetic": ("numerics.arithmetic", {}),
@@ -28,6 +29,7 @@ MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "functions.smooth": ("blackbox.gradient_oracle", {"Smooth": "GradientOracle"}),
     "functions.splitting": ("calculus.splitting", {}),
     "functions.unread": ("blackbox.subgradient_oracle", {"Unread": "SubgradientOracle"}),
+    "numerics.compilation": ("numerics.compilation", {name: f"numerics.hints.{name}" for name in _HINTS}),
     "numerics.rounding": ("numerics.rounding", {"leeway": "feasibility_tolerance"}),
 }
 """For each old module, today's module and the names that changed. A name with a dot is in another module."""

@@ -3,8 +3,12 @@
 import functools
 
 import cvxpy as cp
+import jax
 import numpy as np
 from sklearn import datasets
+
+from jaxgap.numerics import jaxpr
+from jaxgap.numerics.interpreter import Interpreter
 
 
 @functools.cache
@@ -31,6 +35,14 @@ def optimum(objective, n, constraints=lambda x: []):
     problem = cp.Problem(cp.Minimize(objective(x)), constraints(x))
     problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     return problem.value, x.value
+
+
+def in_numpy(function, *args):
+    """The result of the interpreter, with no limit to its work."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    interpreter = Interpreter(*jaxpr.values_of(traced))
+    interpreter.allowance = 10**9
+    return jax.tree.structure(shapes).unflatten(interpreter(list(map(np.asarray, jax.tree.leaves(args)))))
 
 
 def logistic(z, labels):

@@ -1,5 +1,6 @@
 """What a first solve compiles. A count is stable where a time is not."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +8,8 @@ import pytest
 from judges import synthetic
 
 import jaxgap as jg
-from jaxgap.numerics import compilation
+from jaxgap.numerics import compilation, hints
+from jaxgap.operators.memory import aligned
 
 
 def compilations(action):
@@ -17,7 +19,7 @@ def compilations(action):
         if "backend_compile" in event:
             names.append(fun_name)
 
-    compilation.hints()
+    hints.hints()
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         action()
@@ -26,12 +28,57 @@ def compilations(action):
     return names
 
 
-def test_a_lasso_is_three_programs():
+def test_a_lasso_is_three_programs_which_its_third_solve_compiles():
     A, y, *_ = synthetic(43, 23)
-    assert len(compilations(lambda: jg.solve(jg.Problem(jg.LeastSquares(y), jg.L1(2.0), A)))) == 3
+    solutions = []
+
+    def fit():
+        solutions.append(jg.solve(jg.Problem(jg.LeastSquares(y), jg.L1(2.0), A)))
+
+    assert [len(compilations(fit)) for _ in range(4)] == [0, 0, 3, 0]
+    chex.assert_trees_all_equal(*solutions[:2])
+    chex.assert_trees_all_equal_shapes_and_dtypes(solutions[0], solutions[3])
+    np.testing.assert_allclose(solutions[0].params, solutions[3].params, atol=1e-12)
+    assert isinstance(solutions[0].params, jax.Array)
 
 
-def test_a_bare_loss_in_the_default_precision_is_a_dozen_programs_and_other_units_none(float32):
+@pytest.mark.parametrize("intercept", [False, True])
+def test_edits_in_a_notebook_compile_nothing(float32, intercept):
+    def fit(rows, loss, lam):
+        A, y, *_ = synthetic(rows, 50)
+        f, g = lambda z: jnp.sum(loss(z - y)), lambda x: lam * jnp.sum(jnp.abs(x))
+        assert jg.solve(jg.Problem(f, g, A, intercept=intercept)).converged
+
+    def robust(r):
+        return jnp.sqrt(1 + r**2)
+
+    edits = [
+        (200, robust, 15.0),
+        (200, robust, 9.0),
+        (202, robust, 9.0),
+        (202, lambda r: jnp.logaddexp(r, -r), 9.0),
+    ]
+    # What the edits leave as it was is small, and is compiled at its third use.
+    assert set(compilations(lambda: [fit(*edit) for edit in edits])) <= {"jit(unravel)", "jit(_penalty_at)"}
+
+
+def test_a_long_run_is_compiled_at_once_and_starts_again():
+    count = compilation.compiled(lambda n: jax.lax.fori_loop(0, n, lambda i, total: total + i, 0))
+    assert not compilations(lambda: np.testing.assert_equal(int(count(10)), 45))
+    assert len(compilations(lambda: np.testing.assert_equal(int(count(10**5)), 4_999_950_000))) == 1
+
+
+def test_a_result_is_no_view_of_the_users_array():
+    array = aligned((64,), float)
+    array[:] = 1
+    result = compilation.compiled(lambda x: x)(array)
+    array[:] = 2
+    assert result.sum() == 64
+
+
+def test_a_bare_loss_in_the_default_precision_is_a_dozen_programs_and_other_units_none(
+    float32, always_compiled
+):
     A, y, *_ = synthetic(47, 19)
 
     def fit(X):
@@ -44,9 +91,9 @@ def test_a_bare_loss_in_the_default_precision_is_a_dozen_programs_and_other_unit
 
 
 def test_an_option_that_xla_refuses_is_dropped_and_the_others_stay(monkeypatch):
-    known = compilation.hints()
-    monkeypatch.setitem(compilation._WISHES, "xla_cpu_option_of_another_version", True)
-    assert compilation.hints.__wrapped__() == known
+    known = hints.hints()
+    monkeypatch.setitem(hints._WISHES, "xla_cpu_option_of_another_version", True)
+    assert hints.hints.__wrapped__() == known
     assert known.marks and "xla_disable_hlo_passes" in known.options
 
 

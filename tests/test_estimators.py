@@ -234,7 +234,7 @@ def test_a_fold_that_trains_on_one_class_has_no_score():
         ConvexClassifierCV(alphas=2, cv=folds[:1]).fit(X, two)
 
 
-def test_other_folds_and_alphas_of_sparse_data_compile_nothing():
+def test_other_folds_and_alphas_of_sparse_data_compile_nothing(always_compiled):
     wide = scipy.sparse.csr_array(np.hstack([X, rng.normal(size=(60, 34)) * (rng.random((60, 34)) < 0.3)]))
     ConvexRegressorCV(penalty="l1", alphas=[0.5, 0.2], cv=2).fit(wide, y, weights)
     folds, compiled = KFold(7, shuffle=True, random_state=0), []

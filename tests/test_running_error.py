@@ -8,9 +8,10 @@ import pytest
 from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from judges import in_numpy
 
 import jaxgap as jg
-from jaxgap.numerics import jaxpr
+from jaxgap.numerics import jaxpr, primitives
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 
@@ -70,9 +71,10 @@ def test_every_scalar_function_is_measured():
     assert FUNCTIONS.keys() >= jaxpr.ELEMENTARY
 
 
+@pytest.mark.parametrize("engine", ["XLA", "NumPy"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @mp.workdps(40)
-def test_the_allowance_for_each_scalar_function_is_true_and_tight(dtype):
+def test_the_allowance_for_each_scalar_function_is_true_and_tight(dtype, engine):
     def function(name):
         others, order = FUNCTIONS[name][3:], -1 if name in LAST_ARGUMENT_VARIES else 1
         return lambda x: getattr(lax, name)(*(x, *others)[::order])
@@ -81,8 +83,10 @@ def test_the_allowance_for_each_scalar_function_is_true_and_tight(dtype):
     points = {name: x[(x > row[1]) & (x < row[2])] for name, row in FUNCTIONS.items() if hasattr(lax, name)}
     every = lambda points: {name: measured(function(name), Inexact.exact(x)) for name, x in points.items()}
     with jax.enable_x64(dtype == "float64"):
-        # As users get it: the optimiser fuses products into sums, which changes the roundings.
-        results = jax.jit(every, compiler_options={"xla_backend_optimization_level": 3})(points)
+        if engine == "NumPy":
+            results = in_numpy(every, {name: x for name, x in points.items() if name in primitives.RULES})
+        else:  # As users get it: the optimiser fuses products into sums, which changes the roundings.
+            results = jax.jit(every, compiler_options={"xla_backend_optimization_level": 3})(points)
     faults = {}
     for name, (value, error) in jax.tree.map(np.asarray, results).items():
         truth = np.array([FUNCTIONS[name][0](t, *FUNCTIONS[name][3:]) for t in exactly(points[name])])

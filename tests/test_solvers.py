@@ -126,7 +126,7 @@ def test_jit_and_vmap_give_each_member_its_own_gap_and_status():
     assert batch.gap[0] != batch.gap[1]
 
 
-def test_new_numbers_compile_nothing():
+def test_new_numbers_compile_nothing(always_compiled):
     def build(seed):
         data, _, signs, _ = synthetic(seed=seed)
         lam = 2.0 + seed / 10

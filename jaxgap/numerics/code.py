@@ -79,9 +79,20 @@ class Code:
         def read(number: int) -> Any:
             return values[number] if number >= 0 else constants[~number]
 
-        for operation in self.operations:
+        for operation, spent in zip(self.operations, self._last_reads, strict=True):
             values += rule(operation, list(map(read, operation.inputs)))
+            for number in spent:
+                values[number] = None
         return list(map(read, self.outputs))
+
+    @functools.cached_property
+    def _last_reads(self) -> list[list[int]]:
+        """For each operation, the values that are not needed after it."""
+        needed, spent = set(self.outputs), []
+        for operation in reversed(self.operations):
+            spent.append([number for number in operation.inputs if number >= 0 and number not in needed])
+            needed.update(operation.inputs)
+        return spent[::-1]
 
     def walk(self) -> Iterator[Operation]:
         """All operations, at any depth, but for those inside a function that is known as a whole."""

@@ -1,90 +1,107 @@
-"""What jaxgap asks of XLA on the CPU, for single programs. No global setting is changed."""
+"""When a program is compiled. Outside a trace its first two uses run in NumPy, if they are short.
 
+XLA takes seconds for a solver's programs, which on small data is the time of a thousand runs. So it is kept
+for the programs that come back, or that run long.
+"""
+
+import contextvars
 import functools
 import os
+import weakref
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
+import numpy as np
 
-from jaxgap.numerics.tree import Array, PyTree, T, is_eager
+from jaxgap.numerics import jaxpr
+from jaxgap.numerics.hints import hints, takes_hints
+from jaxgap.numerics.interpreter import Interpreter, TooDear, is_plain
+from jaxgap.numerics.tree import Array, PyTree, is_eager, is_traced
 
-_WISHES = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
-"""The older code generator, where XLA still has it, takes half the time on a solver's many small kernels.
-A short sum is one kernel, not a tree of three; the error bounds hold for any order."""
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
-"""Halves the time to compile, which on small arrays is that of a thousand runs."""
 _SMALL = 2**14
 """The most entries of any argument of a program that is left unoptimised."""
+INTERPRETED_USES = int(os.environ.get("JAXGAP_INTERPRETED_USES", 2))
+
+_may_compile = contextvars.ContextVar("may_compile", default=False)
 
 
-class Hints(NamedTuple):
-    """What this XLA accepts: options for any program, further ones for a small one, and marked kernels."""
-
-    options: dict[str, Any]
-    if_small: dict[str, Any]
-    marks: bool
+class _NotCompiled(Exception):
+    """JAX has no compiled program for these arguments. Asking it this way costs a warm call nothing."""
 
 
-def takes_hints() -> bool:
-    """Whether programs run on the CPU, which is what the hints are for."""
-    return jax.default_backend() == "cpu"
+class _Trial:
+    """A traced program that has not been compiled, and its `uses` so far. Each has an `allowance`."""
+
+    def __init__(self, traced: Any):
+        self.interpreter = Interpreter(*jaxpr.values_of(traced.jaxpr))
+        self.inputs, self.outputs = traced.jaxpr.in_avals, traced.jaxpr.out_avals
+        self.structure: Any = jax.tree.structure(traced.out_info)
+        self.allowance, self.uses = self.interpreter.allowance, 0
+        self.last_user: object = None
+
+    def run(self, user: object, leaves: list[Array]) -> PyTree:
+        if user is not self.last_user:
+            self.uses, self.last_user = self.uses + 1, user
+            self.interpreter.allowance = self.allowance
+        if self.uses > INTERPRETED_USES:
+            raise TooDear
+        arrays = [np.asarray(leaf, like.dtype) for leaf, like in zip(leaves, self.inputs, strict=True)]
+        results = map(_as_result, self.interpreter(arrays), self.outputs)
+        return self.structure.unflatten(jax.device_put(list(results)))
 
 
-@functools.cache
-def hints() -> Hints:
-    """XLA's options and marks come and go, so they are tried once, on a tiny program."""
-    wishes = _WISHES | _UNOPTIMISED | {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
-    if not takes_hints():
-        return Hints({}, {}, False)
-    with jax.core.eval_context():
-        trial = jax.jit(lambda x: _as_kernel(lambda: -x)).lower(jax.ShapeDtypeStruct((1,), jnp.int32))
-    while True:
-        try:
-            text = trial.compile(wishes).as_text() or ""
-        except jax.errors.JaxRuntimeError as refusal:
-            if not wishes:
-                return Hints({}, {}, False)
-            others = {name: value for name, value in wishes.items() if name not in str(refusal)}
-            wishes = others if others != wishes else {}
-        else:
-            options = {name: value for name, value in wishes.items() if name not in _UNOPTIMISED}
-            return Hints(options, wishes, "xla_cpu_small_call" in text)
-
-
-def has_native() -> bool:
-    """Whether `native` has an effect. Among several devices any array may be sharded, and a kernel that holds
-    messages between them fails to compile."""
-    return jax.device_count() == 1 and hints().marks
+def _as_result(array: np.ndarray, like: Any) -> Array:
+    """A copy, since it may be a view of the user's array, of the type that XLA would give."""
+    return array.item() if like.weak_type and not array.ndim else np.array(array, order="C")
 
 
 class Compiled:
-    """`jax.jit`, compiled sooner. Only an outermost `jit` may have options. `traces` counts new shapes."""
+    """`jax.jit`, with a first answer that comes sooner. Only an outermost `jit` may have options."""
 
-    def __init__(self, function: Callable[..., Any], **arguments: Any):
+    def __init__(self, function: Callable[..., Any], static_argnums: int | None = None):
         @functools.wraps(function)
-        def counted(*args: Any) -> Any:
-            self.traces += 1
-            return function(*args)
+        def if_allowed(*args: Any) -> Any:
+            if not _may_compile.get():
+                raise _NotCompiled
+            self.compilations += 1
+            return self.nested(*args)
 
         @functools.cache
         def outermost(small: bool) -> Any:
             options = hints().if_small if small else hints().options
-            return jax.jit(counted, compiler_options=options, **arguments)
+            return jax.jit(if_allowed, compiler_options=options, static_argnums=static_argnums)
 
         functools.update_wrapper(self, function)
-        self.traces = 0
-        self.nested = jax.jit(counted, **arguments)
+        self.static, self.compilations = static_argnums, 0
+        self.nested = jax.jit(function, static_argnums=static_argnums)
         self.outermost = outermost
+        self.trials: weakref.WeakKeyDictionary[Any, _Trial] = weakref.WeakKeyDictionary()
 
     def __call__(self, *args: Any) -> Any:
-        return (self.outermost(is_small(args)) if is_eager() else self.nested)(*args)
+        return Caller(is_small(args))(self, *args) if is_eager() else self.nested(*args)
+
+    def interpreted(self, user: object, args: tuple[Any, ...]) -> PyTree:
+        """The result by NumPy. Raises `TooDear` if XLA is the better choice, or the only one."""
+        leaves = jax.tree.leaves([arg for i, arg in enumerate(args) if i != self.static])
+        if not INTERPRETED_USES or jax.config.jax_disable_jit or not _suit_numpy(leaves):
+            raise TooDear
+        traced = self.nested.trace(*args)
+        if traced.jaxpr not in self.trials:
+            self.trials[traced.jaxpr] = _Trial(traced)
+        return self.trials[traced.jaxpr].run(user, leaves)
 
 
 compiled = Compiled
+
+
+def _suit_numpy(leaves: list[Array]) -> bool:
+    """Whether they are plain arrays where a result would be by default: on the first CPU device."""
+    if not takes_hints() or is_traced(leaves):
+        return False
+    arrays, home = [leaf for leaf in leaves if isinstance(leaf, jax.Array)], {jax.local_devices()[0]}
+    return all(is_plain(array) and array.devices() == home for array in arrays)
 
 
 def is_small(*trees: PyTree) -> bool:
@@ -92,40 +109,37 @@ def is_small(*trees: PyTree) -> bool:
     return all(getattr(leaf, "size", 1) <= _SMALL for leaf in jax.tree.leaves(trees))
 
 
-class Caller(NamedTuple):
-    """Calls programs that work on the same data, whose size it need look at only once.
+class Caller:
+    """Calls programs on the same data, whose size it need look at only once. All its calls are one use.
 
     With a `pool` it only has that compile them for a later call, and returns the shapes of their results.
     """
 
-    small: bool
-    pool: Executor | None = None
+    def __init__(self, small: bool, pool: Executor | None = None):
+        self.small, self.pool = small, pool
 
     def __call__(self, program: Compiled, *args: Any) -> Any:
-        if self.pool is None:
-            return (program.outermost(self.small) if is_eager() else program.nested)(*args)
-        lowered = program.outermost(self.small).lower(*args)
-        self.pool.submit(lowered.compile)
-        return lowered.out_info
+        if not is_eager():
+            return program.nested(*args)
+        if self.pool is not None:
+            lowered = _compiling(program.outermost(self.small).lower, args)
+            self.pool.submit(lowered.compile)
+            return lowered.out_info
+        if program.compilations:
+            try:
+                return program.outermost(self.small)(*args)
+            except _NotCompiled:
+                pass
+        try:
+            return program.interpreted(self, args)
+        except TooDear:
+            pass
+        return _compiling(program.outermost(self.small), args)
 
 
-def native(loop: Callable[[], T]) -> T:
-    """Runs `loop` as one kernel, as XLA does with small loops, which spares a dispatch for each operation.
-
-    It may hold only control flow, slices and elementwise operations.
-    """
-    return _as_kernel(loop) if has_native() else loop()
-
-
-def _as_kernel(loop: Callable[[], T]) -> T:
-    program, shapes = jax.make_jaxpr(loop, return_shape=True)()
-
-    def kernel(operands: list[Array]) -> list[Array]:
-        used = sum(operand.ravel()[0] != 0 for operand in operands)
-        return [*jax.core.eval_jaxpr(getattr(program, "jaxpr", program), operands), jnp.asarray(used)]
-
-    # XLA aborts on a kernel with an unused operand. So a last result reads them all, and the barriers keep
-    # XLA from dropping that result, or from replacing an operand by its constant value.
-    results = jax.jit(kernel)(jax.lax.optimization_barrier(list(program.consts)))
-    results = [set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false") for result in results]
-    return jax.tree.unflatten(jax.tree.structure(shapes), jax.lax.optimization_barrier(results)[:-1])
+def _compiling(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    token = _may_compile.set(True)
+    try:
+        return function(*args)
+    finally:
+        _may_compile.reset(token)

@@ -20,6 +20,7 @@ from jax.extend import core, source_info_util
 
 from jaxgap.numerics import code
 from jaxgap.numerics.code import Code, Operation, is_float
+from jaxgap.numerics.primitives import SHORTCUT
 from jaxgap.numerics.tree import Array, Fixed, PyTree
 
 
@@ -105,6 +106,12 @@ def trace(fn: Callable[..., PyTree], *example: PyTree, rules: bool = True) -> tu
     return _translate(jaxpr, constants, 0 if rules else None), constants, jax.tree.structure(shapes)
 
 
+def values_of(jaxpr: Any) -> tuple[Code, list[Array]]:
+    """The code of a jaxpr and its constants, for no other purpose than to evaluate it."""
+    constants: list[Array] = []
+    return _translate(jaxpr, constants, None, _Evaluator), constants
+
+
 def users_line(source: Sequence[Any]) -> str | None:
     """The file, the number and the text of the user's line behind an operation's `source`."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -116,10 +123,10 @@ def users_line(source: Sequence[Any]) -> str | None:
     return None
 
 
-def _translate(jaxpr: Any, constants: list[Array], order: int | None) -> Code:
+def _translate(jaxpr: Any, constants: list[Array], order: int | None, kind: Any = None) -> Code:
     """`jaxpr` as the code of a derivative of this `order`, or of values only. It adds to `constants`."""
     count = len(_opened(jaxpr)[0].invars)
-    writer = _Writer(count, constants, order)
+    writer = (kind or _Writer)(count, constants, order)
     outputs = writer.inline(jaxpr, range(count))
     return Code(tuple(writer.operations), tuple(outputs))
 
@@ -199,7 +206,7 @@ class _Writer:
         if name in code.CONTROL_FLOW:
             jaxprs, params = _control_flow(name, params)
             constants: list[Array] = []
-            bodies = tuple(_translate(jaxpr, constants, self.order) for jaxpr in jaxprs)
+            bodies = tuple(_translate(jaxpr, constants, self.order, type(self)) for jaxpr in jaxprs)
             return self.emit(eqn, name, inputs, params, code.CONTROL_FLOW[name], bodies, constants)
         if name == "scatter" and params["update_jaxpr"] is not None:  # `x.at[i].apply(fn)` is no move.
             name = "scatter_apply"
@@ -223,7 +230,7 @@ class _Writer:
         bodies: tuple[Code, ...] = (),
         constants: Sequence[Array] = (),
     ) -> Sequence[int]:
-        key = eqn.primitive, bodies, _key(params, self.order)
+        key = eqn.primitive, bodies, self.key(params)
         numbers, results = (*inputs, *map(self.hoist, constants)), _avals(eqn.outvars)
         self.operations.append(
             Operation(
@@ -232,6 +239,9 @@ class _Writer:
         )
         self.count += len(results)
         return range(self.count - len(results), self.count)
+
+    def key(self, params: dict[str, Any]) -> Hashable:
+        return _key(params, self.order)
 
     def with_rule(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
         """A function with a derivative rule: one of JAX's `library`, or a `custom` one."""
@@ -266,6 +276,23 @@ class _Writer:
             transposable = _is_transposable(bodies[1], cotangents, len(constants))
             params |= {"ruled": _ruled(eqn), "transposable": transposable}
         return self.emit(eqn, "custom", inputs, params, code.custom, tuple(bodies), constants)
+
+
+class _Evaluator(_Writer):
+    """Writes code that will be run and never compared, differentiated or batched."""
+
+    def key(self, params: dict[str, Any]) -> Hashable:
+        return None
+
+    def write(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
+        if eqn.primitive.name == "custom_vmap_call":
+            return self.inline(eqn.params["call"], inputs)
+        if eqn.primitive.name == "jit" and eqn.params["name"].startswith(SHORTCUT):
+            return self.emit(eqn, eqn.params["name"], inputs, {}, _binder(eqn))
+        return super().write(eqn, inputs)
+
+    def with_rule(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
+        return self.inline(_definition(eqn), inputs)
 
 
 def _control_flow(name: str, params: dict[str, Any]) -> tuple[Sequence[Any], dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 The model: each operation has relative error at most eps/2, so k of them in a chain have at most
 `growth(k)`. A sum of n terms is a chain of n in the worst order, and XLA does use that order; long sums
-are therefore taken in blocks.
+are therefore taken in blocks. The helpers that a certificate calls most are jitted, and so traced once.
 """
 
 import math
@@ -41,6 +41,7 @@ class Inexact(NamedTuple):
         return Inexact(jnp.abs(self.value), self.error).upper
 
 
+@jax.jit(static_argnums=2)
 def _beyond(value: Array, error: Array, side: int) -> Array:
     return value + (error + relative(value, 2)) * (side * (1 + growth(4)))
 
@@ -57,7 +58,13 @@ def growth(operations: Array) -> Array:
 
 def relative(value: Array, operations: Array = 1) -> Array:
     """The error of `value` after some roundings. An infinity, such as an absent bound, is exact."""
-    return jnp.where(jnp.isinf(value), 0, growth(operations) * jnp.abs(value))
+    return _share(value, growth(operations))
+
+
+@jax.jit
+def _share(value: Array, share: Array) -> Array:
+    size = jnp.abs(value)
+    return jnp.where(size == np.inf, 0.0, share * size)
 
 
 def underflow(norms: Array, w: Inexact) -> Array:
@@ -66,6 +73,7 @@ def underflow(norms: Array, w: Inexact) -> Array:
     return jnp.where(nonzero, 4.0 * len(w.value) * np.finfo(real()).tiny, 0)
 
 
+@jax.jit
 def finite(value: Array) -> Array:
     """`value`, with zero where it is not finite."""
     return jnp.where(jnp.isfinite(value), value, 0)
@@ -101,6 +109,7 @@ def blocked_sum(terms: Array) -> Array:
     return terms.sum(axis=0)
 
 
+@jax.jit
 def total(terms: Array, error: Array = 0.0) -> Inexact:
     """The sum over the first axis of terms that are within `error` (and two roundings) of the truth."""
     slack = error + relative(terms, depth(len(terms)) + 2)
@@ -126,6 +135,7 @@ def inner(a: Inexact, b: Array) -> Inexact:
     return total(a.value * b, a.error * jnp.abs(b))
 
 
+@jax.jit
 def add(*terms: Inexact) -> Inexact:
     """The sum of a few quantities."""
     error = sum(term.error + relative(term.value, len(terms)) for term in terms)
@@ -137,6 +147,7 @@ def upper_sum(*terms: Array) -> Array:
     return add(*map(Inexact.exact, terms)).upper
 
 
+@jax.jit
 def mix(a: Inexact, b: Inexact, t: Array) -> Inexact:
     """(1 − t)·a + t·b for 0 ≤ t ≤ 1. A side with no weight is left out, so it may be non-finite."""
 
@@ -152,6 +163,7 @@ def unit_for(largest: Array) -> Array:
     return jnp.where(largest > 0, jnp.minimum(largest, 0.25 / float(np.finfo(real()).tiny)), 1)
 
 
+@jax.jit(static_argnames="axis")
 def norm(x: Array, axis: int | None = None) -> Array:
     """An upper bound on ‖x‖₂, safe from overflow and underflow in the squares."""
     unit = unit_for(jnp.max(jnp.abs(x), axis=axis, keepdims=True))

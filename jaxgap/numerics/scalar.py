@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap.numerics.primitives import shortcut
 from jaxgap.numerics.tree import Array, PyTree, T
 
 
@@ -63,6 +64,12 @@ def fold_entries(
     return jax.lax.while_loop(lambda both: both[0] < stop, several, (start, carry))[1]
 
 
+def _least(values: np.ndarray, ceiling: np.ndarray) -> list[Array]:
+    place = np.where(values < ceiling, values, ceiling).argmin()
+    return [place, np.fmin(values[place], ceiling)]
+
+
+@shortcut(_least)
 def least(values: Array, ceiling: Array) -> tuple[Array, Array]:
     """The place and the value of the least entry below `ceiling`, or else `ceiling` itself."""
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgap.numerics.compilation import takes_hints
+from jaxgap.numerics.hints import takes_hints
 from jaxgap.numerics.tree import Array
 
 _ALIGNMENT = 64

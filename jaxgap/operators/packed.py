@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxgap.numerics.compilation import native
+from jaxgap.numerics.hints import native
 from jaxgap.numerics.scalar import at, entry, fold_entries, one_by_one, put
 from jaxgap.numerics.tree import Array, Node, PyTree, T, namespace, on_host, real
 from jaxgap.operators.base import Operator, Visit

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics.compilation import native
+from jaxgap.numerics.hints import native
 from jaxgap.numerics.scalar import at, one_by_one, put
 from jaxgap.numerics.tree import Array, T
 from jaxgap.operators.base import Operator, Visit

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxgap.numerics import rounding
-from jaxgap.numerics.compilation import has_native
+from jaxgap.numerics.hints import has_native
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.scalar import at, fold_entries
 from jaxgap.numerics.tree import Array, T, namespace, on_host, real

@@ -81,14 +81,14 @@ def guarantee(
         )
     epsilon, smooth = positive(epsilon, "epsilon"), check_problem(problem).model.f.smooth
     if isinstance(solver, SDCA) or (isinstance(solver, APPROX) and not smooth):
-        solver.prepare(problem.model, starting_point(problem, None)[0])  # For its errors.
+        solver.prepare(problem.model, starting_point(problem, None).x)  # For its errors.
         problem = problem.dual()
     if isinstance(solver, SDCA | CoordinateDescent):
         solver = CoordinateDescent(seed=solver.seed, order="uniform", exact=True)
     elif isinstance(solver, APPROX | FISTA):
         solver = solver.replace(restart=False)
 
-    x, _ = starting_point(problem, init)
+    x = starting_point(problem, init).x
     prepared = solver.prepare(problem.model, x)
     found = constants(problem, init=init, smoothness=smoothness, radius=radius)
     if isinstance(solver, CoordinateDescent):

@@ -95,7 +95,7 @@ def constants(
     model = check_problem(problem).model
     if is_traced(model):
         raise ValueError("Rates need the problem's numbers. Call jaxgap.rates outside jit, vmap and grad.")
-    x, _ = starting_point(problem, init)
+    x = starting_point(problem, init).x
     (d, n), columns, rows = model.A.shape, pack(model.A), pack(model.A, transposed=True)
     known = model.f.smoothness() if model.f.smooth else None
     known = known if smoothness is None else positive(smoothness, "smoothness")

@@ -36,7 +36,7 @@ def iterates(
     model = constant(check_problem(problem).model)
     steps, every = start.count(steps, "steps"), start.count(every, "every", 1)
     marks = np.append(np.arange(0, steps, every), steps).astype(np.int32)
-    x, w = start.starting_point(problem, init)
+    x, w, _ = start.starting_point(problem, init)
     solver = start.choose(model, solver).prepare(model, x).with_fixed_shapes(model)
     step, xs, objective, lower_bound, gap = _scan(model, set_up(model, x), constant(solver), x, w, marks)
     params = model.layout.unravel(xs)

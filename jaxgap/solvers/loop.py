@@ -139,13 +139,13 @@ def run(
             report(run.steps, value, gap, tolerance.at(value), code != RUNNING)
         return run
 
-    traces = _begin.traces
+    compilations = _begin.compilations
     start = call(_begin, working, units, solver, x, w)._replace(solver=solver)
     may_resize = is_eager() or not is_traced(model, x, start.x)
-    if _begin.traces > traces and is_eager() and not model.A.sharded:
-        # The shapes are new, so the other programs are too. XLA compiles one while Python traces the next.
+    if _begin.compilations > compilations and is_eager() and not model.A.sharded:
+        # The other programs are due to be compiled too. XLA compiles one while Python traces the next.
         with ThreadPoolExecutor() as pool:
-            precompile = call._replace(pool=pool)
+            precompile = Caller(call.small, pool)
             certified(start, advance(start, precompile).candidate, precompile)
     return while_loop(_running, body, body(start) if is_eager() else start)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics.compilation import native
+from jaxgap.numerics.hints import native
 from jaxgap.numerics.scalar import at, put, scramble
 from jaxgap.numerics.tree import Array, is_traced
 

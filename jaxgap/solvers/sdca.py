@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxgap.forms.form import Form
 from jaxgap.model import Model
-from jaxgap.numerics.compilation import compiled, native
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.descent import bounded
+from jaxgap.numerics.hints import native
 from jaxgap.numerics.rounding import finite
 from jaxgap.numerics.scalar import at, one_by_one
 from jaxgap.numerics.tree import Array, PyTree

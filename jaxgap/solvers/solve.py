@@ -64,11 +64,13 @@ def solve(
         limits = (tol, rtol, max_steps, init, progress)
         if (conic := routes.conic_route(problem, solver)) is not None:
             return solve_conic(problem, conic, *limits)
+        first = start.starting_point(problem, init)
+        specialist = functools.partial(_solve, problem, first, tol, rtol, max_steps, progress)
         if solver is not None:
-            return _solve(problem, start.in_working_dtype(solver), *limits)
-        if init is None and not is_traced(limits) and start.is_outside_domain(problem):
-            return routes.general_answer(problem, *limits) or _solve(problem, None, *limits)
-        solution = _solve(problem, None, *limits)
+            return specialist(start.in_working_dtype(solver))
+        if first.is_outside and not is_traced(limits):
+            return routes.general_answer(problem, *limits) or specialist(None)
+        solution = specialist(None)
         if routes.has_failed(problem, solution):
             return routes.general_answer(problem, *limits, gap=solution.gap) or solution
         return solution
@@ -80,15 +82,14 @@ def solve(
 
 def _solve(
     problem: Problem,
-    solver: Solver | None,
+    first: start.Start,
     tol: Array | None,
     rtol: Array | None,
     max_steps: int | None,
-    init: PyTree,
     progress: bool,
+    solver: Solver | None,
 ) -> Solution:
-    model = constant(problem.model)
-    x, w = start.starting_point(problem, init)
+    model, x, w = constant(problem.model), first.x, first.w
     cones = routes.certifying_cones(problem, solver)
     # The default methods for a likelihood need few steps, unless its coefficients run off for ever.
     is_endless = None if solver else functools.cache(lambda: missing_minimiser(problem) is not None)

@@ -45,8 +45,16 @@ def count(value: Any, name: str, least: int = 0) -> Array:
     return np.int32(min(value, 2**30))
 
 
-def starting_point(problem: Problem, init: PyTree) -> tuple[Array, Array | None]:
+class Start(NamedTuple):
     """A flat point in the domain of D, if one is at hand, and the dual point of an earlier result."""
+
+    x: Array
+    w: Array | None
+    is_outside: bool = False
+    """Whether a loss that is left to autodiff is known to be finite, if at all, only at the user's `like`."""
+
+
+def starting_point(problem: Problem, init: PyTree) -> Start:
     model = problem.model
     x = np.zeros(model.A.shape[1], real()) if init is None else constant(problem.ravel(init, "init"))
     if init is not None and on_host(x):
@@ -54,26 +62,18 @@ def starting_point(problem: Problem, init: PyTree) -> tuple[Array, Array | None]
     # An earlier result may be of another problem, with other samples.
     fits = isinstance(init, Solution) and sum(map(np.size, jax.tree.leaves(init.dual))) == problem.output.size
     w = constant(problem.ravel_dual(init.dual)) if fits else None
-    surely_inside = init is None and model.f.closed_form and not (model.f.constrained or model.g.constrained)
-    return x if surely_inside else _search(problem, x).point, w
-
-
-def is_outside_domain(problem: Problem) -> bool:
-    """Whether a loss that is left to autodiff is known to be finite, if at all, only at the user's `like`."""
-    if problem.model.f.closed_form or not is_eager() or is_traced(problem):
-        return False
-    search = _search(problem, np.zeros(problem.model.A.shape[1], real()))
-    return not search.found or int(search.attempts) == _HINT + 1
+    if init is None and model.f.closed_form and not (model.f.constrained or model.g.constrained):
+        return Start(x, w)
+    search = _into_domain(constant(model), x, x if problem.hint is None else constant(problem.hint))
+    if init is not None or model.f.closed_form or not is_eager() or is_traced(problem):
+        return Start(search.point, w)
+    return Start(search.point, w, not search.found or int(search.attempts) == _HINT + 1)
 
 
 class _Search(NamedTuple):
     attempts: Array
     point: Array
     found: Array
-
-
-def _search(problem: Problem, x: Array) -> _Search:
-    return _into_domain(constant(problem.model), x, x if problem.hint is None else constant(problem.hint))
 
 
 @compiled

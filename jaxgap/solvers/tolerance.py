@@ -106,6 +106,7 @@ class StallDetector(NamedTuple):
         return (self.idle >= 5) & (2 * step >= 3 * self.step)
 
 
+@jax.jit
 def outcome(
     tolerance: Tolerance,
     evidence: Evidence,

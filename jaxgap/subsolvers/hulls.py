@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics.compilation import native
+from jaxgap.numerics.hints import native
 from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.forms.form import Form
-from jaxgap.numerics.compilation import native
+from jaxgap.numerics.hints import native
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array, T

@@ -5,13 +5,13 @@ It keeps a basis u₁…uₘ of the face with ⟨uₖ, Huₗ⟩ = δₖₗ, so t
 m vector operations. A long vector here is a pair, end to end: a move v, and the change Hv of the gradient.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics.compilation import has_native, native
+from jaxgap.numerics.hints import has_native, native
+from jaxgap.numerics.primitives import shortcut
 from jaxgap.numerics.scalar import at, entry, least, put
 from jaxgap.numerics.tree import Array
 from jaxgap.solvers.working_set.penalties import Penalty, Piecewise
@@ -61,10 +61,25 @@ def pivot(matrix: Array, shift: Array, g: Piecewise, x: Array, gradient: Array, 
 
     It ends when no held coordinate's violation, over the root of its curvature, is above `enough`.
     """
-    size, (left, right, kink, curvature, lower, upper) = len(x), g.pieces
+    return _pivot(matrix, shift, g.pieces, g.live, g.face(x, gradient, None).free, x, gradient, enough)
+
+
+@jax.jit
+def _pivot(
+    matrix: Array,
+    shift: Array,
+    pieces: Any,
+    live: Array,
+    free: Array,
+    x: Array,
+    gradient: Array,
+    enough: Array,
+) -> Array:
+    """On arrays alone, so that one tracing serves every loss and every number of rows."""
+    size, (left, right, kink, curvature, lower, upper) = len(x), pieces
     slots, diagonal = jnp.arange(size, dtype=jnp.int32), jnp.diag(matrix) + curvature + shift
-    scale = jnp.where(g.live, jax.lax.rsqrt(diagonal), 0)
-    free = g.live & g.face(x, gradient, scale).free
+    scale = jnp.where(live, jax.lax.rsqrt(diagonal), 0)
+    free &= live
 
     def advance(progress: _Progress) -> _Progress:
         """Moves to the minimum on the face, or to the first edge, whose coordinate then leaves."""
@@ -108,13 +123,14 @@ def pivot(matrix: Array, shift: Array, g: Piecewise, x: Array, gradient: Array, 
     return native(run)[:size]
 
 
-def _combine(start: Array, weight: Callable[[Array], Array], basis: Array, rank: Array) -> Array:
-    """start + Σ weight(k)·basis[k] over k < rank."""
+@shortcut(lambda start, weights, basis, rank: start + weights[: max(rank, 0)] @ basis[: max(rank, 0)])
+def _combine(start: Array, weights: Array, basis: Array, rank: Array) -> Array:
+    """start + Σ weights[k]·basis[k] over k < rank."""
 
     def several(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first, total = carry
         for k in (first + offset for offset in range(_UNROLL)):
-            total += jnp.where(k < rank, weight(k), 0) * at(basis, jnp.minimum(k, rank - 1))
+            total += jnp.where(k < rank, at(weights, k), 0) * at(basis, jnp.minimum(k, rank - 1))
         return first + _UNROLL, total
 
     return jax.lax.while_loop(lambda carry: carry[0] < rank, several, (jnp.int32(0), start))[1]
@@ -123,7 +139,10 @@ def _combine(start: Array, weight: Callable[[Array], Array], basis: Array, rank:
 def _enter(j: Array, row: Array, residual: Array, shift: Array, walk: _Walk) -> _Walk:
     """Adds `row` = (eⱼ, Heⱼ) to the basis. The model's slope along eⱼ is `residual` after the Newton move."""
     place = len(walk.side) + j
-    row = _combine(row, lambda k: -entry(walk.basis, k, place), walk.basis, walk.rank)
+    overlaps = jax.lax.dynamic_index_in_dim(
+        walk.basis, place, 1, keepdims=False, allow_negative_indices=False
+    )
+    row = _combine(row, -overlaps, walk.basis, walk.rank)
     # Of a dependent column only the shift is left. It makes a long move, which ends at an edge.
     unit = jax.lax.rsqrt(jnp.maximum(at(row, place), shift))
     return walk._replace(
@@ -149,7 +168,7 @@ def _leave(j: Array, leaves: Array, walk: _Walk) -> _Walk:
 
     blank = _Shares(jnp.zeros_like(walk.target), jnp.zeros(()), jnp.int32(0), jnp.zeros(()))
     shares, reach, lead, largest = jax.lax.fori_loop(0, rank, read, blank)
-    column = _combine(zeros, lambda k: at(shares, k), walk.basis, rank)
+    column = _combine(zeros, shares, walk.basis, rank)
     # Reflecting onto the vector with the largest share keeps the long ones from swamping the others.
     length = jnp.sqrt(at(column, j))
 
@@ -165,5 +184,5 @@ def _leave(j: Array, leaves: Array, walk: _Walk) -> _Walk:
         return jax.lax.fori_loop(0, rank - 1, one, vectors)
 
     basis, target = reflected(walk.basis, column), reflected(walk.target, reach)
-    newton = _combine(zeros, lambda k: at(target, k), basis, rank - 1)
+    newton = _combine(zeros, target, basis, rank - 1)
     return walk._replace(basis=basis, rank=walk.rank - leaves, target=target, newton=newton)

@@ -97,7 +97,7 @@ class WorkingSet(Solver):
             jnp.zeros(()),
             jnp.full((), jnp.inf, x.dtype),
         )
-        return State(at, kkt_violations(model, as_blocks(model.g), at), jnp.bool_(False), jnp.int32(0))
+        return State(at, kkt_violations(model, at), jnp.bool_(False), jnp.int32(0))
 
     def step(self, model: Model, state: State) -> State:
         # The members of a batch need inner loops of different lengths, so they take turns.
@@ -130,7 +130,7 @@ def _step(solver: WorkingSet, model: Model, state: State) -> State:
     branches = [functools.partial(_improve, model, g, plan) for plan in solver.plans]
     at = jax.lax.switch(outgrown.astype(jnp.int32), branches, state)
     at = at._replace(gradient=swift_adjoint(model.A, at.w))
-    after = kkt_violations(model, g, at)
+    after = kkt_violations(model, at)
     fell = before.objective - after.objective > 8 * eps() * jnp.abs(before.objective)
     return State(at, after, ~fell & ~(after.gap < 0.5 * before.gap), state.age + 1)
 

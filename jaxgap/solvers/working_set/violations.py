@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
+from jaxgap.forms.form import Form
 from jaxgap.model import Model
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.tree import Array
 from jaxgap.solvers.working_set.newton import Iterate
-from jaxgap.solvers.working_set.penalties import Penalty
+from jaxgap.solvers.working_set.penalties import as_blocks
 
 
 class Violations(NamedTuple):
@@ -30,8 +32,14 @@ def squared_norms(model: Model) -> Array:
     return jnp.where(squares > 0, squares, 1)
 
 
-def kkt_violations(model: Model, g: Penalty, at: Iterate) -> Violations:
-    x, gradient, squares = at.x, at.gradient, squared_norms(model)
+def kkt_violations(model: Model, at: Iterate) -> Violations:
+    return _violations(model.g, squared_norms(model), at._replace(z=None, w=None))
+
+
+@jax.jit
+def _violations(form: Form, squares: Array, at: Iterate) -> Violations:
+    """It sees neither f nor the rows, so that one tracing serves them all."""
+    g, x, gradient = as_blocks(form), at.x, at.gradient
     step = 1 / ((at.curvature + at.damping) * g.shared(squares))
     ahead = x - step * gradient
     p = g.prox(ahead, step)
@@ -52,10 +60,10 @@ def kkt_violations(model: Model, g: Penalty, at: Iterate) -> Violations:
     strength = length(slope)
     excess = violation + norms * jnp.where(strength == 0, violation / norms, 0).max()
     shrinkage = jnp.where((strength > 0) & ((violation > 0) | active), excess / (strength + excess), 0).max()
-    penalty = model.g.value(x)
+    penalty = form.value(x)
     first_order = shrinkage * jnp.minimum(jnp.abs(slope * x).sum(), jnp.abs(penalty))
     first_order += jnp.where(strength > 0, violation * length(x), 0).sum()
-    strongly = jnp.sum(violation**2) / model.g.strong_convexity()
+    strongly = jnp.sum(violation**2) / form.strong_convexity()
     gap = jnp.fmin(first_order, strongly) + jnp.sum((x - p) ** 2 / step)
     support, demand = (
         jnp.where(jnp.stack([active, active | (violation > 0)]), sizes, 0).sum(axis=1).astype(jnp.int32)

@@ -1,0 +1,242 @@
+"""JAX's common primitives in NumPy. A rule takes an operation's parameters and its operands.
+
+It returns an array, or a list of them, which the caller casts to the operation's dtypes. Each is at least as
+accurate as the model of rounding asks, and treats NaN, overflow and division by zero as XLA does.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from jaxgap.numerics import moves
+from jaxgap.numerics.moves import Params
+
+Rule = Callable[..., Any]
+SHORTCUT = "jaxgap_shortcut_"
+
+
+def shortcut(whole: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Marks a scalar loop, which suits XLA, as one operation that NumPy does by the function `whole`."""
+
+    def marked(loop: Callable[..., Any]) -> Callable[..., Any]:
+        loop.__name__ = SHORTCUT + loop.__name__
+        RULES[loop.__name__] = _entrywise(whole)
+        return jax.jit(loop)
+
+    return marked
+
+
+def _entrywise(function: Callable[..., Any]) -> Rule:
+    return lambda _, *operands: function(*operands)
+
+
+def _elementary(function: Callable[..., Any]) -> Rule:
+    """In float64, where NumPy's functions are within an ulp or so."""
+    return lambda _, *operands: function(*(np.asarray(operand, np.float64) for operand in operands))
+
+
+def _convert(params: Params, array: np.ndarray) -> np.ndarray:
+    """A float becomes an integer by saturation, and NaN becomes zero."""
+    dtype = params["new_dtype"]
+    if array.dtype.kind != "f" or dtype.kind not in "iu":
+        return array.astype(dtype)
+    least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
+    inside = np.where(np.isnan(array) | (array >= most) | (array <= least), 0, array).astype(dtype)
+    return np.where(array >= most, dtype.type(most), np.where(array <= least, dtype.type(least), inside))
+
+
+def _divide(_: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Integers round towards zero, and a zero divisor sets every bit."""
+    if a.dtype.kind == "f":
+        return a / b
+    return np.where(b == 0, ~np.zeros_like(a), (a - np.fmod(a, b)) // b)
+
+
+def _remainder(_: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.fmod(a, b) if a.dtype.kind == "f" else np.where(b == 0, a, np.fmod(a, b))
+
+
+def _integer_power(params: Params, array: np.ndarray) -> np.ndarray:
+    return (array if array.dtype.kind != "f" else np.asarray(array, np.float64)) ** params["y"]
+
+
+def _shift_right(_: Params, bits: np.ndarray, count: np.ndarray) -> np.ndarray:
+    unsigned = f"u{bits.dtype.itemsize}"
+    return bits.astype(unsigned) >> count.astype(unsigned)
+
+
+def _select(_: Params, which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+    if which.ndim == 0:
+        return cases[min(max(int(which), 0), len(cases) - 1)]
+    return (
+        np.where(which, cases[1], cases[0]) if which.dtype == bool else np.choose(which, cases, mode="clip")
+    )
+
+
+def _iota(params: Params) -> np.ndarray:
+    shape, axis = params["shape"], params["dimension"]
+    return np.broadcast_to(np.arange(shape[axis]).reshape(-1, *[1] * (len(shape) - axis - 1)), shape)
+
+
+def _platform(params: Params) -> list[int]:
+    return [next(i for i, names in enumerate(params["platforms"]) if names is None or "cpu" in names)]
+
+
+def _reduction(operator: np.ufunc, empty: float | None = None) -> Rule:
+    def rule(params: Params, array: np.ndarray) -> np.ndarray:
+        start: Any = {"initial": empty} if empty is not None and array.dtype.kind == "f" else {}
+        return operator.reduce(array, tuple(params["axes"]), array.dtype, **start)
+
+    return rule
+
+
+def _running(operator: np.ufunc) -> Rule:
+    def rule(params: Params, array: np.ndarray) -> np.ndarray:
+        axis = params["axis"]
+        flipped = (axis,) if params["reverse"] else ()
+        return np.flip(operator.accumulate(np.flip(array, flipped), axis, array.dtype), flipped)
+
+    return rule
+
+
+def _product(params: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """As a batch of matrix products. The result has the batch's axes, then a's own, then b's."""
+    (summed_a, summed_b), (batch_a, batch_b) = params["dimension_numbers"]
+    own_a = [axis for axis in range(a.ndim) if axis not in (*summed_a, *batch_a)]
+    own_b = [axis for axis in range(b.ndim) if axis not in (*summed_b, *batch_b)]
+    dtype = np.result_type(a, b, params["preferred_element_type"] or a)
+
+    def grouped(array: np.ndarray, *groups: list[int]) -> np.ndarray:
+        lengths = [math.prod(array.shape[axis] for axis in group) for group in groups]
+        order = [axis for group in groups for axis in group]
+        return np.asarray(array, dtype).transpose(order).reshape(lengths)
+
+    result = grouped(a, batch_a, own_a, summed_a) @ grouped(b, batch_b, summed_b, own_b)
+    return result.reshape([a.shape[axis] for axis in (*batch_a, *own_a)] + [b.shape[axis] for axis in own_b])
+
+
+def _sort(params: Params, *arrays: np.ndarray) -> list[np.ndarray]:
+    order = np.lexsort(arrays[: params["num_keys"]][::-1], params["dimension"])
+    return [np.take_along_axis(array, order, params["dimension"]) for array in arrays]
+
+
+def _largest(params: Params, array: np.ndarray) -> list[np.ndarray]:
+    """NaN counts as the largest, and of equal entries the first comes first."""
+    axis = params.get("axis", -1)
+    order = array.shape[axis] - 1 - np.flip(np.argsort(np.flip(array, axis), axis, stable=True), axis)
+    order = order.take(np.arange(params["k"]), axis)
+    return [np.take_along_axis(array, order, axis), order]
+
+
+def _cholesky(_: Params, matrix: np.ndarray) -> np.ndarray:
+    """Of the lower triangle; NaN where there is no factor."""
+
+    def one(matrix: np.ndarray) -> np.ndarray:
+        factor, failure = scipy.linalg.get_lapack_funcs("potrf", [matrix])(matrix, lower=True)
+        return np.full_like(matrix, np.nan) if failure else factor
+
+    return _for_each_matrix(one, matrix)
+
+
+def _triangular_solve(params: Params, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    solve = functools.partial(
+        scipy.linalg.get_blas_funcs("trsm", [matrix]),
+        1.0,
+        side=not params["left_side"],
+        lower=params["lower"],
+        trans_a=params["transpose_a"],
+        diag=params["unit_diagonal"],
+    )
+    return _for_each_matrix(solve, matrix, right)
+
+
+def _for_each_matrix(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> np.ndarray:
+    """The results, which are shaped like the last operand."""
+    results = np.empty(stacks[-1].shape, stacks[-1].dtype)
+    for index in np.ndindex(results.shape[:-2]):
+        results[index] = function(*(stack[index] for stack in stacks))
+    return results
+
+
+_EXACT: dict[str, Any] = {
+    "abs": np.abs,
+    "add": np.add,
+    "add_any": np.add,
+    "and": np.bitwise_and,
+    "ceil": np.ceil,
+    "clamp": lambda least, array, most: np.minimum(np.maximum(array, least), most),
+    "eq": np.equal,
+    "floor": np.floor,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "is_finite": np.isfinite,
+    "le": np.less_equal,
+    "lt": np.less,
+    "max": np.maximum,
+    "min": np.minimum,
+    "ne": np.not_equal,
+    "neg": np.negative,
+    "nextafter": np.nextafter,
+    "not": np.invert,
+    "or": np.bitwise_or,
+    "shift_left": np.left_shift,
+    "sign": np.sign,
+    "sqrt": np.sqrt,
+    "square": np.square,
+    "sub": np.subtract,
+    "xor": np.bitwise_xor,
+}
+"""Exact, or rounded correctly."""
+_ELEMENTARY: dict[str, Any] = {
+    "cos": np.cos,
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "log": np.log,
+    "log1p": np.log1p,
+    "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    "pow": np.power,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "sin": np.sin,
+    "tanh": np.tanh,
+}
+_UNCHANGED = ("copy", "name", "optimization_barrier", "stage", "xla_metadata_value")
+
+RULES: dict[str, Rule] = {
+    **moves.RULES,
+    **{name: _entrywise(function) for name, function in _EXACT.items()},
+    **{name: _elementary(function) for name, function in _ELEMENTARY.items()},
+    **dict.fromkeys(_UNCHANGED, lambda _, *operands: list(operands)),
+    "argmax": lambda params, array: array.argmax(*params["axes"]),
+    "argmin": lambda params, array: array.argmin(*params["axes"]),
+    "cholesky": _cholesky,
+    "convert_element_type": _convert,
+    "cummax": _running(np.maximum),
+    "cummin": _running(np.minimum),
+    "cumsum": _running(np.add),
+    "div": _divide,
+    "dot_general": _product,
+    "integer_pow": _integer_power,
+    "iota": _iota,
+    "mul": lambda params, a, b: np.multiply(a, b, dtype=params.get("out_dtype")),
+    "platform_index": _platform,
+    "reduce_and": _reduction(np.bitwise_and),
+    "reduce_max": _reduction(np.maximum, -np.inf),
+    "reduce_min": _reduction(np.minimum, np.inf),
+    "reduce_or": _reduction(np.bitwise_or),
+    "reduce_prod": _reduction(np.multiply),
+    "reduce_sum": _reduction(np.add),
+    "rem": _remainder,
+    "scatter-add": moves.scatter(np.add.at),
+    "scatter-max": moves.scatter(np.maximum.at),
+    "scatter-min": moves.scatter(np.minimum.at),
+    "select_n": _select,
+    "shift_right_logical": _shift_right,
+    "sort": _sort,
+    "top_k": _largest,
+    "triangular_solve": _triangular_solve,
+}

@@ -1,0 +1,182 @@
+"""NumPy's rule for each primitive against XLA, on ordinary and on hostile numbers."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from judges import in_numpy
+
+from jaxgap.numerics import code, jaxpr, primitives, scalar
+
+rng = np.random.default_rng(0)
+HOSTILE = np.array([0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e30, -1e30, np.inf, -np.inf, np.nan])
+WHOLE = np.array([0, 1, -1, 2, 7, -7, 31, 40, 2**31 - 1, -(2**31)], np.int32)
+CUBE, SQUARE = rng.normal(size=(3, 4, 5)), rng.normal(size=(2, 4, 4))
+INDEX = np.array([2, 0, -1, 7, -9, 1], np.int32)
+
+
+def pairs(values):
+    return [part.ravel() for part in np.meshgrid(values, values)]
+
+
+def entrywise(a, b):
+    unary = "abs ceil cos exp expm1 floor is_finite log log1p logistic neg rsqrt sign sin sqrt square tanh"
+    binary = "add div eq ge gt le lt max min mul ne pow rem sub"
+    return (
+        {name: getattr(lax, name)(jnp.where(abs(a) == 1e30, 2, a)) for name in unary.split()},
+        {name: getattr(lax, name)(a, b) for name in binary.split()},
+        [a.astype(dtype) for dtype in (bool, np.int32, np.uint32, np.int8, np.float32)],
+        [a**3, a**-2, a**0, lax.clamp(b, a, b + 1), lax.nextafter(jnp.where(a == 0, 1, a), b)],
+        [
+            lax.stop_gradient(a),
+            lax.optimization_barrier(a),
+            jnp.copy(a),
+            jax.grad(lambda t: (t * t).sum())(a),
+        ],
+    )
+
+
+def integers(a, b):
+    names = "add bitwise_and bitwise_or bitwise_xor div max mul rem shift_left shift_right_logical sub"
+    unsigned = (a.astype(np.uint32), b.astype(np.uint32))
+    return (
+        [getattr(lax, name)(*operands) for name in names.split() for operands in ((a, b), unsigned)],
+        [~a, abs(a), jnp.sign(a), a**2, a // 3, a % 3, ~(a > b), lax.select_n(abs(a) % 3, a, b, a + b)],
+    )
+
+
+def orders(a):
+    a = jnp.concatenate([a, a])
+    twice = jnp.stack([a, a[::-1]])
+    return (
+        [jnp.sort(a), jnp.argsort(a), jnp.argsort(twice, axis=0), jnp.lexsort(twice), lax.top_k(twice, 9)],
+        [jnp.argmax(a), jnp.argmin(a), jnp.argmax(twice, axis=0), lax.cummax(a[:9]), lax.cummin(a[:9])],
+        [scalar.least(a, 1.0), scalar.least(a[:5], -3.0)[1]],
+    )
+
+
+def reductions(x):
+    return (
+        [method(x, axis) for method in (jnp.sum, jnp.prod, jnp.max, jnp.min) for axis in (None, 1, (0, 2))],
+        [(x > 0).all(1), (x > 0).any(), (x > 0).sum(0), x[:0].sum(0), jnp.max(x[:0], initial=-np.inf)],
+        [jnp.cumsum(x, 1), lax.cumsum(x, 2, reverse=True)],
+    )
+
+
+def products(x, m):
+    definite = m @ m.mT + jnp.eye(4)
+    sides = [(left, lower, turned) for left in (0, 1) for lower in (0, 1) for turned in (0, 1)]
+    return (
+        [jnp.einsum(spec, x, x) for spec in ("abc,abc->", "abc,dbc->ad", "abc,adc->cabd", "abc,abc->b")],
+        [x[0, 0] @ x[1].T, x[0] @ x[1, 0], jnp.tensordot(x[0, 0], x[1, 0], 0), jnp.arange(4) @ x[0]],
+        [jnp.linalg.cholesky(definite), jnp.isnan(jnp.linalg.cholesky(-definite[0])).any()],
+        [lax.linalg.triangular_solve(definite, m, left_side=a, lower=b, transpose_a=c) for a, b, c in sides],
+    )
+
+
+def moves(x, index):
+    return (
+        [
+            x[::2, ::-1, 1:4],
+            x.T,
+            x[:, :1].squeeze(1),
+            jnp.tile(x, (2, 1, 2)),
+            lax.reshape(x, (60,), (2, 0, 1)),
+        ],
+        [jnp.split(x, [1, 3], 2), jnp.unstack(x, axis=1), jnp.stack([x, x], 2), jnp.concatenate([x, x], 1)],
+        [lax.pad(x, 7.0, [(1, 2, 1), (-1, 0, 2), (2, -3, 0)]), lax.broadcasted_iota(int, (2, 3, 4), 1)],
+        [jnp.broadcast_to(x[:, :1], (2, 3, 4, 5)), jnp.broadcast_to(x[0, 0, 0], (70, 70))],
+        [lax.dynamic_slice(x, index[k : k + 3], (2, 2, 2)) for k in range(4)],
+        [lax.dynamic_update_slice(x, -x[:2, :2, :2], index[k : k + 3]) for k in range(4)],
+    )
+
+
+def indexing(x, index):
+    places = [index, (slice(None), index), (index, slice(1, 3), index[::-1]), index[0], index.reshape(2, 3)]
+    results = [
+        jnp.take_along_axis(x, jnp.resize(index, (3, 2, 5)), 1),
+        jnp.arange(4).at[index].get(mode="fill"),
+    ]
+    for mode in ("clip", "fill"):
+        for place in places:
+            at, new = x.at[place], jnp.cos(x.at[place].get(mode="clip"))
+            results += [at.get(mode=mode, fill_value=9.0)]
+            results += [update(new, mode=mode) for update in (at.set, at.add, at.max, at.min)]
+    each = index.reshape(3, 2)
+    return results, jax.vmap(lambda part, i: (part[i], part.at[i].add(1.0)))(x, each)
+
+
+def control_flow(x, index):
+    def halved(t):
+        return lax.while_loop(lambda t: abs(t).max() > 0.3, lambda t: t / 2, t)
+
+    def running(total, row):
+        return total + row, total.sum()
+
+    return (
+        [
+            halved(x),
+            jax.vmap(halved)(x),
+            lax.scan(running, x[0], x),
+            lax.scan(running, x[0], x, reverse=True),
+        ],
+        [lax.switch(i, [jnp.sin, jnp.cos, jnp.abs], x) for i in index],
+        [
+            jax.nn.softplus(x),
+            jnp.diag(x[0, :, :4]),
+            jax.checkpoint(jnp.exp)(x),
+            scalar.one_by_one(jnp.tanh)(x),
+        ],
+    )
+
+
+PROGRAMS = {
+    entrywise: pairs(HOSTILE),
+    integers: pairs(WHOLE),
+    orders: [HOSTILE],
+    reductions: [CUBE],
+    products: [CUBE, SQUARE],
+    moves: [CUBE, INDEX],
+    indexing: [CUBE, INDEX],
+    control_flow: [CUBE, INDEX],
+}
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.__name__)
+def test_numpy_agrees_with_xla(program, dtype, monkeypatch):
+    args = [arg.astype(dtype) if arg.dtype == float else arg for arg in PROGRAMS[program]]
+    with jax.enable_x64(dtype == "float64"):
+        expected = jax.jit(program)(*args)
+        monkeypatch.setattr(
+            code.Operation, "__call__", lambda step, *_: pytest.fail(f"{step.name} fell to JAX")
+        )
+        found = in_numpy(program, *args)
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, expected)
+    tolerance = 100 * np.finfo(dtype).eps
+    for (path, ours), theirs in zip(jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True):
+        exact = ours.dtype.kind != "f"
+        np.testing.assert_allclose(ours, theirs, *[0 if exact else tolerance] * 2, err_msg=str(path))
+
+
+def test_the_programs_cover_every_rule():
+    traced = (jax.make_jaxpr(program)(*args) for program, args in PROGRAMS.items())
+    met = set().union(*(jaxpr.values_of(each)[0].names() for each in traced))
+    # These do nothing, or are not written by every version of JAX. The working set's tests run `_combine`.
+    spared = {
+        "name",
+        "stage",
+        "xla_metadata_value",
+        "tile",
+        "stack",
+        "unstack",
+        primitives.SHORTCUT + "_combine",
+    }
+    assert primitives.RULES.keys() - spared <= met
+
+
+def test_an_operation_without_a_rule_is_left_to_jax():
+    x = np.linspace(-0.9, 0.9, 5)
+    np.testing.assert_allclose(in_numpy(lambda t: lax.erf(lax.erf_inv(t)) + 1, x), x + 1)
