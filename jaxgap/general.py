@@ -10,13 +10,14 @@ from jaxgap.blackbox.gradient_oracle import GradientOracle
 from jaxgap.blackbox.own_prox import OwnProx
 from jaxgap.blackbox.prox_oracle import ProxOracle
 from jaxgap.blackbox.subgradient_oracle import SubgradientOracle
+from jaxgap.calculus.compound import has_cuts
 from jaxgap.conic import reader
 from jaxgap.conic.convexity import boxes
 from jaxgap.conic.model import ConicModel
 from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import PiecewiseQuadratic
+from jaxgap.forms.protocols import Blockwise
 from jaxgap.forms.sets import Compact
-from jaxgap.forms.spectral import Spectral
 from jaxgap.functions.base import AS_FORMULAS, Function
 from jaxgap.functions.custom import Custom
 from jaxgap.model import Model
@@ -67,7 +68,7 @@ def has_specialist(model: Model) -> bool:
         and (f.smooth or f.missing_prox() is None)
     ):
         return True  # The user has said how the function is to be handled.
-    if not g.exact_prox or _holds((f, g), Spectral) or _only_seems_smooth(f) or _degenerates(model):
+    if not g.exact_prox or not (has_cuts(f) and has_cuts(g)) or _only_seems_smooth(f) or _degenerates(model):
         return False
     is_linear = isinstance(f, PiecewiseQuadratic) and f.smooth and not f.has("curvature")
     is_compact = isinstance(g, Compact) or (
@@ -76,13 +77,13 @@ def has_specialist(model: Model) -> bool:
     if f.smooth and (is_compact or not is_linear):
         return True
     has_dual = g.strongly_convex and (g.as_piecewise() is not None or not g.free().dimension)
-    return has_dual and (is_linear or (f.scalars() is not None and not f.constrained))
+    return has_dual and (is_linear or (Blockwise.of(f).scalars() is not None and not f.constrained))
 
 
 def has_proxes(model: Model) -> bool:
     """Whether PDHG or a gradient method can take the terms as they were read, and certify the result."""
     f, g = model.f, model.g
-    has_bounds = not _holds((f, g), Spectral) and not _only_seems_smooth(f)
+    has_bounds = has_cuts(f) and has_cuts(g) and not _only_seems_smooth(f)
     return has_bounds and g.missing_prox() is None and (f.smooth or f.missing_prox() is None)
 
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.numerics.descent import Point
 from jaxgap.numerics.tree import Array, Fixed, Layout, Node
 from jaxgap.operators import Operator
@@ -69,6 +70,10 @@ class Model(Node):
             "unpenalised columns of A that are dependent up to their last bits were taken as dependent: the "
             "bound is for a matrix within a few ulps of A"
         ]
+
+    def atoms(self) -> tuple[Certifiable, Certifiable]:
+        """f and g, for the proof."""
+        return Certifiable.of(self.f), Certifiable.of(self.g)
 
     def free(self) -> Free:
         """The free directions of g, less those whose residual is zero once the others' is."""

@@ -12,6 +12,7 @@ from jaxgap.dual_search.admissible import candidates
 from jaxgap.dual_search.free import free_columns
 from jaxgap.dual_search.setup import set_up
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Certifiable, DualDomain
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
 from jaxgap.numerics.compilation import compiled
@@ -84,10 +85,12 @@ def _least_vanishing_step(g: Form, u: Array) -> Array:
 def _gauge(g: Form, u: Array) -> Array:
     """For an iterative prox: the scale at which a split of `u` among g's terms is feasible."""
     zero = jnp.zeros_like(u)
-    inside = g.dual_split(Inexact.exact(zero), zero)
+    atom, domain = Certifiable.of(g), DualDomain.of(g)
+    inside = atom.dual_split(Inexact.exact(zero), zero)
 
     def refine(_: int, t: Array) -> Array:
-        return t / 1.001 / g.max_feasible_step(inside, g.dual_split(Inexact.exact(1.001 * u / t), zero), zero)
+        target = atom.dual_split(Inexact.exact(1.001 * u / t), zero)
+        return t / 1.001 / domain.max_feasible_step(inside, target, zero)
 
     return jax.lax.fori_loop(0, 8, refine, jnp.vdot(u, u) / g.value(g.prox(u, eps() ** 2)))
 

@@ -15,6 +15,7 @@ from jaxgap.conic.model import ConicModel
 from jaxgap.conic.reader import Refusal
 from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import PiecewiseQuadratic
+from jaxgap.forms.protocols import Dualisable
 from jaxgap.functions import absent, alignment
 from jaxgap.functions.base import Function, Resolved
 from jaxgap.functions.custom import as_function
@@ -309,7 +310,8 @@ class Problem(Node):
     def _dual(self) -> "Problem":
         model, dual = self.model, object.__new__(Problem)
         f = (vars(self).get("_loss_with_mask") or model.f) if self.loss is None else model.f
-        dual.model = Model(model.g.dual(), f.dual(), Negated(model.A.transpose()), self.output)
+        g_star, f_star = Dualisable.of(model.g).dual(), Dualisable.of(f).dual()
+        dual.model = Model(g_star, f_star, Negated(model.A.transpose()), self.output)
         dual.coef, dual.output, dual.dtype = self.output, model.layout, self.dtype
         dual.loss = dual.penalty = dual.lam = None
         return dual

@@ -16,6 +16,7 @@ from jaxgap.blackbox.probes import concretely
 from jaxgap.calculus.blocks import Blocks
 from jaxgap.calculus.composite import Composite
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model, Redundancy
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
@@ -241,7 +242,8 @@ def holds(model: Model) -> Array:
     if found is None:
         return checks[0]
     if len(found.spare.array):  # g must be level along a flat direction.
-        slope, free = jnp.abs(g.interior_slope(jnp.ones(n))) + g.interior_slope_error(), g.free()
+        own, free = Certifiable.of(g).free_slope(), g.free()
+        slope = jnp.abs(own.value) + own.error
         checks.append(jnp.all((slope[free.coordinates] if free.basis is None else slope) == 0))
     if found.shifts:
         checks.append(drift(f.value, f.size) == 0)

@@ -8,6 +8,11 @@ from typing import Any
 
 _HINTS = ("has_native", "native")
 MOVED: dict[str, tuple[str, dict[str, str]]] = {
+    "certificates.admissible": ("dual_search.admissible", {}),
+    "certificates.anchor": ("dual_search.anchor", {}),
+    "certificates.free": ("dual_search.free", {}),
+    "certificates.newton": ("dual_search.newton", {}),
+    "certificates.setup": ("dual_search.setup", {}),
     "functions.adjusted": (
         "calculus.transformed",
         {"Adjusted": "AffineTransformed", "measure_near": "value_near"},
@@ -19,6 +24,9 @@ MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "functions.form": (
         "forms.form",
         {
+            "Form": "forms.released.Form",
+            "Scalars": "forms.protocols.Scalars",
+            "GroupNorms": "forms.protocols.GroupNorms",
             "Witness": "proof.protocols.DualSplit",
             "Cut": "proof.protocols.Cut",
             "Free": "proof.protocols.Free",
@@ -74,7 +82,7 @@ def restore_paths() -> None:
         if old != new:
             package, _, name = path.rpartition(".")
             sys.modules[path] = ModuleType(path, f"Now jaxgap.{new}.")
-            setattr(sys.modules[package], name, sys.modules[path])
+            setattr(importlib.import_module(package), name, sys.modules[path])
         vars(importlib.import_module(path))["__getattr__"] = functools.partial(_forward, old, new, renamed)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgap.blackbox.tracing import trace_value
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.functions.base import Composed, Function, Multiple, Resolved, Shifted, Sum, flat
 from jaxgap.functions.custom import Custom
 from jaxgap.numerics import rounding
@@ -76,10 +77,8 @@ class Summand(Node):
             # A reading takes float32 arithmetic on the data as exact.
             value = measured(self.h, Inexact.exact(self._argument(x, A, size)), coarse_data=True)
         else:
-            value, inside = (
-                self.h.value_with_error(self._argument(x, A, size)),
-                jnp.bool_(not self.h.constrained),
-            )
+            value = Certifiable.of(self.h).value_with_error(self._argument(x, A, size))
+            inside = jnp.bool_(not self.h.constrained)
             if self.h.constrained:  # The model's own form judges these constraints.
                 value = Inexact(
                     rounding.finite(value.value), jnp.where(value.value == jnp.inf, jnp.inf, value.error)

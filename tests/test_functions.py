@@ -9,6 +9,11 @@ import numpy as np
 import pytest
 from function_table import TABLE, minimum
 
+import jaxgap as jg
+from jaxgap import calculus
+from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import PROTOCOLS, Blockwise, Certifiable, Curvature, DualDomain, Dualisable
+from jaxgap.functions.base import Resolved
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Layout
 from jaxgap.proof.cuts import mix_splits
@@ -80,7 +85,7 @@ def proofs(form, u, x, anchor):
         lambda pair: form.dual_split(box(pair[0]), pair[1]), (jnp.stack([anchor, u]), jnp.stack([0 * x, x]))
     )
     inside, target = (jax.tree.map(lambda leaf, i=i: leaf[i], witnesses) for i in (0, 1))
-    t = form.max_feasible_step(inside, target, x)
+    t = DualDomain.of(form).max_feasible_step(inside, target, x)
     return form.cut(u, x), form.value_with_error(x), t, form.conjugate_bound(mix_splits(inside, target, t), x)
 
 
@@ -114,7 +119,7 @@ def test_declared_traits(name):
     (p, q), (u, v) = proxes.reshape(4, -1)[:2], slopes.reshape(4, -1)[:2]
     at = lambda x: float(h(x.reshape(points[0].shape)))
     assert form.constrained or np.isfinite(h(points[3]))
-    assert (u - v) @ (p - q) >= form.strong_convexity() * np.sum((p - q) ** 2) - 1e-9
+    assert (u - v) @ (p - q) >= Curvature.of(form).strong_convexity() * np.sum((p - q) ** 2) - 1e-9
     if form.smooth:
         np.testing.assert_allclose(jax.jit(type(form).gradient)(form, p), u, atol=1e-10)
         assert form.smoothness() is None or np.linalg.norm(u - v) <= form.smoothness() * np.linalg.norm(p - q)
@@ -143,3 +148,40 @@ def test_prox_has_derivatives_in_both_modes(name):
     for x in (points[0].ravel(), np.zeros(6) + (name == "simplex") * probe / 7):
         difference = (moved(1e-5, x) - moved(-1e-5, x)) / 2e-5
         np.testing.assert_allclose(slopes(x), difference, atol=1e-5)
+
+
+def descendants(cls):
+    return [cls, *(each for child in cls.__subclasses__() for each in descendants(child))]
+
+
+def test_a_form_takes_on_the_protocol_of_each_method_that_it_has():
+    """Else callers, who ask for the protocol, would never see that method."""
+    forms = [cls for cls in descendants(Form) if cls.__module__.startswith("jaxgap.")]
+    for protocol in PROTOCOLS:
+        methods = [name for name in vars(protocol) if not name.startswith("_")]
+        offering = [cls for cls in forms if any(hasattr(cls, name) for name in methods)]
+        assert [cls for cls in offering if not issubclass(cls, protocol)] == []
+
+
+class Peak(Form):
+    """The least that a form can be."""
+
+    def __init__(self, size):
+        self.size = size
+
+    def value(self, x):
+        return jnp.abs(x).max()
+
+    def describe(self, x="x"):
+        return f"max |{x}|"
+
+
+def test_a_form_with_no_protocol_claims_nothing_and_is_solved_by_its_formula():
+    y, layout = np.array([3.0, -1.0, 2.0]), Layout.array(3)
+    for form in (Peak(3), calculus.scaled(2.0, Peak(3)), calculus.selected(Peak(2), np.arange(2), 3)):
+        assert Certifiable.of(form).cut(y, y).offset == np.inf == Dualisable.of(form).conjugate(y)
+        assert Blockwise.of(form).scalars() is None and Curvature.of(form).smoothness() is None
+        with pytest.raises(ValueError, match="is not `Proximable`"):
+            Resolved(form, layout).prox(y)
+    solution = jg.solve(jg.Problem(jg.LeastSquares(y), 2 * Resolved(Peak(3), layout)))
+    assert solution.converged and solution.lower_bound <= 4.25 <= solution.objective + 1e-12

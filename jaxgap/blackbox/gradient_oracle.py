@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.blackbox.oracle import Oracle
+from jaxgap.forms.protocols import Curvature, Dualisable, Proximable
 from jaxgap.numerics import descent
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import eps
@@ -14,7 +15,7 @@ from jaxgap.proof.protocols import Cut
 _INNER_STEPS = 2000
 
 
-class GradientOracle(Oracle):
+class GradientOracle(Oracle, Proximable, Curvature, Dualisable):
     """h(x) = `program(x)`, which is convex and differentiable."""
 
     static = ("separable", "quadratic")

@@ -5,11 +5,12 @@ from typing import ClassVar
 import jax
 
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import PyTree, T
 
 
-class Oracle(Form):
+class Oracle(Certifiable):
     """A function known by a program."""
 
     static: ClassVar[tuple[str, ...]] = ("proved",)

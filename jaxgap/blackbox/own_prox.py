@@ -4,11 +4,27 @@ from typing import Any
 
 from jaxgap.blackbox.prox_oracle import ProxOracle
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Proximable
 from jaxgap.numerics.tree import Array
 
 
-class OwnProx(Form):
+def _from_reading(name: str) -> Any:
+    return property(lambda self: getattr(self.reading, name))
+
+
+class OwnProx(Proximable):
     """`reading` gives the values and every bound; `declared` only steers, by its prox."""
+
+    constrained = _from_reading("constrained")
+    centred = _from_reading("centred")
+    bounded_below = _from_reading("bounded_below")
+    strongly_convex = _from_reading("strongly_convex")
+    protocols_from = _from_reading("protocols_from")
+    value = _from_reading("value")
+    gradient = _from_reading("gradient")
+    free = _from_reading("free")
+    describe = _from_reading("describe")
+    assumptions = _from_reading("assumptions")
 
     def __init__(self, reading: Form, declared: ProxOracle):
         self.reading, self.declared, self.size = reading, declared, reading.size
@@ -18,26 +34,3 @@ class OwnProx(Form):
 
     def route(self) -> str:
         return "prox from the user, conjugate by cuts from the terms that were read"
-
-    def assumptions(self) -> list[str]:
-        return self.reading.assumptions()
-
-
-def _from_reading(name: str) -> Any:
-    return property(lambda self: getattr(self.reading, name))
-
-
-for _name in (
-    *("constrained", "centred", "bounded_below", "strongly_convex", "strong_convexity", "describe"),
-    *("value", "gradient", "conjugate", "value_with_error", "cut", "tangent", "tighten"),
-    *(
-        "free",
-        "interior_slope",
-        "interior_slope_error",
-        "dual_split",
-        "inner_dual_split",
-        "max_feasible_step",
-        "conjugate_bound",
-    ),
-):
-    setattr(OwnProx, _name, _from_reading(_name))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxgap.blackbox.prox_oracle import ProxOracle
-from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.program import Program
@@ -125,7 +125,7 @@ def least_curved(gradient: Callable[[Array], Array], x: Array, step: Array, coun
     return jnp.linalg.eigh(basis @ images.T)[1][:, 0] @ basis
 
 
-def crosses_tangent(form: Form, x: Array) -> Array:
+def crosses_tangent(form: Certifiable, x: Array) -> Array:
     """Whether `form` is proved to fall below its tangent at `x`: it curves down, or its derivative is wrong.
 
     The search goes both ways, at several scales, along the least curved direction and along a random one.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxgap.blackbox.oracle import Oracle
-from jaxgap.forms.form import Scalars
+from jaxgap.forms.protocols import Blockwise, Curvature, DualDomain, Dualisable, Proximable, Scalars
 from jaxgap.numerics import rounding
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact, eps, finite
@@ -36,7 +36,7 @@ class InscribedBall(NamedTuple):
     holds_zero: Array
 
 
-class ProxOracle(Oracle):
+class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisable):
     """h = `program`, with its user's `exact` prox(x, step), its `conjugated`, or both.
 
     `relaxed` is None, or the program without its constraints, which rounding may make a projection miss.

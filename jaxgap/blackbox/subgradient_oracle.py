@@ -7,14 +7,13 @@ from jaxgap.blackbox.oracle import Oracle
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array
 from jaxgap.proof.conjugates.oracles import by_autodiff, perturbed
-from jaxgap.proof.protocols import Cut, DualSplit
+from jaxgap.proof.protocols import Cut
 
 
 class SubgradientOracle(Oracle):
     """h(x) = `program(x)`; `obstacle` says what could not be read. Unless `trusted`, h may not be convex."""
 
     static = ("obstacle", "trusted")
-    exact_prox = False
 
     def __init__(
         self, program: Program, size: int, obstacle: str, *, trusted: bool = True, proved: bool = False
@@ -34,22 +33,10 @@ class SubgradientOracle(Oracle):
             "jaxgap.Custom(fn, prox=lambda x, step: ...), which returns argmin fn(p) + ‖p − x‖²/(2·step)."
         )
 
-    def prox(self, x: Array, step: Array) -> Array:
-        raise ValueError(f"The function has no prox: {self.missing_prox()}")
-
-    def conjugate(self, u: Array) -> Array:
-        return jnp.asarray(jnp.inf)
-
     def cut(self, u: Array, x: Array) -> Cut:
         # A convex function is differentiable almost everywhere; the tangent is charged for a kink nearby.
         slope, offset = by_autodiff(self.value, jax.lax.stop_gradient(x))
         return Cut(slope, jnp.where(self.trusted, offset, jnp.inf))
-
-    def max_feasible_step(self, inside: DualSplit, target: DualSplit, x: Array) -> Array:
-        return jnp.zeros(())
-
-    def conjugate_bound(self, split: DualSplit, x: Array) -> Array:
-        return jnp.asarray(jnp.inf)
 
     def describe(self, x: str = "x") -> str:
         return f"an unread function of {x} ({self.obstacle})"

@@ -7,25 +7,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.calculus.transformed import INHERITED
+from jaxgap.calculus.compound import Compound
 from jaxgap.forms import piecewise_rules
-from jaxgap.forms.form import Form, GroupNorms, Scalars
+from jaxgap.forms.form import Form, inherited
 from jaxgap.forms.piecewise import PiecewiseQuadratic
+from jaxgap.forms.protocols import (
+    Blockwise,
+    Certifiable,
+    Curvature,
+    DualDomain,
+    Dualisable,
+    GroupNorms,
+    Scalars,
+)
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, Fixed, namespace
 from jaxgap.proof.protocols import Cut, DualSplit, Free
 
 
-class Blocks(Form):
+class Blocks(Compound):
     """Σᵢ parts[i](x[indices[i]])."""
 
-    static = (*INHERITED, "indices")
+    static = ("indices",)
 
     def __init__(self, parts: Sequence[Form], indices: Sequence[np.ndarray], size: int):
         self.parts, self.indices, self.size = list(parts), tuple(map(Fixed, indices)), size
-        vars(self).update({trait: all(getattr(part, trait) for part in parts) for trait in INHERITED})
-        self.constrained = any(part.constrained for part in parts)
+        vars(self).update(inherited(parts))
+
+    def members(self) -> list[Form]:
+        return self.parts
 
     def _rest(self) -> np.ndarray:
         return np.delete(np.arange(self.size), np.concatenate([index.array for index in self.indices]))
@@ -58,28 +69,30 @@ class Blocks(Form):
         level = jnp.all(
             jnp.abs(u[self._rest()]) <= rounding.feasibility_tolerance(self.size) * jnp.abs(u).max()
         )
-        return jnp.where(level, sum(part.conjugate(v) for part, v in self._split(u)), jnp.inf)
+        return jnp.where(level, sum(Dualisable.of(part).conjugate(v) for part, v in self._split(u)), jnp.inf)
 
     def dual(self) -> Form:
-        parts, indices = [part.dual() for part in self.parts], [index.array for index in self.indices]
+        parts, indices = (
+            [Dualisable.of(part).dual() for part in self.parts],
+            [index.array for index in self.indices],
+        )
         if len(rest := self._rest()):
             parts, indices = [*parts, PiecewiseQuadratic(len(rest), lower=0.0, upper=0.0)], [*indices, rest]
         return Blocks(parts, indices, self.size)
 
     def smoothness(self) -> Array | None:
-        constants = [part.smoothness() for part in self.parts]
+        constants = [Curvature.of(part).smoothness() for part in self.parts]
         return None if any(c is None for c in constants) else jnp.max(jnp.array(constants))
 
     def strong_convexity(self) -> Array:
         return (
-            0.0 if len(self._rest()) else jnp.min(jnp.array([part.strong_convexity() for part in self.parts]))
+            0.0
+            if len(self._rest())
+            else jnp.min(jnp.array([Curvature.of(part).strong_convexity() for part in self.parts]))
         )
 
-    def missing_prox(self) -> str | None:
-        return next(filter(None, (part.missing_prox() for part in self.parts)), None)
-
     def scalars(self) -> Scalars | None:
-        found = [terms for part in self.parts if (terms := part.scalars()) is not None]
+        found = [terms for part in self.parts if (terms := Blockwise.of(part).scalars()) is not None]
         if len(found) < len(self.parts):
             return None
         owner, parameters = np.full(self.size, -1, np.int32), []
@@ -101,7 +114,7 @@ class Blocks(Form):
     def group_norms(self) -> GroupNorms | None:
         labels, weights, rest = np.full(self.size, -1), [], None
         for part, index in zip(self.parts, self.indices, strict=True):
-            groups, piecewise = part.group_norms(), part.as_piecewise()
+            groups, piecewise = Blockwise.of(part).group_norms(), part.as_piecewise()
             if groups is not None:
                 count, piecewise = groups.labels.max() + 1, groups.rest
                 labels[index.array] = np.where(groups.labels < 0, -1, groups.labels + labels.max() + 1)
@@ -114,16 +127,18 @@ class Blocks(Form):
         return GroupNorms(labels, namespace(weights).concatenate(weights), rest) if weights else None
 
     def value_with_error(self, x: Array) -> Inexact:
-        return rounding.add(*(part.value_with_error(z) for part, z in self._split(x)))
+        return rounding.add(*(Certifiable.of(part).value_with_error(z) for part, z in self._split(x)))
 
     def cut(self, u: Array, x: Array) -> Cut:
-        return self._joined_cut([part.cut(v, z) for part, v, z in self._split(u, x)])
+        return self._joined_cut([Certifiable.of(part).cut(v, z) for part, v, z in self._split(u, x)])
 
     def tangent(self, x: Array) -> Cut:
-        return self._joined_cut([part.tangent(z) for part, z in self._split(x)])
+        return self._joined_cut([Certifiable.of(part).tangent(z) for part, z in self._split(x)])
 
     def tighten(self, cut: Cut) -> Array:
-        offsets = (part.tighten(Cut(v, jnp.asarray(np.inf))) for part, v in self._split(cut.slope))
+        offsets = (
+            Certifiable.of(part).tighten(Cut(v, jnp.asarray(np.inf))) for part, v in self._split(cut.slope)
+        )
         return jnp.fmin(cut.offset, rounding.upper_sum(*offsets))
 
     def free(self) -> Free:
@@ -140,36 +155,34 @@ class Blocks(Form):
         return Free(np.sort(np.concatenate(coordinates)), basis, tilt)
 
     def interior_slope(self, scale: Array) -> Array:
-        return self._join([part.interior_slope(own) for part, own in self._split(scale)])
+        return self._join([DualDomain.of(part).interior_slope(own) for part, own in self._split(scale)])
 
     def interior_slope_error(self) -> Array:
-        return self._join([part.interior_slope_error() for part in self.parts])
+        return self._join([DualDomain.of(part).interior_slope_error() for part in self.parts])
 
     def dual_split(self, u: Inexact, x: Array) -> DualSplit:
-        return [part.dual_split(v, z) for part, v, z in self._split(u, x)]
+        return [Certifiable.of(part).dual_split(v, z) for part, v, z in self._split(u, x)]
 
     def inner_dual_split(self, u: Inexact, x: Array, scale: Array) -> DualSplit:
-        return [part.inner_dual_split(*pieces) for part, *pieces in self._split(u, x, scale)]
+        return [Certifiable.of(part).inner_dual_split(*pieces) for part, *pieces in self._split(u, x, scale)]
 
     def max_feasible_step(self, inside: DualSplit, target: DualSplit, x: Array) -> Array:
         pieces = zip(self._split(x), inside, target, strict=True)
-        return functools.reduce(jnp.minimum, (part.max_feasible_step(a, b, z) for (part, z), a, b in pieces))
+        return functools.reduce(
+            jnp.minimum, (DualDomain.of(part).max_feasible_step(a, b, z) for (part, z), a, b in pieces)
+        )
 
     def conjugate_bound(self, split: DualSplit, x: Array) -> Array:
         pieces = zip(self._split(x), split, strict=True)
-        return rounding.upper_sum(*(part.conjugate_bound(own, z) for (part, z), own in pieces))
+        return rounding.upper_sum(
+            *(Certifiable.of(part).conjugate_bound(own, z) for (part, z), own in pieces)
+        )
 
     def formula(self, x: Array) -> Array:
         return sum(part.formula(z) for part, z in self._split(x))
 
     def describe(self, x: str = "x") -> str:
         return " + ".join(part.describe(f"part of {x}") for part in self.parts)
-
-    def route(self) -> str:
-        return "; ".join(dict.fromkeys(part.route() for part in self.parts))
-
-    def assumptions(self) -> list[str]:
-        return [line for part in self.parts for line in part.assumptions()]
 
 
 def _take(index: np.ndarray, vector: Array) -> Array:

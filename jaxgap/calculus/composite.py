@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.calculus import splitting
+from jaxgap.calculus.compound import Compound
 from jaxgap.calculus.right_inverses import Lift, Prefixes, PseudoInverse, lift_for
 from jaxgap.calculus.splitting import Term
-from jaxgap.calculus.transformed import INHERITED, feasible_nearby
-from jaxgap.forms.form import Form, GroupNorms, Scalars
+from jaxgap.calculus.transformed import feasible_nearby
+from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import CURVED
+from jaxgap.forms.protocols import Blockwise, Certifiable, Curvature, DualDomain, GroupNorms, Scalars
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import plus
 from jaxgap.numerics.rounding import Inexact, eps, growth
@@ -34,10 +36,10 @@ class _ConjugateSearch(NamedTuple):
     value: Array
 
 
-class Composite(Form):
+class Composite(Compound):
     """Σᵢ hᵢ(Mᵢx). Its prox suggests a slope for each term, and a `Lift` shares out what those leave over."""
 
-    static = (*INHERITED, "order")
+    static = ("order",)
 
     def __init__(self, terms: Sequence[Term], size: int):
         self.terms, self.size, self.order = list(terms), size, splitting.exact_order(terms)
@@ -50,6 +52,13 @@ class Composite(Form):
         self.centred = self.bounded_below and all(forms[i].centred for i in self.lift.takers)
         free = self.lift.free().dimension
         self.strongly_convex = any(h.strongly_convex and h.free().dimension == free for h in plain)
+
+    def members(self) -> list[Form]:
+        return [term.form for term in self.terms]
+
+    @property
+    def _atoms(self) -> sums.Terms:
+        return [(Certifiable.of(h), M) for h, M in self.terms]
 
     def _images(self, x: Array) -> list[Array]:
         """Each Mᵢx. An inner solver meets a row of a constraint only to the rounding of that row's terms."""
@@ -109,24 +118,20 @@ class Composite(Form):
     def smoothness(self) -> Array | None:
         total = 0.0
         for h, M in self.terms:
-            if (lipschitz := h.smoothness()) is None:
+            if (lipschitz := Curvature.of(h).smoothness()) is None:
                 return None
             total += lipschitz * (1 if M is None else rounding.norm(M.norms()) ** 2)
         return total * (1 + growth(len(self.terms) + 4))
 
     def strong_convexity(self) -> Array:
-        return sum(h.strong_convexity() for h, M in self.terms if M is None) * (1 - growth(len(self.terms)))
-
-    def missing_prox(self) -> str | None:
-        return next(filter(None, (term.form.missing_prox() for term in self.terms)), None)
+        moduli = (Curvature.of(h).strong_convexity() for h, M in self.terms if M is None)
+        return sum(moduli) * (1 - growth(len(self.terms)))
 
     def scalars(self) -> Scalars | None:
         if self.order is None or not self.separable:
             return None
-        first, square = (
-            self.terms[self.order[0]].form.scalars(),
-            self.terms[self.order[1]].form.as_piecewise(),
-        )
+        one, other = (self.terms[i].form for i in self.order)
+        first, square = Blockwise.of(one).scalars(), other.as_piecewise()
         if first is None or square is None:
             return None
 
@@ -143,16 +148,14 @@ class Composite(Form):
     def group_norms(self) -> GroupNorms | None:
         if self.order is None or any(term.map is not None for term in self.terms):
             return None
-        rest, groups = (
-            self.terms[self.order[0]].form.as_piecewise(),
-            self.terms[self.order[1]].form.group_norms(),
-        )
+        one, other = (self.terms[i].form for i in self.order)
+        rest, groups = one.as_piecewise(), Blockwise.of(other).group_norms()
         usable = rest is not None and not rest.any(CURVED) and groups is not None
         return groups._replace(rest=rest) if usable and groups is not None else None
 
     def value_with_error(self, x: Array) -> Inexact:
         parts = []
-        for (h, M), z in zip(self.terms, self._images(x), strict=True):
+        for (h, M), z in zip(self._atoms, self._images(x), strict=True):
             parts.append(
                 h.value_with_error(z)
                 if M is None
@@ -174,7 +177,7 @@ class Composite(Form):
 
     def cut_by_terms(self, slopes: Sequence[Array], x: Array) -> Cut:
         """The sum of the terms' cuts near these slopes."""
-        return sums.summed(self.terms, sums.cuts_at(self.terms, slopes, self._applied(x)))
+        return sums.summed(self._atoms, sums.cuts_at(self._atoms, slopes, self._applied(x)))
 
     def cut(self, u: Array, x: Array) -> Cut:
         if self.missing_prox() is None:
@@ -182,14 +185,15 @@ class Composite(Form):
         return self.cut_by_terms([jnp.any(u != 0) * t.form.gradient(t.apply(x)) for t in self.terms], x)
 
     def tangent(self, x: Array) -> Cut:
-        return sums.summed(self.terms, [term.form.tangent(term.apply(x)) for term in self.terms])
+        pairs = zip(self._atoms, self._applied(x), strict=True)
+        return sums.summed(self._atoms, [h.tangent(z) for (h, _), z in pairs])
 
     def free(self) -> Free:
         return self.lift.free()
 
     def _centres(self, scale: Array) -> list[Array]:
         through = lambda h, M: jnp.full(h.size, jnp.mean(scale) / M.norms().max())
-        return [h.interior_slope(scale if M is None else through(h, M)) for h, M in self.terms]
+        return [DualDomain.of(h).interior_slope(scale if M is None else through(h, M)) for h, M in self.terms]
 
     def interior_slope(self, scale: Array) -> Array:
         if self.centred:
@@ -200,16 +204,14 @@ class Composite(Form):
         if self.centred:
             return jnp.zeros(self.size)
         pairs = zip(self.terms, self._centres(jnp.ones(self.size)), strict=True)
-        return (
-            2
-            * functools.reduce(
-                plus, (t.adjoint_with_error(Inexact(c, t.form.interior_slope_error())) for t, c in pairs)
-            ).error
+        slopes = (
+            t.adjoint_with_error(Inexact(c, DualDomain.of(t.form).interior_slope_error())) for t, c in pairs
         )
+        return 2 * functools.reduce(plus, slopes).error
 
     def _dual_split(self, u: Inexact, multipliers: Sequence[Array], x: Array) -> DualSplit:
         shares = functools.partial(self.lift.shares, self.terms)
-        return sums.split(self.terms, shares, u, multipliers, self._applied(x))
+        return sums.split(self._atoms, shares, u, multipliers, self._applied(x))
 
     def _at_takers(self, x: Array) -> dict[int, Array]:
         return {i: self.terms[i].apply(x) for i in self.lift.takers}
@@ -225,13 +227,13 @@ class Composite(Form):
 
     def max_feasible_step(self, inside: DualSplit, target: DualSplit, x: Array) -> Array:
         steps = (
-            self.terms[i].form.max_feasible_step(inside[0][i], target[0][i], z)
+            DualDomain.of(self.terms[i].form).max_feasible_step(inside[0][i], target[0][i], z)
             for i, z in self._at_takers(x).items()
         )
         return functools.reduce(jnp.minimum, steps, jnp.ones(()))
 
     def conjugate_bound(self, split: DualSplit, x: Array) -> Array:
-        return sums.conjugate_bound(self.terms, split, self._at_takers(x))
+        return sums.conjugate_bound(self._atoms, split, self._at_takers(x))
 
     def formula(self, x: Array) -> Array:
         return sum(term.form.formula(term.apply(x)) for term in self.terms)
@@ -245,6 +247,3 @@ class Composite(Form):
         if type(self.lift) is Lift:
             return f"{prox}; no bound on the conjugate without `radius`, as the null space of M is not known"
         return f"{prox}; conjugate bounded by splitting the slope among the terms"
-
-    def assumptions(self) -> list[str]:
-        return [line for term in self.terms for line in term.form.assumptions()]

@@ -5,7 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.forms.form import Form, Scalars
+from jaxgap.calculus.compound import Compound
+from jaxgap.forms.form import Form, inherited
+from jaxgap.forms.protocols import Blockwise, Certifiable, Curvature, DualDomain, Dualisable, Scalars
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import minus, over, plus, rounded, show, times
 from jaxgap.numerics.rounding import Inexact, growth
@@ -13,17 +15,14 @@ from jaxgap.numerics.tree import Array
 from jaxgap.proof.objective import value_near
 from jaxgap.proof.protocols import Cut, DualSplit, Free
 
-INHERITED = ("smooth", "quadratic", "separable", "constrained", "exact_prox", "closed_form", "centred",
-             "bounded_below", "strongly_convex")  # fmt: skip
 
-
-class AffineTransformed(Form):
+class AffineTransformed(Compound):
     """factor·h(x − shift) + ⟨slope, x⟩ + constant, where None stands for an absent part.
 
     Its conjugate at u is factor·h*((u − slope)/factor) + ⟨u − slope, shift⟩ − constant.
     """
 
-    static = (*INHERITED, "balanced")
+    static = ("balanced",)
 
     def __init__(
         self,
@@ -36,10 +35,17 @@ class AffineTransformed(Form):
     ):
         self.inner, self.size = inner, inner.size
         self.factor, self.shift, self.slope, self.constant = factor, shift, slope, constant
-        vars(self).update({trait: getattr(inner, trait) for trait in INHERITED})
+        vars(self).update(inherited([inner]))
         self.balanced = inner.balanced if slope is None else 0
         if slope is not None:
             self.centred, self.bounded_below = inner.strongly_convex and not inner.free().dimension, False
+
+    def members(self) -> list[Form]:
+        return [self.inner]
+
+    @property
+    def _atom(self) -> Certifiable:
+        return Certifiable.of(self.inner)
 
     def _times(self, value: Array) -> Array:
         return value if self.factor is None else self.factor * value
@@ -102,28 +108,28 @@ class AffineTransformed(Form):
 
     def conjugate(self, u: Array) -> Array:
         v = self._inward(Inexact.exact(u))
-        return self._times(self.inner.conjugate(v.value) + self._against_shift(v).value) - self.constant
+        return (
+            self._times(Dualisable.of(self.inner).conjugate(v.value) + self._against_shift(v).value)
+            - self.constant
+        )
 
     def dual(self) -> Form:
         if self.factor is not None:
             return super().dual()
-        inner = self.inner.dual()
+        inner = Dualisable.of(self.inner).dual()
         if self.shift is not None:
             inner = AffineTransformed(inner, slope=self.shift)
         return AffineTransformed(inner, shift=self.slope, constant=-self.constant)
 
     def smoothness(self) -> Array | None:
-        lipschitz = self.inner.smoothness()
+        lipschitz = Curvature.of(self.inner).smoothness()
         return None if lipschitz is None else self._times(lipschitz) * (1 + growth(5))
 
     def strong_convexity(self) -> Array:
-        return self._times(self.inner.strong_convexity()) * (1 - growth(5))
-
-    def missing_prox(self) -> str | None:
-        return self.inner.missing_prox()
+        return self._times(Curvature.of(self.inner).strong_convexity()) * (1 - growth(5))
 
     def scalars(self) -> Scalars | None:
-        if (inner := self.inner.scalars()) is None:
+        if (inner := Blockwise.of(self.inner).scalars()) is None:
             return None
         prox = lambda t, step, p: p[0]._prox(lambda t, step: inner.prox(t, step, p[1]), t, step)
         tilt = lambda t, outer: 0.0 if outer.slope is None else outer.slope * t
@@ -133,27 +139,27 @@ class AffineTransformed(Form):
     def norm(self, x: Array, *, dual: bool = False) -> Array | None:
         if self.shift is not None or self.slope is not None or self.factor is None:
             return None
-        length = self.inner.norm(x, dual=dual)
+        length = Dualisable.of(self.inner).norm(x, dual=dual)
         return None if length is None else length / self.factor if dual else length * self.factor
 
     def value_with_error(self, x: Array) -> Inexact:
         if self.shift is None:
-            inner = self.inner.value_with_error(x)
+            inner = self._atom.value_with_error(x)
         else:
-            inner = value_near(self.inner, self._near(x), minus(Inexact.exact(x), rounded(self.shift)).error)
+            inner = value_near(self._atom, self._near(x), minus(Inexact.exact(x), rounded(self.shift)).error)
         total = plus(self._scale(inner), rounded(self.constant, 3))
         total = total if self.slope is None else plus(total, rounding.inner(rounded(self.slope, 3), x))
         return Inexact(total.value, jnp.where(jnp.isinf(total.value), 0, total.error))
 
     def cut(self, u: Array, x: Array) -> Cut:
-        return self._lifted(self.inner.cut(self._inward(Inexact.exact(u)).value, self._moved(x)))
+        return self._lifted(self._atom.cut(self._inward(Inexact.exact(u)).value, self._moved(x)))
 
     def tangent(self, x: Array) -> Cut:
-        return self._lifted(self.inner.tangent(self._moved(x)))
+        return self._lifted(self._atom.tangent(self._moved(x)))
 
     def tighten(self, cut: Cut) -> Array:
         v = self._inward(cut.slope)
-        offset = self._offset(self.inner.tighten(Cut(v, jnp.asarray(np.inf))), self._against_shift(v))
+        offset = self._offset(self._atom.tighten(Cut(v, jnp.asarray(np.inf))), self._against_shift(v))
         return jnp.fmin(cut.offset, offset)
 
     def free(self) -> Free:
@@ -163,28 +169,27 @@ class AffineTransformed(Form):
         return scale if self.factor is None else scale / self.factor
 
     def interior_slope(self, scale: Array) -> Array:
-        return self._outward(Inexact.exact(self.inner.interior_slope(self._inner_scale(scale)))).value
+        return self._outward(
+            Inexact.exact(DualDomain.of(self.inner).interior_slope(self._inner_scale(scale)))
+        ).value
 
     def interior_slope_error(self) -> Array:
-        return self._outward(
-            Inexact(self.inner.interior_slope(jnp.ones(self.size)), self.inner.interior_slope_error())
-        ).error
+        return self._outward(self._atom.free_slope()).error
 
     def dual_split(self, u: Inexact, x: Array) -> DualSplit:
         v = self._inward(u)
-        return self.inner.dual_split(v, self._moved(x)), self._against_shift(v)
+        return self._atom.dual_split(v, self._moved(x)), self._against_shift(v)
 
     def inner_dual_split(self, u: Inexact, x: Array, scale: Array) -> DualSplit:
         v = self._inward(u)
-        return self.inner.inner_dual_split(v, self._moved(x), self._inner_scale(scale)), self._against_shift(
-            v
-        )
+        split = self._atom.inner_dual_split(v, self._moved(x), self._inner_scale(scale))
+        return split, self._against_shift(v)
 
     def max_feasible_step(self, inside: DualSplit, target: DualSplit, x: Array) -> Array:
-        return self.inner.max_feasible_step(inside[0], target[0], self._moved(x))
+        return DualDomain.of(self.inner).max_feasible_step(inside[0], target[0], self._moved(x))
 
     def conjugate_bound(self, split: DualSplit, x: Array) -> Array:
-        return self._offset(self.inner.conjugate_bound(split[0], self._moved(x)), split[1])
+        return self._offset(self._atom.conjugate_bound(split[0], self._moved(x)), split[1])
 
     def formula(self, x: Array) -> Array:
         return self._times(self.inner.formula(self._moved(x))) + self._linear(x)
@@ -193,12 +198,6 @@ class AffineTransformed(Form):
         words = self.inner.describe(x if self.shift is None else f"{x} − {show(self.shift, 'b')}")
         words = words if self.factor is None else f"{show(self.factor, 'c')}·({words})"
         return words if self.slope is None else f"{words} + ⟨s, {x}⟩"
-
-    def route(self) -> str:
-        return self.inner.route()
-
-    def assumptions(self) -> list[str]:
-        return self.inner.assumptions()
 
 
 def feasible_nearby(form: Form, z: Array, tolerances: Array) -> Array:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxgap.blackbox import probes
 from jaxgap.blackbox.oracle import oracles
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model
 from jaxgap.numerics.tree import Array
 from jaxgap.proof.gap import Findings
@@ -14,15 +15,17 @@ from jaxgap.proof.objective import compared
 def against_written(model: Model, x: Array, findings: Findings) -> Findings:
     """`findings`, with their claim withdrawn where the user's functions contradict them at `x`."""
     objective, refutations = findings.objective, []
+    f, g = model.atoms()
     if _is_on_trust(model.f):
-        refutations.append(probes.crosses_tangent(model.f, model.A.apply(x)))
+        refutations.append(probes.crosses_tangent(f, model.A.apply(x)))
     if _is_on_trust(model.g):
-        refutations.append(probes.crosses_tangent(model.g, x))
+        refutations.append(probes.crosses_tangent(g, x))
     if (written := model.written) is not None:
         own = written.at(x, model.A)
         if written.is_rescaled and written.reading is not None and len(x) == written.reading.size:
             # The user wrote no such objective. What can be compared is the one that it was made from.
-            differs = compared(written.reading.value_with_error(x), own.value, own.outside, own.inside)[1]
+            read = Certifiable.of(written.reading).value_with_error(x)
+            differs = compared(read, own.value, own.outside, own.inside)[1]
         else:
             objective, differs = compared(objective, own.value, own.outside, own.inside)
         refutations.append(differs)

@@ -37,7 +37,7 @@ def examine(
 
 def by_cuts_of_f(model: Model, setup: Setup, x: Array, candidate: Array | None) -> Findings:
     """Each admissible cut is mixed with the anchor until g* is finite, and the best bound is kept."""
-    f, g, A, anchor = model.f, model.g, model.A, setup.anchor
+    (f, g), A, anchor = model.atoms(), model.A, setup.anchor
     z, z_error = A.apply_with_error(x)
     found = candidates(model, setup.block, z, candidate)
     points = [bound.dual_point(g, A, each.admissible, x) for each in found]

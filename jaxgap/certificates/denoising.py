@@ -38,9 +38,9 @@ def _is_denoising(model: Model) -> bool:
 def by_cut_of_g(model: Model, x: Array, candidate: Array | TermSlopes) -> Findings:
     """From the cut of g at the `candidate` slopes of its terms, or else at −∇f(x)."""
     assert _is_denoising(model)
-    f, g = model.f, model.g
-    if isinstance(candidate, TermSlopes) and isinstance(g, Composite):
-        cut = g.cut_by_terms(candidate.slopes, x)
+    f, g = model.atoms()
+    if isinstance(candidate, TermSlopes) and isinstance(model.g, Composite):
+        cut = model.g.cut_by_terms(candidate.slopes, x)
     else:
         cut = g.cut(-f.gradient(x), x)
     value = objective.total(f.value_with_error(x), g, model.A, cut.slope, x)

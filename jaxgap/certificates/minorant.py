@@ -13,6 +13,7 @@ from jaxgap.certificates.bound import examine
 from jaxgap.dual_search import weak_terms
 from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import PARTS, PiecewiseQuadratic
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, Layout
@@ -71,4 +72,4 @@ def _constant(g: Form, x: Array, tolerance: float) -> Form | None:
 
 @compiled
 def _value_and_infimum(g: Form, x: Array) -> tuple[Array, Array]:
-    return g.value(x), infimum(g, x)
+    return g.value(x), infimum(Certifiable.of(g), x)

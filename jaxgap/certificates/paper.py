@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.dual_search.setup import Setup, quick_setup, set_up
+from jaxgap.forms.protocols import Certifiable, Dualisable
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
 from jaxgap.numerics.tree import Array, PyTree
@@ -42,7 +43,7 @@ def duality_gap(
 
 def strength(model: Model, lam: Array | None) -> Array:
     """The λ of g = λ‖·‖: an unweighted norm is one on a unit coordinate vector."""
-    return model.g.norm(jnp.zeros(model.g.size).at[0].set(1)) if lam is None else lam
+    return Dualisable.of(model.g).norm(jnp.zeros(model.g.size).at[0].set(1)) if lam is None else lam
 
 
 def level(model: Model, setup: Setup | None, x: Array) -> Array:
@@ -51,7 +52,7 @@ def level(model: Model, setup: Setup | None, x: Array) -> Array:
     The anchor's cut gives D(x) + c₀ ≥ g + ⟨Aᵀw₀, ·⟩ ≥ (1 − ‖Aᵀw₀‖_*/λ)·g there.
     """
     cut = (setup or quick_setup(model, x)).anchor.cut
-    taken: Array = model.g.norm(model.A.adjoint(cut.slope.value), dual=True)
+    taken: Array = Dualisable.of(model.g).norm(model.A.adjoint(cut.slope.value), dual=True)
     return jnp.where(taken < 1, (model.objective(x) + cut.offset) / (1 - taken), jnp.inf)
 
 
@@ -64,7 +65,7 @@ def _times(bound: Array, excess: Array) -> Array:
 def _gap(model: Model, x: Array, setup: Setup | None, radius: Array, lam: Array, support: str) -> Array:
     g, point = model.g, model.point(x)
     u = -model.A.adjoint(point.w)
-    dual_norm, piecewise = g.norm(u, dual=True), g.as_piecewise()
+    dual_norm, piecewise = Dualisable.of(g).norm(u, dual=True), g.as_piecewise()
     if dual_norm is not None and support == "ball":
         reach = level(model, setup, x) if radius is None else radius * strength(model, lam)
         conjugate = _times(reach, dual_norm - 1)
@@ -72,11 +73,11 @@ def _gap(model: Model, x: Array, setup: Setup | None, radius: Array, lam: Array,
         reach = level(model, setup, x) / piecewise.right if radius is None else radius
         conjugate = _times(reach, jnp.abs(u) - piecewise.right).sum()
     else:
-        conjugate = g.conjugate(u)
+        conjugate = Dualisable.of(g).conjugate(u)
         if radius is None and dual_norm is not None:
             raise ValueError('With support="box" and a g that is not separable, pass a radius.')
         if radius is not None:
-            v, offset = g.cut(u, x)
+            v, offset = Certifiable.of(g).cut(u, x)
             distance = jnp.linalg.norm(u - v.value, 2 if support == "ball" else 1)
             conjugate = jnp.where(jnp.isfinite(conjugate), conjugate, offset + _times(radius, distance))
     return jnp.vdot(point.w, point.z) + g.value(x) + conjugate

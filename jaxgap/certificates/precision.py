@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxgap.conic.model import feasibility_tolerance
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact, precisely
@@ -96,10 +97,10 @@ def _objective(problem: Problem, twin: Problem, params: PyTree) -> Inexact:
 @compiled
 @precisely
 def _loss_at(model: Model, x: Array) -> Inexact:
-    return loss(model.f, *model.A.apply_with_error(x))
+    return loss(Certifiable.of(model.f), *model.A.apply_with_error(x))
 
 
 @compiled
 @precisely
 def _penalty_at(model: Model, x: Array) -> Inexact:
-    return model.g.value_with_error(x)
+    return Certifiable.of(model.g).value_with_error(x)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxgap.certificates.bound import examine
 from jaxgap.dual_search.setup import Setup, set_up
+from jaxgap.forms.protocols import Blockwise, Curvature
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import precisely
@@ -34,7 +35,8 @@ def screen(problem: Problem, params: PyTree) -> PyTree:
 @compiled
 @precisely
 def _screen(model: Model, setup: Setup | None, x: Array) -> Array:
-    smoothness, piecewise, groups = model.f.smoothness(), model.g.as_piecewise(), model.g.group_norms()
+    smoothness = Curvature.of(model.f).smoothness()
+    piecewise, groups = model.g.as_piecewise(), Blockwise.of(model.g).group_norms()
     if smoothness is None or (piecewise is None and groups is None):
         return jnp.zeros(len(x), bool)
     findings = examine(model, setup, x)

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxgap.dual_search import enclosure
 from jaxgap.dual_search.free import FreeColumns
 from jaxgap.dual_search.newton import Landing, newton
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
 from jaxgap.numerics.tree import Array
+from jaxgap.operators import Operator
 from jaxgap.proof.cuts import Aim
 from jaxgap.proof.fenchel import hull
 from jaxgap.proof.fenchel.free import Admissible, as_it_is
@@ -38,29 +40,31 @@ def candidates(model: Model, block: FreeColumns | None, z: Array, w: Array | Non
 
 def admissible_tangent(model: Model, block: FreeColumns | None, z: Array) -> Found:
     """The tangent of a smooth f at `z`, or at its minimum along the free directions from there."""
+    f = Certifiable.of(model.f)
     if block is None or not block.cancellable:
-        return Found(as_it_is(model.f, block, Aim(z)))
+        return Found(as_it_is(f, block, Aim(z)))
     if block.levels is not None:
-        admissible, end = enclosure.at_tangent(block, block.levels, model.f, z)
+        admissible, end = enclosure.at_tangent(block, block.levels, f, z)
     else:
-        landing = newton(block, model.A, model.f.gradient, z, None)
-        admissible, end = _cancel(model, block, Aim, landing), landing.z
+        landing = newton(block, model.A, f.gradient, z, None)
+        admissible, end = _cancel(f, model.A, block, Aim, landing), landing.z
     is_far = jnp.abs(end - z).max() > 1 + jnp.abs(z).max()
     return Found(admissible, is_far | (admissible.cut.offset == jnp.inf))
 
 
 def _admissible_near(model: Model, block: FreeColumns | None, w: Array, z: Array) -> Admissible:
     """A cut of f, touching near `z`, whose slope is the projection of `w` onto the admissible slopes."""
+    f = Certifiable.of(model.f)
     if block is None or not block.cancellable:
-        return as_it_is(model.f, block, Aim(z, w))
+        return as_it_is(f, block, Aim(z, w))
 
     def slope(shift: Array) -> Array:
-        return model.f.cut(w + shift, z).slope.value
+        return f.cut(w + shift, z).slope.value
 
     if block.levels is not None:
-        return enclosure.near(block, block.levels, model.f, slope, z)
+        return enclosure.near(block, block.levels, f, slope, z)
     landing = newton(block, model.A, slope, jnp.zeros_like(w), z)
-    return _cancel(model, block, lambda shift: Aim(z, w + shift), landing)
+    return _cancel(f, model.A, block, lambda shift: Aim(z, w + shift), landing)
 
 
 class _Attempt(NamedTuple):
@@ -69,17 +73,19 @@ class _Attempt(NamedTuple):
     count: Array
 
 
-def _cancel(model: Model, block: FreeColumns, aim: Callable[[Array], Aim], landing: Landing) -> Admissible:
+def _cancel(
+    f: Certifiable, A: Operator, block: FreeColumns, aim: Callable[[Array], Aim], landing: Landing
+) -> Admissible:
     """Widens a stencil around the landing until the hull of its cuts has room for the middle's residual."""
     z, directions, noise, origin = landing
     origin = rounding.finite(origin)
 
     def aim_after(step: Array) -> Aim:
-        return aim(z + block.apply(model.A, step))
+        return aim(z + block.apply(A, step))
 
     def widen(attempt: _Attempt) -> _Attempt:
         stencil = hull.Stencil(directions, attempt.distance, origin)
-        found = hull.surround(model.f, model.A, block, aim_after, stencil)
+        found = hull.surround(f, A, block, aim_after, stencil)
         return _Attempt(found, jnp.fmax(16 * attempt.distance, 6 * (found.size + noise)), attempt.count + 1)
 
     def too_narrow(attempt: _Attempt) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxgap.dual_search.admissible import admissible_tangent
 from jaxgap.dual_search.free import FreeColumns
+from jaxgap.forms.protocols import Certifiable, DualDomain
 from jaxgap.model import Model
 from jaxgap.numerics import descent
 from jaxgap.numerics.rounding import Inexact, eps
@@ -38,7 +39,7 @@ def _start(model: Model, x: Array) -> tuple[Array, Array]:
 
 def from_loss(model: Model, block: FreeColumns | None, x: Array) -> Anchor:
     """The anchor at the bottom of f alone, where w is zero or nearly so."""
-    f, g = model.f, model.g
+    f, g = model.atoms()
     if f.bounded_below:
         return bound.anchor_at_zero(f, g, block)
 
@@ -46,7 +47,7 @@ def from_loss(model: Model, block: FreeColumns | None, x: Array) -> Anchor:
     size, share = jnp.linalg.norm(f.gradient(z)), eps() ** 0.75
     if g.closed_form:  # |Aⱼᵀw| ≤ ‖Aⱼ‖·‖w‖ tells how small a w is small enough.
         point, box = (g.dual_split(Inexact(zeros, width * model.A.norms()), zeros) for width in (0.0, size))
-        share = jnp.maximum(share, g.max_feasible_step(point, box, zeros) / 16)
+        share = jnp.maximum(share, DualDomain.of(g).max_feasible_step(point, box, zeros) / 16)
 
     def done(point: descent.Point) -> Array:
         return ~(jnp.linalg.norm(point.w) > share * size)
@@ -76,7 +77,7 @@ def from_weaker_penalty(model: Model, block: FreeColumns | None, x: Array, fallb
         weight = 1 - 0.5 ** (turn + 1.0) if g.centred else 0.5
         scale = jnp.where(norms > 0, norms, 1) * jnp.where(size > 0, size, 1) / 8
         scale *= (0.7 if f.quadratic else 0.25) ** turn
-        tilt = (1 - weight) * g.interior_slope(scale)
+        tilt = (1 - weight) * DualDomain.of(g).interior_slope(scale)
 
         def oracle(y: Array) -> tuple[Array, Array]:
             point = model.point(unit * y)
@@ -88,7 +89,7 @@ def from_weaker_penalty(model: Model, block: FreeColumns | None, x: Array, fallb
         steps = _FIRST_ROUND * 2**turn
         end = unit * descent.minimise(oracle, prox, x / unit, lambda _: jnp.bool_(False), steps).x
         admissible = admissible_tangent(model, block, A.apply(end)).admissible
-        return _Round(turn + 1, bound.anchor_at(g, A, admissible, end, scale))
+        return _Round(turn + 1, bound.anchor_at(Certifiable.of(g), A, admissible, end, scale))
 
     # With more columns than rows there is often no interior at all, so less is spent on the search.
     rounds = 5 if A.shape[1] > A.shape[0] else 8
@@ -103,4 +104,5 @@ def from_weaker_penalty(model: Model, block: FreeColumns | None, x: Array, fallb
 
 def mixing_weight(model: Model, anchor: Anchor, point: bound.DualPoint, x: Array) -> Array:
     """The largest share of `point` in a mix with the anchor that is still feasible."""
-    return jnp.where(anchor.feasible, model.g.max_feasible_step(anchor.split, point.split, x), 1)
+    longest = DualDomain.of(model.g).max_feasible_step(anchor.split, point.split, x)
+    return jnp.where(anchor.feasible, longest, 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxgap.dual_search.forest import border_inverse, widest_forest
 from jaxgap.dual_search.free import FreeColumns
 from jaxgap.dual_search.newton import Slope, newton_on_levels
-from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.tree import Array
@@ -18,7 +18,7 @@ from jaxgap.proof.fenchel.forest import Levels, tree_of
 from jaxgap.proof.fenchel.free import Admissible
 
 
-def at_tangent(block: FreeColumns, levels: Levels, f: Form, z: Array) -> tuple[Admissible, Array]:
+def at_tangent(block: FreeColumns, levels: Levels, f: Certifiable, z: Array) -> tuple[Admissible, Array]:
     """From the tangent of a smooth f at its minimum along the free directions from `z`; and that minimum."""
     if not f.closed_form:
         z = newton_on_levels(block, levels, f.gradient, z)
@@ -37,19 +37,19 @@ def at_tangent(block: FreeColumns, levels: Levels, f: Form, z: Array) -> tuple[A
     return _at_slope(block, levels, f, slope(z), z), z
 
 
-def near(block: FreeColumns, levels: Levels, f: Form, slope: Slope, z: Array) -> Admissible:
+def near(block: FreeColumns, levels: Levels, f: Certifiable, slope: Slope, z: Array) -> Admissible:
     """From the admissible `slope(shift)` of a cut that touches f near `z`."""
     return _at_slope(block, levels, f, slope(newton_on_levels(block, levels, slope, jnp.zeros_like(z))), z)
 
 
-def _at_slope(block: FreeColumns, levels: Levels, f: Form, w: Array, z: Array) -> Admissible:
+def _at_slope(block: FreeColumns, levels: Levels, f: Certifiable, w: Array, z: Array) -> Admissible:
     # Shrinking keeps the residual at zero, and makes room where a slope is at the edge of dom f*.
     w = w * jnp.where(jnp.any(block.slope.value), 1, 1 - eps() ** 0.7)
     return _enclose(block, levels, f, lambda shift: Aim(z, w + shift), z, jnp.abs(w).max())
 
 
 def _enclose(
-    block: FreeColumns, levels: Levels, f: Form, aim: Callable[[Array], Aim], z: Array, scale: Array
+    block: FreeColumns, levels: Levels, f: Certifiable, aim: Callable[[Array], Aim], z: Array, scale: Array
 ) -> Admissible:
     """The slope of the cut at `aim(shift)` rises with the shift, which may be a small part of `scale`."""
     reach, signs = eps() ** 0.25 * scale, jnp.array([-1.0, 0.0, 1.0])

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import Array
@@ -28,7 +29,7 @@ class FreeColumns(FreeBlock):
         self.cancellable = k <= A.shape[0] and (k <= _MOST_DIRECTIONS or self.levels is not None)
         are_few = k <= 8 or 2 * k * A.shape[0] <= A.stored
         is_stored = self.cancellable and self.levels is None and are_few
-        super().__init__(model.g, A, free, Dense if is_stored else None)
+        super().__init__(Certifiable.of(model.g), A, free, Dense if is_stored else None)
         self.norms = A.norms()[self.coordinates]
         if self.basis is not None:
             self.norms = jnp.concatenate([self.norms, jnp.abs(self.basis) @ A.norms()])

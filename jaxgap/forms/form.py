@@ -1,50 +1,20 @@
-"""`Form`: a closed convex function of a flat vector, as certificates and solvers see it.
+"""`Form`: a closed convex function of a flat vector. What else it may offer is in `protocols`."""
 
-A *cut* of h is a pair (v, c) with h(x) ≥ ⟨v,x⟩ − c for all x, that is, c ≥ h*(v). Methods marked PROOF
-enter certificates: they hold in exact arithmetic, for the user's numbers before they were cast to the
-working dtype. The other methods only steer, and an error in them costs tightness or time.
-"""
-
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgap import released
-from jaxgap.numerics import rounding
-from jaxgap.numerics.rounding import Inexact
-from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Node
-from jaxgap.proof.protocols import Cut, DualSplit, Free
+from jaxgap.proof.protocols import Free
 
 if TYPE_CHECKING:
     from jaxgap.forms.piecewise import PiecewiseQuadratic
 
-
-class Scalars(NamedTuple):
-    """A separable function Σⱼ φ(xⱼ; pⱼ), for solvers that take one coordinate at a time.
-
-    `prox(t, step, p)` and `value(t, p)` are elementwise. They close over nothing that has one entry for
-    each coordinate: that is in `parameters`, a pytree of arrays of length `size` (or scalars), of which
-    `p` is any selection.
-    """
-
-    prox: Any
-    value: Any
-    parameters: Any
-
-
-class GroupNorms(NamedTuple):
-    """Σₖ weights[k]·‖x_k‖₂ + rest(x), for block solvers; x_k are the coordinates labelled k.
-
-    Coordinates in no group have the label −1. `rest` is None, or separable and such that the prox of the
-    sum is the groups' shrinkage after the prox of `rest`.
-    """
-
-    labels: np.ndarray
-    weights: Array
-    rest: "PiecewiseQuadratic | None" = None
+TRAITS = ("smooth", "quadratic", "separable", "constrained", "exact_prox", "closed_form", "centred",
+          "bounded_below", "strongly_convex")  # fmt: skip
 
 
 class Form(Node):
@@ -65,7 +35,7 @@ class Form(Node):
     """h is a sum of functions of one coordinate each. `prox` then takes a step for each coordinate."""
     constrained: bool = False
     """h may be +inf somewhere. `value` widens a closed domain by at most `rounding.feasibility_tolerance`."""
-    exact_prox: bool = True
+    exact_prox: bool = False
     """`prox` is right to rounding, and not the result of an inner solver."""
     closed_form: bool = False
     """`cut` and `tighten` cost about as much as `value`, and are tight."""
@@ -78,7 +48,10 @@ class Form(Node):
     balanced: int = 0
     """If positive, every slope in dom h* sums to exactly zero over each row of this many entries."""
 
-    # Values and steps.
+    @property
+    def protocols_from(self) -> "Form":
+        """The form that keeps the protocols for h."""
+        return self
 
     def value(self, x: Array) -> Array:
         raise NotImplementedError
@@ -93,111 +66,19 @@ class Form(Node):
 
     def prox(self, x: Array, step: Array) -> Array:
         """argmin h(p) + ‖p − x‖²/(2·step), with derivatives in `x`, `step` and the leaves in both modes."""
-        raise NotImplementedError
-
-    def conjugate(self, u: Array) -> Array:
-        """h*(u) or an upper bound, with the domain widened by rounding. For users; no certificate uses it."""
-        raise NotImplementedError
-
-    def dual(self) -> "Form":
-        """h* as a function; raises `ValueError` where it is not known exactly."""
-        raise ValueError(f"{self.describe()} has no exact conjugate: {self.route()}.")
-
-    def smoothness(self) -> Array | None:
-        """PROOF. A Lipschitz constant of the gradient, where one is known."""
-        return None
-
-    def strong_convexity(self) -> Array:
-        """PROOF. A modulus μ ≥ 0 such that h − μ‖x‖²/2 is convex."""
-        return 0.0
-
-    # Structure, for solvers.
+        raise ValueError(f"The function has no prox: {self.missing_prox()}")
 
     def missing_prox(self) -> str | None:
         """Where h has no prox at all: the reason and the remedy."""
-        return None
+        return f"{self.describe()} is not `Proximable`. Give its form a prox, or use jaxgap.InteriorPoint()."
+
+    def free(self) -> Free:
+        """PROOF. The directions along which h is affine."""
+        return Free(np.zeros(0, int))
 
     def as_piecewise(self) -> "PiecewiseQuadratic | None":
         """h as a `PiecewiseQuadratic`, where it is one."""
         return None
-
-    def scalars(self) -> Scalars | None:
-        """The terms of a separable h, where they can be had one at a time."""
-        return None
-
-    def group_norms(self) -> GroupNorms | None:
-        """h as a sum of norms of disjoint groups, where it is one."""
-        return None
-
-    def norm(self, x: Array, *, dual: bool = False) -> Array | None:
-        """Where h = λ‖·‖ is a norm: h(x), or with `dual` its dual norm ‖x‖_*/λ. Else None."""
-        return None
-
-    # Single cuts.
-
-    def value_with_error(self, x: Array) -> Inexact:
-        """PROOF. h(x) with its rounding error."""
-        return measured(self.value, Inexact.exact(x))
-
-    def cut(self, u: Array, x: Array) -> Cut:
-        """PROOF. A cut whose slope is `u`, or near it where `u` is outside dom h*.
-
-        `x` is a guess of where the cut touches h.
-        """
-        raise NotImplementedError
-
-    def tangent(self, x: Array) -> Cut:
-        """PROOF. A cut that touches h at `x`, or next to it."""
-        return self.cut(self.gradient(x), x)
-
-    def tighten(self, cut: Cut) -> Array:
-        """PROOF. An offset for the slope of `cut`, which is known to be in dom h*; at most its own."""
-        return cut.offset
-
-    # The conjugate on a box of slopes: what a penalty brings to a certificate.
-
-    def free(self) -> Free:
-        """The directions N along which h is affine. Along them every slope is the `interior_slope`."""
-        return Free(np.zeros(0, int))
-
-    def interior_slope(self, scale: Array) -> Array:
-        """A slope in the relative interior of dom h*; zero for a `centred` h.
-
-        Where the domain is a cone it lies about `scale[j]` inside. PROOF: along the free directions it
-        is the slope of h, to within `interior_slope_error`, whatever the scale.
-        """
-        return jnp.zeros(self.size)
-
-    def interior_slope_error(self) -> Array:
-        """PROOF. How far `interior_slope` of a unit scale is from the slope that it stands for."""
-        return rounding.relative(self.interior_slope(jnp.ones(self.size)), 2)
-
-    def dual_split(self, u: Inexact, x: Array) -> DualSplit:
-        """PROOF. Splits the box of slopes `u` among the terms of h; `x` is a guess of where it touches.
-
-        Each slope in the box that is h's own along its free directions has an exact split within the errors.
-        """
-        return u
-
-    def inner_dual_split(self, u: Inexact, x: Array, scale: Array) -> DualSplit:
-        """PROOF. For u half way from ∂h(x) to `interior_slope`: a split that leaves each term room."""
-        return self.dual_split(u, x)
-
-    def max_feasible_step(self, inside: DualSplit, target: DualSplit, x: Array) -> Array:
-        """Nearly the largest t in [0, 1] at which (1 − t)·inside + t·target has a finite `conjugate_bound`.
-
-        It errs low by enough to survive the rounding of the mix.
-        """
-        raise NotImplementedError
-
-    def conjugate_bound(self, split: DualSplit, x: Array) -> Array:
-        """PROOF. An upper bound on h*(u') for every slope u' that `split` covers; +inf if there is none.
-
-        `x` is a guess of where the slopes touch h. NaN counts as +inf.
-        """
-        raise NotImplementedError
-
-    # Words.
 
     def describe(self, x: str = "x") -> str:
         """The formula, such as 0.1·‖x‖₁, with `x` as the argument's name."""
@@ -205,8 +86,14 @@ class Form(Node):
 
     def route(self) -> str:
         """Where the prox and the conjugate come from."""
-        return "prox and conjugate in closed form"
+        return "prox and conjugate in closed form" if self.exact_prox else "known by its formula"
 
     def assumptions(self) -> list[str]:
         """What a certificate takes on trust from the user."""
         return []
+
+
+def inherited(forms: Sequence[Form]) -> dict[str, bool]:
+    """The traits of a sum of these forms, on coordinates of their own."""
+    traits = {trait: all(getattr(h, trait) for h in forms) for trait in TRAITS}
+    return traits | {"constrained": any(h.constrained for h in forms)}

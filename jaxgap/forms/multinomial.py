@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgap.forms.form import Form
 from jaxgap.forms.likelihoods import exponential_prox
+from jaxgap.forms.protocols import Certifiable, Curvature, Dualisable, Proximable
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array
@@ -14,7 +14,7 @@ from jaxgap.proof.protocols import Cut
 _NEWTON_STEPS = 24
 
 
-class MultinomialLoss(Form):
+class MultinomialLoss(Proximable, Certifiable, Curvature, Dualisable):
     """Σᵢ weightsᵢ·(logsumexp(zᵢ) − z[i, labelsᵢ]), for z flattened row by row.
 
     Its slopes are weightsᵢ·(pᵢ − e[labelsᵢ]) for probability vectors pᵢ, and its conjugate there is
@@ -110,9 +110,6 @@ class MultinomialLoss(Form):
         u = Inexact(*map(self._per_weight, cut.slope))
         offset = entropies.multinomial_conjugate(u, self._own(), self._weights(), self.roundings)
         return jnp.fmin(cut.offset, offset)
-
-    def max_feasible_step(self, inside: Inexact, target: Inexact, x: Array) -> Array:
-        return jnp.zeros(())
 
     def conjugate_bound(self, split: Inexact, x: Array) -> Array:
         """No box of slopes but a point lies in the domain, whose rows sum to zero."""

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.forms.form import Form, GroupNorms
+from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Blockwise, Certifiable, DualDomain, Dualisable, GroupNorms, Proximable
 from jaxgap.forms.sets import Compact
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import padded, share_within, show
@@ -30,7 +31,7 @@ def conjugate_exponent(p: float) -> float:
     return np.inf if p == 1 else 1.0 if p == np.inf else p / (p - 1)
 
 
-class Gauge(Form):
+class Gauge(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
     """h(x) = Σₖ weightsₖ·‖x_k‖ over disjoint blocks, with weights within `roundings` roundings."""
 
     static = ("roundings",)

@@ -5,7 +5,16 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.forms.form import Form, Scalars
+from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import (
+    Blockwise,
+    Certifiable,
+    Curvature,
+    DualDomain,
+    Dualisable,
+    Proximable,
+    Scalars,
+)
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import choose, padded, rounded, share_within
 from jaxgap.numerics.rounding import Inexact, feasibility_tolerance
@@ -22,7 +31,7 @@ def mask(where: Array) -> Fixed | None:
     return Fixed(where) if on_host(where) and np.any(where) else None
 
 
-class Separable(Form):
+class Separable(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Dualisable):
     """h(x) = Σⱼ φⱼ(xⱼ) + c. A subclass states φ and φ* entry by entry; the proofs here follow from those."""
 
     static: ClassVar[tuple[str, ...]] = ("affine",)

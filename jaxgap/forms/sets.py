@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Blockwise, Certifiable, DualDomain, Dualisable, Proximable
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, feasibility_tolerance
 from jaxgap.numerics.tree import Array
@@ -10,7 +10,7 @@ from jaxgap.proof.protocols import Cut
 from jaxgap.subsolvers.projections import onto_simplex
 
 
-class Compact(Form):
+class Compact(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
     """0 on a compact convex set and +inf off it. A subclass gives its prox and support function."""
 
     constrained = True

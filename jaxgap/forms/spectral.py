@@ -2,13 +2,12 @@
 
 import jax.numpy as jnp
 
-from jaxgap.forms.form import Form
-from jaxgap.numerics.rounding import Inexact, eps
+from jaxgap.forms.protocols import Dualisable, Proximable
+from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.tree import Array
-from jaxgap.proof.protocols import Cut, DualSplit
 
 
-class Spectral(Form):
+class Spectral(Proximable, Dualisable):
     """Σ φ(λⱼ) over the eigenvalues of (X + Xᵀ)/2, for a matrix X with this `side`."""
 
     static = ("side",)
@@ -36,18 +35,6 @@ class Spectral(Form):
         X = x.reshape(self.side, self.side)
         eigenvalues, vectors = jnp.linalg.eigh(X)
         return ((vectors * self.eigenvalue_prox(eigenvalues, step)) @ vectors.T + (X - X.T) / 2).ravel()
-
-    def value_with_error(self, x: Array) -> Inexact:
-        return Inexact(self.value(x), jnp.asarray(jnp.inf))
-
-    def cut(self, u: Array, x: Array) -> Cut:
-        return Cut(Inexact.exact(u), jnp.asarray(jnp.inf))
-
-    def max_feasible_step(self, inside: DualSplit, target: DualSplit, x: Array) -> Array:
-        return jnp.zeros(())
-
-    def conjugate_bound(self, split: DualSplit, x: Array) -> Array:
-        return jnp.asarray(jnp.inf)
 
     def route(self) -> str:
         return "prox by eigenvalues; bounds by a semidefinite cone"

@@ -1,6 +1,7 @@
 """`Function`: the public face of a convex function, and its algebra."""
 
 import contextvars
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxgap import calculus
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Dualisable
 from jaxgap.numerics import inputs
 from jaxgap.numerics.arguments import Remembering
 from jaxgap.numerics.arithmetic import is_zero
@@ -107,8 +109,6 @@ class Function(Remembering):
     def __add__(self, other: Any) -> "Function":
         if isinstance(other, int) and other == 0:  # The start of `sum`.
             return self
-        if not callable(other):
-            raise TypeError(f"Only a function can be added to a function, not a {type(other).__name__}.")
         return Sum([self, other])
 
     __radd__ = __add__
@@ -120,7 +120,7 @@ class Function(Remembering):
 
 _value = compiled(lambda form, x: form.value(x))
 _prox = compiled(lambda form, x, step: form.prox(x, step))
-_conjugate = compiled(lambda form, u: form.conjugate(u))
+_conjugate = compiled(lambda form, u: Dualisable.of(form).conjugate(u))
 
 
 def brief(value: Any) -> str:
@@ -227,13 +227,19 @@ class Multiple(Function):
         return f"{brief(self.c)} * {self.h!r}"
 
 
+@functools.singledispatch
+def as_term(value: Any) -> Function:
+    """A term of a sum. `custom` adds the case of a bare function."""
+    if not isinstance(value, Function):
+        raise TypeError(f"Only a function can be added to a function, not a {type(value).__name__}.")
+    return value
+
+
 class Sum(Function):
     """h₁ + h₂ + …"""
 
     def __init__(self, terms: Sequence[Any]):
-        from jaxgap.functions.custom import as_function  # Bare functions resolve to subclasses of this one.
-
-        terms = [t if isinstance(t, Function) else as_function(t, "a term of the sum") for t in terms]
+        terms = [as_term(term) for term in terms]
         self.terms: list[Function] = [h for t in terms for h in (t.terms if isinstance(t, Sum) else [t])]
 
     def form(self, layout: Layout) -> Form:

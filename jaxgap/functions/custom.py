@@ -19,7 +19,7 @@ from jaxgap.blackbox.prox_oracle import ProxOracle
 from jaxgap.blackbox.subgradient_oracle import SubgradientOracle
 from jaxgap.blackbox.tracing import trace_prox, trace_value
 from jaxgap.forms.form import Form
-from jaxgap.functions.base import Formula, Function, Resolved, number
+from jaxgap.functions.base import Formula, Function, Resolved, as_term, number
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, real
 from jaxgap.reader import read, with_margins
@@ -179,6 +179,11 @@ def register(
 def _key(fn: Any) -> Any:
     """A bound method is a new object at each look-up, but an equal one; other callables may have no hash."""
     return fn if hasattr(fn, "__self__") else id(fn)
+
+
+@as_term.register(Callable)  # type: ignore[call-overload]
+def _callable_term(value: Any) -> Function:
+    return value if isinstance(value, Function) else as_function(value, "a term of the sum")
 
 
 def as_function(value: Any, name: str) -> Function:

@@ -72,16 +72,13 @@ class Atom(Protocol):
         """
 
     def inner_dual_split(self, u: Inexact, x: Array, scale: Array) -> DualSplit:
-        """Another such split, which leaves each term room if `u` is half way to `interior_slope(scale)`."""
+        """Another such split, which leaves each term room if `u` is about `scale` inside dom h*."""
 
     def conjugate_bound(self, split: DualSplit, x: Array) -> Array:
         """An upper bound on h*(u) for every slope u that `split` covers; +inf or NaN if there is none."""
 
-    def interior_slope(self, scale: Array) -> Array:
-        """Along the free directions this is the slope of h, whatever the scale."""
-
-    def interior_slope_error(self) -> Array:
-        """How far `interior_slope` of a unit scale is from the slope that it stands for."""
+    def free_slope(self) -> Inexact:
+        """A box of slopes whose component along the free directions holds that of h."""
 
 
 class Map(Protocol):

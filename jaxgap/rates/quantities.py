@@ -11,6 +11,7 @@ from jaxgap.certificates.certify import certify
 from jaxgap.certificates.paper import duality_gap, level, strength
 from jaxgap.dual_search.setup import set_up
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Blockwise, Curvature, Dualisable
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, PyTree, is_traced, real
 from jaxgap.operators.packed import Packed, pack
@@ -97,11 +98,11 @@ def constants(
         raise ValueError("Rates need the problem's numbers. Call jaxgap.rates outside jit, vmap and grad.")
     x = starting_point(problem, init).x
     (d, n), columns, rows = model.A.shape, pack(model.A), pack(model.A, transposed=True)
-    known = model.f.smoothness() if model.f.smooth else None
+    known = Curvature.of(model.f).smoothness() if model.f.smooth else None
     known = known if smoothness is None else positive(smoothness, "smoothness")
     gap = float(certify(problem, model.layout.unravel(x)).gap)
     sigma, R, P = _squared_norm(rows if n <= d else columns), float(_longest(columns)), float(_longest(rows))
-    beta, mu = None if known is None else 1 / float(known), float(model.g.strong_convexity())
+    beta, mu = None if known is None else 1 / float(known), float(Curvature.of(model.g).strong_convexity())
     L, B, ball = _support(problem, x, None if radius is None else positive(radius, "radius"))
     return Constants(d, n, sigma, R, P, beta, mu, L, B, ball, gap if np.isfinite(gap) else None)
 
@@ -127,7 +128,7 @@ def _support(
 ) -> tuple[float | None, float | None, float | None]:
     """L, B and the radius of the ball."""
     model, piecewise = problem.model, problem.model.g.as_piecewise()
-    if model.g.norm(x) is not None:
+    if Dualisable.of(model.g).norm(x) is not None:
         lam = float(strength(model, problem.lam))
         height = float(level(model, set_up(model, x), x)) if radius is None else radius * lam
         euclidean, coordinate = _unit_ball(model.g)
@@ -142,12 +143,13 @@ def _support(
 
 def _unit_ball(g: Form) -> tuple[float, float]:
     """Bounds on ‖x‖₂ and on ‖x‖_∞ where the norm g(x) is at most 1."""
-    piecewise, groups = g.as_piecewise(), g.group_norms()
+    piecewise, groups = g.as_piecewise(), Blockwise.of(g).group_norms()
     weights = piecewise.right if piecewise is not None else None if groups is None else groups.weights
     if weights is not None:  # A sum of norms of parts is at least the Euclidean norm of the whole.
         return (float(1 / jnp.min(weights)),) * 2
     # |xⱼ| = |⟨eⱼ, x⟩| is at most the dual norm of eⱼ.
-    reach = jax.lax.map(lambda j: g.norm(jax.nn.one_hot(j, g.size), dual=True), jnp.arange(g.size))
+    norm = Dualisable.of(g).norm
+    reach = jax.lax.map(lambda j: norm(jax.nn.one_hot(j, g.size), dual=True), jnp.arange(g.size))
     return float(jnp.linalg.norm(reach)), float(reach.max())
 
 
@@ -185,10 +187,10 @@ def lemma_1(
         needed(found, "L")
     slopes = -problem.model.A.adjoint(problem.model.point(x).w)
     if found.radius is None:
-        u = g.dual().gradient(slopes)
+        u = Dualisable.of(g).dual().gradient(slopes)
     else:
         height = found.radius * strength(problem.model, problem.lam)
-        size, corner = jax.value_and_grad(lambda v: g.norm(v, dual=True))(slopes)
+        size, corner = jax.value_and_grad(lambda v: Dualisable.of(g).norm(v, dual=True))(slopes)
         u = jnp.where(size > 1, height * corner, 0)
     gain = found.mu * s * (1 - s) / 2 * jnp.sum((u - x) ** 2)
     loss = s**2 / (2 * beta) * jnp.sum(problem.model.A.apply(u - x) ** 2)

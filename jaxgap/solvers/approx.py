@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Blockwise, Curvature, Dualisable
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.descent import bounded
@@ -74,12 +75,13 @@ class APPROX(Solver):
             curved = g.strongly_convex and not g.free().dimension
             self.require(curved, "a smooth f, or a strongly convex g and no intercept", remedy)
             try:
-                f, g = g.dual(), f.dual()
+                f, g = Dualisable.of(g).dual(), Dualisable.of(f).dual()
             except ValueError:
                 self.require(False, "a smooth f, or exact conjugates of f and g", remedy)
         self.require_prox(model)
-        self.require(f.scalars() is not None and g.separable, "a separable f and a separable g", remedy)
-        self.require(f.smoothness() is not None, "an f of known smoothness", remedy)
+        is_separable = Blockwise.of(f).scalars() is not None and g.separable
+        self.require(is_separable, "a separable f and a separable g", remedy)
+        self.require(Curvature.of(f).smoothness() is not None, "an f of known smoothness", remedy)
         A = pack(model.A, transposed=dual)
         return self.replace(f=f, g=g, A=A, sign=-1 if dual else 1, curvatures=_curvatures(f, A))
 
@@ -112,7 +114,7 @@ class APPROX(Solver):
         return jnp.sqrt(jnp.sum(self.curvatures * (self.g.prox(x - step * slope, step) - x) ** 2))
 
     def _epoch(self, state: State) -> State:
-        A, n, terms = self.A, len(state.z), self.f.scalars()
+        A, n, terms = self.A, len(state.z), Blockwise.of(self.f).scalars()
         assert terms is not None
 
         def visit(carry: tuple, j: Array) -> tuple[tuple, None]:
@@ -146,4 +148,4 @@ class APPROX(Solver):
 
 @compiled
 def _curvatures(f: Form, A: Packed) -> Array:
-    return f.smoothness() * A.squares(jnp.ones(A.shape[0]))
+    return Curvature.of(f).smoothness() * A.squares(jnp.ones(A.shape[0]))

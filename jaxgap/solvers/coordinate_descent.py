@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jaxgap.forms.protocols import Blockwise
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
 from jaxgap.numerics.compilation import compiled
@@ -75,7 +76,7 @@ class CoordinateDescent(Solver):
 
     def prepare(self, model: Model, x: Array) -> Self:
         super().prepare(model, x)
-        groups = None if model.g.separable else model.g.group_norms()
+        groups = None if model.g.separable else Blockwise.of(model.g).group_norms()
         self.require(
             model.g.separable or groups is not None, "a separable g or a group penalty", "Use FISTA."
         )
@@ -109,7 +110,7 @@ class CoordinateDescent(Solver):
         z = z if model.f.closed_form else perturbed(z)
         least = _least_curvature(model, z) if self.parabolas is None else self.parabolas
         if not model.g.separable:
-            g = Grouped(model.g.group_norms())  # type: ignore[arg-type]
+            g = Grouped(Blockwise.of(model.g).group_norms())  # type: ignore[arg-type]
 
             def update(point: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
                 return updates.update_block(model, self.A, g, *point, k, least), None

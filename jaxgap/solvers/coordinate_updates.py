@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.forms.form import Form, Scalars
+from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Blockwise, Scalars
 from jaxgap.model import Model
 from jaxgap.numerics.descent import Prox, bounded
 from jaxgap.numerics.rounding import eps
@@ -29,7 +30,7 @@ def derivative(terms: Scalars, t: Array, parameters: Array) -> Array:
 
 def partials(f: Form, A: Packed, z: Array, j: Array, shift: Array = 0.0) -> tuple[Array, Array]:
     """The first and the second derivative of t ↦ f(z + t·Aⱼ) at t = `shift`."""
-    terms = f.scalars()
+    terms = Blockwise.of(f).scalars()
     if terms is None:
         column = A.column(j)
         there = z + shift * column
@@ -48,7 +49,7 @@ def partials(f: Form, A: Packed, z: Array, j: Array, shift: Array = 0.0) -> tupl
 
 def coordinate_prox(g: Form, x: Array, j: Array) -> Prox:
     """The prox of the j-th term of a separable g."""
-    terms = g.scalars()
+    terms = Blockwise.of(g).scalars()
     if terms is None:
         return lambda t, step: at(g.prox(put(x, j, t), step), j)
     return lambda t, step: terms.prox(t, step, at(terms.parameters, j))

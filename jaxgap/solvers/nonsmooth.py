@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxgap.forms.protocols import Blockwise
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, PyTree, is_staging, is_traced
@@ -41,7 +42,7 @@ _start = compiled(SeparableInteriorPoint.init)
 
 def nonsmooth_solver(model: Model) -> Solver:
     """A method for form (B) where g is strongly convex and f separable, and else PDHG."""
-    if not has_primal_recovery(model.g) or model.f.scalars() is None:
+    if not has_primal_recovery(model.g) or Blockwise.of(model.f).scalars() is None:
         return PrimalDual()
     side, length = sorted(model.A.shape)
     if model.f.as_piecewise() is None or model.g.as_piecewise() is None or side > _LARGEST_FACTOR:

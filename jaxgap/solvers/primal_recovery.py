@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Curvature
 from jaxgap.model import Model
 from jaxgap.numerics.tree import Array, Node
 
@@ -40,7 +41,7 @@ class PrimalRecovery(Node):
         self.slopes = None if g is None or g.quadratic else (g.left, g.right)
         self.box = (g.lower, g.upper) if g is not None and g.constrained else None
         if g is None:
-            self.kink, self.rho, self.gain = 0.0, 0.0, 1 / model.g.strong_convexity()
+            self.kink, self.rho, self.gain = 0.0, 0.0, 1 / Curvature.of(model.g).strong_convexity()
         else:
             self.rho = proximal_weight(model, share) if g.free().dimension else 0.0
             self.kink, self.gain = g.kink, 1 / (g.curvature + self.rho)

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgap.forms.protocols import Curvature
 from jaxgap.model import Model
 from jaxgap.numerics import descent, inputs
 from jaxgap.numerics.descent import Point
@@ -71,7 +72,7 @@ class ProximalGradient(Solver):
             return jnp.asarray(self.step_size)
         if self.backtracking:
             return first_rate(model, point, 2)
-        smoothness = model.f.smoothness()
+        smoothness = Curvature.of(model.f).smoothness()
         if smoothness is None:
             return first_rate(model, point, _POWER_STEPS)
         return descent.bounded(1 / (smoothness * spectral_bound(model)))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Blockwise, Dualisable
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.descent import bounded
@@ -71,9 +72,8 @@ class SDCA(Solver):
 
     def prepare(self, model: Model, x: Array) -> Self:
         f = model.f
-        self.require(
-            f.scalars() is not None, "a separable f, with a prox for each term", "Use the default solver."
-        )
+        has_terms = Blockwise.of(f).scalars() is not None
+        self.require(has_terms, "a separable f, with a prox for each term", "Use the default solver.")
         remedy = (
             "Use the default solver." if f.smooth else "Add a small Ridge term to g, or use a smooth loss."
         )
@@ -113,9 +113,8 @@ class SDCA(Solver):
         z = self.rows.adjoint(x)
         loss, estimate = model.f.value(z), None
         if model.f.closed_form:  # By the choice of x, g has no Fenchel-Young gap but along free coordinates.
-            estimate = (
-                loss + model.f.conjugate(w) - jnp.vdot(w, z) + jnp.sum(self.mirror.rho * (x - centre) ** 2)
-            )
+            conjugate = Dualisable.of(model.f).conjugate(w)
+            estimate = loss + conjugate - jnp.vdot(w, z) + jnp.sum(self.mirror.rho * (x - centre) ** 2)
         return State(w, move, v, centre, z, epoch, loss + model.g.value(x), estimate)
 
     def _epoch(self, model: Model, state: State) -> State:
@@ -170,9 +169,9 @@ def _dual_prox(f: Form) -> tuple[Callable[..., Array], PyTree]:
             piecewise.left,
             piecewise.right,
         )
-    terms = f.scalars()
+    terms = Blockwise.of(f).scalars()
     assert terms is not None
-    if f.closed_form and (conjugate := f.dual().scalars()) is not None:
+    if f.closed_form and (conjugate := Blockwise.of(Dualisable.of(f).dual()).scalars()) is not None:
         return lambda w, z, s, p: conjugate.prox(w + s * z, s, p), conjugate.parameters
     return lambda w, z, s, p: w + s * (z - terms.prox(w / s + z, 1 / s, p)), terms.parameters  # By Moreau.
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jaxgap.forms.protocols import Dualisable
 from jaxgap.model import Model
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.scalar import one_by_one
@@ -128,7 +129,7 @@ class SeparableInteriorPoint(Solver):
             x = jnp.where(touch == g.kink, touch, x)
             x = jnp.clip(x, g.lower, g.upper) if g.constrained else x
         objective = model.f.value(self._apply(x)) + g.value(x)
-        estimate = objective + model.f.conjugate(w) + jnp.vdot(u, touch) - g.value(touch)
+        estimate = objective + Dualisable.of(model.f).conjugate(w) + jnp.vdot(u, touch) - g.value(touch)
         return Best(x, w, objective, jnp.where(jnp.isnan(estimate), jnp.inf, estimate))
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Proximable
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, namespace, on_host, real
@@ -50,7 +51,7 @@ class Units(NamedTuple):
         return x if self.centring is None else x - self.centring.shift(x)
 
 
-class Rescaled(Form):
+class Rescaled(Proximable):
     """u ↦ inner(scale·u), for a separable `inner`."""
 
     separable = True

@@ -131,7 +131,7 @@ def assert_brackets(solution, minimum):
     assert solution.lower_bound - 1e-7 <= minimum <= solution.objective + 1e-7
 
 
-@pytest.mark.parametrize("name", ["Separable, calculus", "Gauge, FISTA", "Compact, Solver"])
+@pytest.mark.parametrize("name", ["Separable, calculus", "Gauge, FISTA", "Compact, Solver", "Form"])
 def test_a_users_own_classes_run(name):
     v, squares = cp.Variable(4), jg.LeastSquares(y)
     residual = cp.sum_squares(A @ v - y) / 2
@@ -154,5 +154,17 @@ def test_a_users_own_classes_run(name):
             own.Descent(),
             [residual, v >= 0, sum(v) == 1],
         ),
+        "Form": (squares, own.Own(own.HalfSquare(4)), None, [residual + cp.sum_squares(v) / 2]),
     }[name]
     assert_brackets(jg.solve(jg.Problem(f, g, A), solver), least(*reference))
+
+
+def test_every_form_answers_to_every_released_method():
+    """A user's solver may call any of them on any f and g."""
+    model = jg.Problem(jg.Multinomial(np.arange(len(A)) % 3), jg.Nuclear(0.3), A).model
+    assert isinstance(model.f, own.Form) and not isinstance(model.f, own.HalfSquare)
+    assert model.f.kinked() is None and model.f.scalars() is None and model.f.group_norms() is None
+    assert model.f.reach(None, None, None) == 0 and not model.f.centre(1.0).any()
+    assert model.g.smoothness() is None and model.g.strong_convexity() == 0
+    with pytest.raises(AttributeError, match="unheard"):
+        model.g.unheard()

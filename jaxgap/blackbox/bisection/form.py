@@ -9,7 +9,7 @@ from jaxgap.blackbox.bisection import conjugate
 from jaxgap.blackbox.bisection.domain import DomainSample
 from jaxgap.blackbox.bisection.prox import prox
 from jaxgap.blackbox.bisection.terms import Terms
-from jaxgap.forms.form import Form, Scalars
+from jaxgap.forms.protocols import Blockwise, Certifiable, DualDomain, Dualisable, Proximable, Scalars
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, eps, finite, relative
 from jaxgap.numerics.tree import Array, constant, on_host, select
@@ -19,7 +19,7 @@ from jaxgap.proof.protocols import Cut
 _LOOSENESS = 2.0**-8
 
 
-class Bisection(Form):
+class Bisection(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
     """h(x) = Σⱼ φⱼ(xⱼ) for any convex `terms`, which are +inf where they give NaN."""
 
     static: ClassVar[tuple[str, ...]] = ("smooth", "constrained", "centred", "bounded_below")

@@ -29,7 +29,7 @@ class FreeBlock(Node):
 
     def __init__(self, g: Atom, A: Map, free: Free, store: Callable[[Array], Map] | None):
         self.coordinates, self.basis, self.tilt = jnp.asarray(free.coordinates), free.basis, free.tilt
-        self.slope = self.along(Inexact(g.interior_slope(jnp.ones(g.size)), g.interior_slope_error()))
+        self.slope = self.along(g.free_slope())
         self.stored, self.column_error = None, None
         if store is None or not A.has_entries:
             return

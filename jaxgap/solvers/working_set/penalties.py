@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.forms.form import Form, GroupNorms, Scalars
+from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import PiecewiseQuadratic
+from jaxgap.forms.protocols import Blockwise, GroupNorms, Scalars
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array, PyTree
@@ -276,8 +277,8 @@ def as_blocks(g: Form) -> Penalty:
     """The view of a penalty that has one of the three structures."""
     if (piecewise := g.as_piecewise()) is not None:
         return Piecewise(piecewise)
-    if (groups := g.group_norms()) is not None:
+    if (groups := Blockwise.of(g).group_norms()) is not None:
         return Grouped(groups)
-    scalars = g.scalars()
+    scalars = Blockwise.of(g).scalars()
     assert scalars is not None
     return Penalty(g, scalars)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap.forms.protocols import Blockwise
 from jaxgap.model import Model
 from jaxgap.numerics.tree import Array
 from jaxgap.solvers.working_set.pivoting import LARGEST_PIVOT
@@ -50,7 +51,8 @@ def plan_for(model: Model, support: int, coherence: float = np.inf) -> Plan:
     It has a Gram matrix where that fits in memory, and is cheap or needed. `coherence` is that of an earlier
     Gram matrix.
     """
-    (d, n), A, groups, quadratic = model.A.shape, model.A, model.g.group_norms(), model.f.quadratic
+    (d, n), A, quadratic = model.A.shape, model.A, model.f.quadratic
+    groups = Blockwise.of(model.g).group_norms()
     widest = 1 if groups is None else np.bincount(groups.labels[groups.labels >= 0], minlength=1).max()
     needed = max(1.3 * support, 8 * int(widest), len(model.g.free().coordinates))
     # Least squares on few columns is done after one Gram matrix of them all.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap.forms.protocols import Blockwise
 from jaxgap.model import Model
 from jaxgap.numerics.rounding import eps, precisely
 from jaxgap.numerics.scalar import one_by_one
@@ -120,7 +121,8 @@ class WorkingSet(Solver):
 
 
 def _has_blocks(model: Model) -> bool:
-    return any(view() is not None for view in (model.g.as_piecewise, model.g.group_norms, model.g.scalars))
+    blocks = Blockwise.of(model.g)
+    return any(view() is not None for view in (model.g.as_piecewise, blocks.group_norms, blocks.scalars))
 
 
 @precisely

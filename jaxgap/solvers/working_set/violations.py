@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Curvature
 from jaxgap.model import Model
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.tree import Array
@@ -63,7 +64,7 @@ def _violations(form: Form, squares: Array, at: Iterate) -> Violations:
     penalty = form.value(x)
     first_order = shrinkage * jnp.minimum(jnp.abs(slope * x).sum(), jnp.abs(penalty))
     first_order += jnp.where(strength > 0, violation * length(x), 0).sum()
-    strongly = jnp.sum(violation**2) / form.strong_convexity()
+    strongly = jnp.sum(violation**2) / Curvature.of(form).strong_convexity()
     gap = jnp.fmin(first_order, strongly) + jnp.sum((x - p) ** 2 / step)
     support, demand = (
         jnp.where(jnp.stack([active, active | (violation > 0)]), sizes, 0).sum(axis=1).astype(jnp.int32)
