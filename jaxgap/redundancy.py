@@ -44,7 +44,9 @@ def flat_directions(design: Design, model: Model) -> Redundancy | None:
     """
     f, A, free = model.f, model.A, model.g.free()
     found = _by_structure(design, f, free.coordinates, A.shape[1])
-    columns = np.setdiff1d(free.coordinates, found.spare.array)
+    columns = (
+        np.setdiff1d(free.coordinates, found.spare.array) if len(found.spare.array) else free.coordinates
+    )
     only_intercepts = free.basis is None and not np.any(columns < design.coef.size)
     if len(columns) and not only_intercepts and not _plainly_independent(design, f, free, columns):
         found = _by_entries(found, design, f, A, free._replace(coordinates=columns))

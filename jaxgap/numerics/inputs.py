@@ -96,6 +96,8 @@ def check_finite(value: np.ndarray, name: str, *, infinite: bool = False) -> Non
 
 def non_negative(value: Any, name: str, *, infinite: bool = False) -> Array:
     """`array`, for a weight. A traced negative weight becomes NaN, which no certificate survives."""
+    if isinstance(value, float) and 0 <= value < 1e38:
+        return np.array(value, real())
     result = array(value, name, infinite=infinite)
     if namespace(result) is jnp:
         return jnp.where(result < 0, jnp.nan, result)

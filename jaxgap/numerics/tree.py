@@ -83,7 +83,7 @@ def _device_leaves(trees: tuple[PyTree, ...]) -> list[Any]:
 
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, so that its value can't be looked at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in _device_leaves(trees))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, _device_leaves(trees))))
 
 
 def is_eager() -> bool:
@@ -106,6 +106,7 @@ def on_host(*trees: PyTree) -> bool:
         isinstance(leaf, jax.core.Tracer)
         or not (getattr(leaf, "is_fully_addressable", True) or leaf.is_fully_replicated)
         for leaf in _device_leaves(trees)
+        if type(leaf) not in _HOST_TYPES
     )
 
 
@@ -122,7 +123,7 @@ def real() -> np.dtype:
 def constant(tree: T) -> T:
     """`tree` without its derivatives; concrete leaves stay as they are."""
     stop = lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
-    return jax.tree.map(stop, tree) if is_traced(tree) else tree
+    return jax.tree.map(stop, tree) if not is_eager() and is_traced(tree) else tree
 
 
 def select(condition: Array, yes: T, no: T) -> T:

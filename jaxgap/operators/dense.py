@@ -12,11 +12,13 @@ from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.scalar import at
 from jaxgap.numerics.tree import Array, T, constant, real
 from jaxgap.operators.base import Operator, Visit
-from jaxgap.operators.memory import aligned, copied, to_device
+from jaxgap.operators.memory import aligned, to_device
 
 
 def _dot(matrix: Array, vector: Array, axis: int) -> Array:
     """Contracts one axis of `matrix` without transposing it, which XLA would do by a copy."""
+    if axis == 1 and len(vector) == 1:  # As for an intercept: XLA fuses this, and no matrix product.
+        return matrix[:, 0] * vector[0]
     if axis == 0:
         return jnp.matmul(vector, matrix, precision="highest")
     return jnp.matmul(matrix, vector, precision="highest")
@@ -61,7 +63,7 @@ class Dense(Operator):
         if len(extreme := np.flatnonzero(~((norms > 1e-140) & (norms < np.inf)))):
             norms[extreme] = np.hypot.reduce(source[:, extreme], dtype=np.float64, initial=0)
         norms *= 1 + growth(4) + (d + 2) * np.finfo(np.float64).eps
-        matrix, norms = to_device(matrix, copied(norms, real()))
+        matrix, norms = to_device(matrix, norms.astype(real()))
         return cls(matrix, norms=norms)
 
     @property

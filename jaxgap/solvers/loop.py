@@ -101,6 +101,7 @@ def run(
     working, units = standardised(model, solver.centres, solver.scales)
     if working is not model and not solver.reusable:
         solver = solver.prepare(working, units.enter(x))
+    solver = solver.for_run(working)
     if solver.centres:  # The steps have no use for what only a certificate reads, and may then be shared.
         working = working.replace(written=None, redundancy=None)
     call = Caller(is_small(model, x))
@@ -156,7 +157,7 @@ def _running(run: Run) -> Array:
 
 
 def _is_long(run: Run) -> bool:
-    return not is_traced(run.standing.verdict.code) and _running(run) and int(run.steps) >= _LONG_RUN
+    return not is_traced(running := _running(run)) and running and int(run.steps) >= _LONG_RUN
 
 
 def _beyond_rounding(model: Model, run: Run, tolerance: Tolerance) -> Bound | None:

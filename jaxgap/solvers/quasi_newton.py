@@ -22,6 +22,7 @@ _LARGEST_FACTORS = 2**24
 _MEMORY = 12
 _STALE = 0.15
 """The relative change in the curvatures of f after which the Hessian is taken afresh."""
+_WATCHED = 4000
 _FLAT_ENOUGH = 0.2
 """The share of its first slope at which a line search ends."""
 _TRIALS = 60
@@ -30,7 +31,7 @@ _PATIENCE = 60
 
 
 class Hessian(NamedTuple):
-    """The `factors` of the sampled Hessian for these `curvatures` of f, and the secant pairs since."""
+    """The sampled Hessian's `factors`, f's `curvatures` then at a few rows, and the secant pairs since."""
 
     curvatures: Array
     factors: Array
@@ -59,6 +60,8 @@ class QuasiNewton(Solver):
     centres = True
     interval = 25
     max_steps = 10_000
+    gram: Array | None = None
+    """AᵀA, where that is the Hessian but for a factor, and cheaper than the steps that it saves."""
 
     @staticmethod
     def applies(model: Model) -> bool:
@@ -81,19 +84,23 @@ class QuasiNewton(Solver):
         self.require(self.applies(model), what, "Use the default solver.")
         return self
 
+    def for_run(self, model: Model) -> Self:
+        f = model.f.as_piecewise()
+        is_least_squares = f is not None and f.smooth and jnp.ndim(f.curvature) == 0
+        return self.replace(gram=sampled_hessian.whole_gram(_table(model))) if is_least_squares else self
+
     @precisely
     def init(self, model: Model, x: Array, w: Array | None) -> State:
         table = _table(model)
         (d, n), tasks = table.shape, table.tasks
         z = jax.lax.cond(jnp.any(x), model.A.apply, lambda _: jnp.zeros(d * tasks), x)
         point, memory = Point(x, z, *model.oracle(z)), jnp.zeros((_MEMORY, len(x)))
-        unknown = Hessian(
-            jnp.full((d, tasks), jnp.nan), jnp.zeros((tasks, n, n)), memory, memory, jnp.int32(0)
-        )
+        watched = _watched(jnp.full((d, tasks), jnp.nan))
+        unknown = Hessian(watched, jnp.zeros((tasks, n, n)), memory, memory, jnp.int32(0))
         return _state(model, point, unknown, jnp.int32(0))
 
     def step(self, model: Model, state: State) -> State:
-        return one_by_one(_step)(model, state)
+        return one_by_one(_step)(model, self.gram, state)
 
     def params(self, model: Model, state: State) -> Array:
         return state.point.x
@@ -137,8 +144,8 @@ def _state(model: Model, point: Point, hessian: Hessian, age: Array) -> State:
 
 
 @precisely
-def _step(model: Model, state: State) -> State:
-    hessian = _refreshed(model, state.point, state.hessian)
+def _step(model: Model, gram: Array | None, state: State) -> State:
+    hessian = _refreshed(model, gram, state.point, state.hessian)
     direction = -_inverse_times(model, hessian, state.gradient)
     point = _line_search(model, state.point, direction, jnp.vdot(state.gradient, direction))
     new = _state(model, point, hessian, state.age + 1)
@@ -148,17 +155,27 @@ def _step(model: Model, state: State) -> State:
     return new._replace(hessian=hessian, estimate=jnp.where(idle, 0, new.estimate))
 
 
-def _refreshed(model: Model, point: Point, hessian: Hessian) -> Hessian:
+def _watched(rows: Array) -> Array:
+    """Enough rows to show a change. XLA computes no others."""
+    return rows[:: len(rows) // _WATCHED | 1]
+
+
+def _refreshed(model: Model, gram: Array | None, point: Point, hessian: Hessian) -> Hessian:
     table = _table(model)
-    curvatures = sampled_hessian.curvatures(model.f, point.z, table.tasks)
+    watched = _watched(sampled_hessian.curvatures(model.f, point.z, table.tasks))
 
     def afresh() -> Hessian:
+        ridge = _ridge(model).reshape(-1, table.tasks)
+        if gram is not None:
+            factors = sampled_hessian.factorise_known(watched.mean() * gram, ridge)
+            return hessian._replace(curvatures=watched, factors=factors, pairs=jnp.int32(0))
+        curvatures = sampled_hessian.curvatures(model.f, point.z, table.tasks)
         typical = finite(jnp.vdot(point.w, point.w) / (2 * jnp.abs(point.value)))  # Exact for least squares.
         weights = jnp.where(jnp.any(curvatures > 0), curvatures, typical)
-        factors = sampled_hessian.factorise(table, weights, _ridge(model).reshape(-1, table.tasks))
-        return hessian._replace(curvatures=curvatures, factors=factors, pairs=jnp.int32(0))
+        factors = sampled_hessian.factorise(table, weights, ridge)
+        return hessian._replace(curvatures=watched, factors=factors, pairs=jnp.int32(0))
 
-    is_current = jnp.abs(curvatures - hessian.curvatures).sum() <= _STALE * curvatures.sum()
+    is_current = jnp.abs(watched - hessian.curvatures).sum() < _STALE * watched.sum()
     return jax.lax.cond(is_current, lambda: hessian, afresh)
 
 
@@ -199,14 +216,18 @@ def _preconditioned(model: Model, factors: Array, v: Array) -> Array:
 
 
 class _Search(NamedTuple):
-    """A bracket around the minimum on a line, the slopes at its ends, and the next length to try."""
+    """A bracket around the minimum on a line, the slopes at its ends, and the next length to try.
+
+    Once it is `done`, f and its gradient `w` are those at that length.
+    """
 
     low: Array
     high: Array
     slope_low: Array
     slope_high: Array
     length: Array
-    best: Point
+    value: Array
+    w: Array
     done: Array
     trials: Array
 
@@ -215,30 +236,37 @@ def _line_search(model: Model, start: Point, direction: Array, first_slope: Arra
     """Goes by slopes, which stay exact where values are lost in rounding. It needs no further pass over A."""
     image = model.A.apply(direction)
     objective = start.value + model.g.value(start.x)
+    ceiling = objective + 1e3 * eps() * jnp.abs(objective)
+
+    def along(t: Array) -> tuple[Array, Array]:
+        return select(t > 0, (start.x + t * direction, start.z + t * image), (start.x, start.z))
 
     def attempt(search: _Search) -> _Search:
-        t = search.length
-        x, z = start.x + t * direction, start.z + t * image
-        point = Point(x, z, *model.oracle(z))
-        slope = jnp.vdot(point.w, image) + jnp.vdot(model.g.gradient(x), direction)
-        slope = jnp.where(jnp.isfinite(slope + point.value), slope, jnp.inf)
+        t, trials = search.length, search.trials + 1
+        x, z = along(t)
+        value, w = model.oracle(z)
+        slope = jnp.vdot(w, image) + jnp.vdot(model.g.gradient(x), direction)
+        slope = jnp.where(jnp.isfinite(slope + value), slope, jnp.inf)
         short, flat = slope < 0, jnp.abs(slope) <= -_FLAT_ENOUGH * first_slope
-        done = flat & (
-            short | (point.value + model.g.value(x) <= objective + 1e3 * eps() * jnp.abs(objective))
-        )
+        done = (flat & (short | (value + model.g.value(x) <= ceiling))) | (trials > _TRIALS)
         low, slope_low = select(short, (t, slope), (search.low, search.slope_low))
         high, slope_high = select(short, (search.high, search.slope_high), (t, slope))
         secant = low + (high - low) * jnp.clip(finite(slope_low / (slope_low - slope_high)), 0.1, 0.9)
         further = t * jnp.clip(jnp.where(slope > first_slope, first_slope / (first_slope - slope), 8), 1.2, 8)
-        length = jnp.where(jnp.isinf(high), further, secant)
-        best = select(short | done, point, search.best)
-        return _Search(low, high, slope_low, slope_high, length, best, done, search.trials + 1)
+        length = jnp.select([done, trials == _TRIALS, jnp.isinf(high)], [t, low, further], secant)
+        return _Search(low, high, slope_low, slope_high, length, value, w, done, trials)
 
-    def unfinished(search: _Search) -> Array:
-        return ~search.done & (search.trials < _TRIALS)
-
-    zero = jnp.zeros(())
+    zero, descends = jnp.zeros(()), first_slope < 0
     first = _Search(
-        zero, zero + jnp.inf, first_slope, zero, zero + 1, start, ~(first_slope < 0), jnp.int32(0)
+        zero,
+        zero + jnp.inf,
+        first_slope,
+        zero,
+        zero + descends,
+        start.value,
+        start.w,
+        ~descends,
+        jnp.int32(0),
     )
-    return jax.lax.while_loop(unfinished, attempt, first).best
+    end = jax.lax.while_loop(lambda search: ~search.done, attempt, first)
+    return Point(*along(end.length), end.value, end.w)

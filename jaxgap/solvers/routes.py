@@ -77,7 +77,11 @@ def general_answer(problem: Problem, *limits: Any, gap: Array = np.inf) -> Solut
 
 def has_failed(problem: Problem, solution: Solution) -> bool:
     """Whether a default method is known to have ended in a way that the general route may mend."""
-    return not is_traced(problem, solution) and int(solution.code) in _FAILURES
+    return (
+        not is_traced(solution.code)
+        and np.asarray(solution.code).item() in _FAILURES
+        and not is_traced(problem)
+    )
 
 
 def with_multipliers(problem: Problem, solution: Solution) -> Solution:

@@ -8,16 +8,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgap.forms.form import Form
+from jaxgap.numerics.hints import takes_hints
 from jaxgap.numerics.rounding import eps, finite
-from jaxgap.numerics.tree import Array
+from jaxgap.numerics.tree import Array, is_eager, on_host
 from jaxgap.operators import Beside, Dense, Operator, Repeated
 
 _WORK = 6
-"""A sample of this many times d/n rows makes a Gram matrix about as dear as a pass over the matrix."""
+"""A sample of this many times d/n rows makes a Gram matrix about as dear as a pass over the matrix.
+To gather a sixteenth of the rows costs as much."""
 _LEAST = 10
 """The rows for each column below which a sample says too little."""
+_WIDEST_GRAM = 400
 _FLOOR = 1e-4
 """The share of the mean curvature that every row is given, for losses that are flat in places."""
 
@@ -74,12 +78,37 @@ def factorise(table: Table, weights: Array, ridge: Array) -> Array:
         weights, ridge = task
         sampled = multiples * (weights if index is None else weights[index])
         gram = jnp.tensordot(rows, sampled[:, None] * rows, (0, 0))
-        diagonal = jnp.diag(gram) + weights.mean() * missed + ridge
-        diagonal = jnp.where(diagonal > 0, diagonal * (1 + 8 * len(gram) * eps()), 1)
-        matrix = jnp.where(jnp.eye(len(gram), dtype=bool), diagonal, gram)
-        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return _factor(gram, weights.mean() * missed + ridge)
 
     return jax.lax.map(one, (weights.T, ridge.T))
+
+
+def factorise_known(hessian: Array, ridge: Array) -> Array:
+    """For each task, the Cholesky factor of `hessian` + diag(ridge)."""
+    return jax.lax.map(lambda own: _factor(hessian, own), ridge.T)
+
+
+def _factor(gram: Array, ridge: Array) -> Array:
+    diagonal = jnp.diag(gram) + ridge
+    diagonal = jnp.where(diagonal > 0, diagonal * (1 + 8 * len(gram) * eps()), 1)
+    matrix = jnp.where(jnp.eye(len(gram), dtype=bool), diagonal, gram)
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def whole_gram(table: Table) -> np.ndarray | None:
+    """AᵀA by NumPy, which unlike XLA uses the symmetry. None if it is traced, dear, or no news."""
+    (d, n), parts = table.shape, table.parts
+    if not (is_eager() and takes_hints() and on_host(parts)) or n > _WIDEST_GRAM or _sample_size(d, n) == d:
+        return None
+    matrices = [np.asarray(part.matrix) for part in parts]
+    blocks = {(i, j): a.T @ b for i, a in enumerate(matrices) for j, b in enumerate(matrices) if i >= j}
+    places = range(len(parts))
+    return np.block([[blocks[i, j] if i >= j else blocks[j, i].T for j in places] for i in places])
+
+
+def _sample_size(d: int, n: int) -> int:
+    size = max(min(_WORK * d // n, d // 16), _LEAST * n, 1024)
+    return d if 1.5 * size >= d else size
 
 
 def _sample(importance: Array, n: int) -> tuple[Array | None, Array]:
@@ -88,8 +117,7 @@ def _sample(importance: Array, n: int) -> tuple[Array | None, Array]:
     There is one draw in each stratum, at places that no period in the data can follow.
     """
     d = len(importance)
-    size = max(_WORK * d // n, _LEAST * n, 1024)
-    if 1.5 * size >= d:
+    if (size := _sample_size(d, n)) == d:
         return None, jnp.ones(d)
     total, strata = jnp.cumsum(importance), jnp.arange(size, dtype=float)
     width = total[-1] / size

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgap.certificates.certify import as_objective
 from jaxgap.certificates.setup import Denoising, set_up
 from jaxgap.numerics.compilation import compiled
-from jaxgap.numerics.tree import Array, Layout, PyTree, constant, is_traced, on_host
+from jaxgap.numerics.tree import Array, Layout, PyTree, constant, is_eager, is_traced, on_host
 from jaxgap.problem import Problem, check_problem
 from jaxgap.results import Solution
 from jaxgap.solvers import loop, routes, start
@@ -106,7 +106,7 @@ def as_solution(problem: Problem, run: loop.Run) -> Solution:
     """The end of a run in the user's shapes, with derivatives in the problem's leaves."""
     model, x, w = problem.model, run.x, run.standing.bound.w.value
     objective, (lower_bound, gap, code) = run.standing.objective.value, run.standing.verdict
-    if is_traced(model):
+    if not is_eager() and is_traced(model):
         x = as_minimiser(model, x, w)
         objective, lower_bound = (as_objective(value, model, x) for value in (objective, lower_bound))
     return Solution(

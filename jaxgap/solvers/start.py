@@ -40,7 +40,8 @@ def count(value: Any, name: str, least: int = 0) -> Array:
     """A number of steps, as an int32."""
     if not on_host(value):
         return value.astype(jnp.int32)
-    if np.ndim(value) or not np.isreal(value) or not value >= least or value != np.floor(value):
+    is_whole = type(value) is int or (not np.ndim(value) and np.isreal(value) and value == np.floor(value))
+    if not is_whole or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
     return np.int32(min(value, 2**30))
 
