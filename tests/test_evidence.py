@@ -37,8 +37,8 @@ dummies = np.c_[np.eye(70)[np.arange(140) % 70], rng.normal(size=140)]
 response = rng.normal(size=140)
 
 
-def poisson(z):
-    return cp.sum(cp.exp(z)) - counts @ z
+def poisson(x):
+    return cp.sum(cp.exp(z := A @ x[:N] + x[N])) - counts @ z + 2 * cp.norm1(x[:N])
 
 
 def length(x):
@@ -57,14 +57,14 @@ class Case(NamedTuple):
 CASES = {
     "a solver's dual point, Newton's landing, the stencil and the mix": Case(
         lambda: jg.Problem(jg.Poisson(counts), jg.L1(2.0), A, intercept=True),
-        lambda x: poisson(A @ x[:N] + x[N]) + 2 * cp.norm1(x[:N]),
+        poisson,
         [(admissible, "newton"), (FreeColumns, "apply"), (bound, "mixing_weight")],
         by_candidate=True,
     ),
     "the anchor of a bare loss": Case(
-        lambda: jg.Problem(lambda z: jnp.sum(jnp.exp(z) - counts * z), jg.L1(2.0), A),
-        lambda x: poisson(A @ x) + 2 * cp.norm1(x),
-        [(descent, "minimise"), (bound, "mixing_weight")],
+        lambda: jg.Problem(lambda z: jnp.sum(jnp.exp(z) - counts * z), jg.L1(2.0), A, intercept=True),
+        poisson,
+        [(admissible, "newton"), (descent, "minimise"), (bound, "mixing_weight")],
     ),
     "the anchor of a cone": Case(
         lambda: jg.Problem(jg.LeastSquares(y), jg.NonNegative(), A),

@@ -78,3 +78,8 @@ def test_imports_follow_the_layers():
     command = [Path(sys.executable).with_name("lint-imports"), "--no-cache"]
     report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert report.returncode == 0, report.stdout
+
+
+def test_the_proof_has_no_loop_that_searches():
+    sources = {path.name: path.read_text() for path in (ROOT / "jaxgap" / "proof").rglob("*.py")}
+    assert [name for name, text in sources.items() if re.search(r"while_loop|^ *while ", text, re.M)] == []

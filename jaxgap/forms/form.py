@@ -1,4 +1,7 @@
-"""`Form`: a closed convex function of a flat vector. What else it may offer is in `protocols`."""
+"""`Form`: a closed convex function of a flat vector. What else it may offer is in `protocols`.
+
+What is marked PROOF enters certificates, as is explained there.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
@@ -77,7 +80,7 @@ class Form(Node):
         return Free(np.zeros(0, int))
 
     def as_piecewise(self) -> "PiecewiseQuadratic | None":
-        """h as a `PiecewiseQuadratic`, where it is one."""
+        """h as a `PiecewiseQuadratic`, where it is one. PROOF, for screening and minorants."""
         return None
 
     def describe(self, x: str = "x") -> str:
