@@ -143,8 +143,14 @@ def test_corrupt_evidence_gives_a_looser_bound_and_never_a_false_one(name, monke
     assert {search for _, search in case.searches} <= {search for search, _ in corrupter.places}
     assert len(corrupter.places) <= MOST_PARTS
 
+    def with_one(factors, place, pair):
+        return np.where(np.arange(MOST_PARTS)[:, None] == place, pair, factors)
+
+    # Short of the minimiser the slopes are too steep for g, so that a check must turn them down.
+    short = with_one(intact, corrupter.places["x", 0], 0.9)
     alone = [
-        np.where(np.arange(MOST_PARTS)[:, None] == place, pair, 1)
+        with_one(start, place, pair)
+        for start in (intact, short)
         for place in corrupter.places.values()
         for factor in FACTORS
         for pair in ((factor, factor), (factor, 1))
