@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 _TOLERANCES = 10.0 ** -np.arange(2, 15)
+COMPILED_AFTER = 3
+"""jaxgap compiles a short program at its third use."""
 
 
 class Race(NamedTuple):
@@ -33,10 +35,16 @@ def timed(run):
     return time.perf_counter() - start, result
 
 
-def best_times(runs, seconds=1.0, least=3, most=30):
-    """The best time of each of `runs`, taken in turn for about `seconds` in all, after one warm-up."""
+def warm_up(run, count=COMPILED_AFTER):
+    for _ in range(count):
+        result = timed(run)[1]
+    return result
+
+
+def best_times(runs, seconds=1.0, least=3, most=30, warm_ups=COMPILED_AFTER):
+    """The best time of each of `runs`, taken in turn for about `seconds` in all, once they are warm."""
     for run in runs:
-        timed(run)
+        warm_up(run, warm_ups)
     rounds, start = [], time.perf_counter()
     while len(rounds) < least or (len(rounds) < most and time.perf_counter() - start < seconds):
         rounds.append([_after_rest(run) for run in runs])
@@ -62,7 +70,7 @@ def _calibrate(peer, race, cap):
 
 def run_race(race, patience=4.0):
     """Each contestant's `Time`. A peer is stopped at `patience` times jaxgap's, or beyond the best peer's."""
-    gap = race.gap(np.asarray(race.ours()))
+    gap = race.gap(np.asarray(warm_up(race.ours)))
     times, runs = {"jaxgap": Time(timed(race.ours)[0], gap, gap <= race.line)}, {"jaxgap": race.ours}
     for name, peer in race.peers.items():
         finished = [entry.seconds for other, entry in times.items() if entry.crossed and other != "jaxgap"]
@@ -70,6 +78,6 @@ def run_race(race, patience=4.0):
         tol, times[name] = _calibrate(peer, race, cap)
         if times[name].crossed and times[name].seconds <= 2 * min(finished, default=np.inf):
             runs[name] = lambda peer=peer, tol=tol: peer(tol)
-    for name, seconds in zip(runs, best_times(list(runs.values()), least=2), strict=True):
+    for name, seconds in zip(runs, best_times(list(runs.values()), least=2, warm_ups=1), strict=True):
         times[name] = times[name]._replace(seconds=min(seconds, times[name].seconds))
     return times

@@ -114,11 +114,14 @@ def first_solve():
         runs = [_in_new_process("notebook", name, JAX_ENABLE_COMPILATION_CACHE="false") for _ in range(3)]
         return np.min(runs, axis=0)
 
-    (reference,), (first, longer, edited), (logistic,) = map(best, ("jaxopt", "readme", "logistic"))
+    (reference,), (logistic,) = best("jaxopt"), best("logistic")
+    first, longer, edited, second, third = best("readme")
     yield Row("first solve of the README's example, against jaxopt's", first, reference, 2)
     yield Row("the same with a bare logistic loss and an intercept", logistic, reference, 2.5)
     yield Row("the next solve with 1% more rows, against the first", longer, first, 0.3)
     yield Row("the next solve with an edited loss, against the first", edited, first, 0.6)
+    yield Row("the second solve of the example, against jaxopt's first", second, reference, 2)
+    yield Row("the third, which compiles, against jaxopt's first", third, reference, 2)
 
 
 def overhead():

@@ -39,7 +39,7 @@ def _example(rows=200):
 
 
 def notebook(name):
-    """The times of a first solve in JAX's default precision; for the README's example, also of two edits."""
+    """A first solve's time in float32. For the README's example also those of two edits and two repeats."""
     import jax
     import jax.numpy as jnp
     import jaxopt
@@ -73,6 +73,8 @@ def notebook(name):
         seconds(readme, *_example()),
         seconds(readme, *_example(202)),
         seconds(readme, *_example(), edited),
+        seconds(readme, *_example()),
+        seconds(readme, *_example()),
     ]
 
 
@@ -81,10 +83,12 @@ def _resident(field):
 
 
 def memory(name):
-    """The peak of a second solve above the input, JAX and the compiled programs."""
+    """The peak of a warm solve above the input, JAX and the compiled programs."""
+    from benchmarks.clock import warm_up  # It imports JAX, which skglm's process must not.
+
     X, y = data.load(name) if "x" in name else data.scattered(int(name))
     run = _lasso("jaxgap", X, y)
-    run()
+    warm_up(run)
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = _resident("VmRSS")

@@ -14,7 +14,7 @@ from jaxgap.certificates.setup import set_up
 from jaxgap.forms.form import Form
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import Array, constant, is_staging, is_traced, namespace, on_host, real
 from jaxgap.problem import Problem, check_problem
@@ -55,7 +55,7 @@ def scale_max(problem: Problem) -> Array:
     return _scale_max(model)
 
 
-@compiled
+@repeatable
 def _scale_max(model: Model) -> Array:
     f, g, z = model.f, model.g, jnp.zeros(model.A.shape[0])
     block = FreeBlock(model) if free.dimension(model) else None

@@ -21,7 +21,7 @@ from jaxgap.functions.custom import as_function
 from jaxgap.functions.labels import empty_classes
 from jaxgap.model import Model
 from jaxgap.numerics import arguments, inputs, tables
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.tree import Array, Layout, Node, PyTree, is_eager, is_traced, namespace, on_host, real
 from jaxgap.operators import Identity, Negated, Operator, Stacked, as_matrix, stored_matrix
 from jaxgap.results import Solution
@@ -372,9 +372,9 @@ def check_problem(problem: Any) -> Problem:
     return problem
 
 
-_objective = compiled(Model.objective)
-_written_objective = compiled(ConicModel.value)
-_gradient = compiled(lambda model, x: model.point(x).w)
+_objective = repeatable(Model.objective)
+_written_objective = repeatable(ConicModel.value)
+_gradient = repeatable(lambda model, x: model.point(x).w)
 
 
 def _side_by_side(first: Form, second: Form) -> Form:

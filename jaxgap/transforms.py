@@ -11,7 +11,7 @@ from jaxgap.certificates.certify import verdict
 from jaxgap.certificates.setup import Setup, set_up
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.tree import Array, PyTree, constant
 from jaxgap.problem import Problem, check_problem
 from jaxgap.solvers import start
@@ -105,7 +105,7 @@ def track_gap(problem: Problem, every: int = 1) -> Any:
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@compiled
+@repeatable
 def _track(
     model: Model, setup: Setup | general.ByCones | None, state: TrackGapState, x: Array, every: Array
 ) -> TrackGapState:
@@ -170,7 +170,7 @@ def proximal_step(problem: Problem, learning_rate: Any) -> Any:
 
 
 _NO_STEP = 1e-20  # A prox with next to no step is the projection onto the domain.
-_prox = compiled(lambda g, x, step: g.prox(x, step))
+_prox = repeatable(lambda g, x, step: g.prox(x, step))
 
 
 def _toward(update: Array, landed: Array, goal: Array, projected: Array) -> Array:

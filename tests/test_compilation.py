@@ -62,6 +62,15 @@ def test_edits_in_a_notebook_compile_nothing(float32, intercept):
     assert set(compilations(lambda: [fit(*edit) for edit in edits])) <= {"jit(unravel)", "jit(_penalty_at)"}
 
 
+def test_values_and_seeded_runs_have_the_same_bits_at_every_call():
+    A, y, *_ = synthetic(7, 3)
+    problem = jg.Problem(jg.Huber(y, 0.7), jg.L1(0.1), A)
+    calls = [
+        (problem.objective(A[0]), jg.solve(problem, jg.CoordinateDescent(seed=1)).params) for _ in range(3)
+    ]
+    chex.assert_trees_all_equal(*calls)
+
+
 def test_a_long_run_is_compiled_at_once_and_starts_again():
     count = compilation.compiled(lambda n: jax.lax.fori_loop(0, n, lambda i, total: total + i, 0))
     assert not compilations(lambda: np.testing.assert_equal(int(count(10)), 45))

@@ -214,7 +214,7 @@ def by_duality(
 
 class _Ascent(NamedTuple):
     y: Array
-    ahead: Array
+    previous: Array
     momentum: Array
     moving: Array
     steps: Array
@@ -224,12 +224,11 @@ def _accelerated(update: Callable[[Array], Array], y: Array, tolerance: Array) -
     """The fixed point of a proximal gradient `update`, with momentum that restarts when it overshoots."""
 
     def turn(state: _Ascent) -> _Ascent:
-        new = update(state.ahead)
-        momentum = jnp.where(jnp.vdot(state.ahead - new, new - state.y) > 0, 1, state.momentum)
-        following = descent.next_momentum(momentum)
-        moving = jnp.any(jnp.abs(new - state.ahead) > tolerance + 2 * eps() * jnp.abs(new).max())
-        ahead = new + (momentum - 1) / following * (new - state.y)
-        return _Ascent(new, ahead, following, moving, state.steps + 1)
+        ahead = descent.extrapolated(state.y, state.previous, state.momentum)
+        new = update(ahead)
+        momentum = descent.momentum_after(state.momentum, descent.climb(ahead, new, state.y) > 0)
+        moving = jnp.any(jnp.abs(new - ahead) > tolerance + 2 * eps() * jnp.abs(new).max())
+        return _Ascent(new, state.y, momentum, moving, state.steps + 1)
 
     def unfinished(state: _Ascent) -> Array:
         return state.moving & (state.steps < _MOST_STEPS)

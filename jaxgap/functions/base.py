@@ -12,7 +12,7 @@ from jaxgap.forms.form import Form
 from jaxgap.numerics import inputs
 from jaxgap.numerics.arguments import Remembering
 from jaxgap.numerics.arithmetic import is_zero
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, namespace, on_host, real
 from jaxgap.operators import Operator, Repeated, maps
 
@@ -118,9 +118,9 @@ class Function(Remembering):
         return f"{type(self).__name__}({', '.join(f'{name}={brief(v)}' for name, v in fields.items())})"
 
 
-_value = compiled(lambda form, x: form.value(x))
-_prox = compiled(lambda form, x, step: form.prox(x, step))
-_conjugate = compiled(lambda form, u: form.conjugate(u))
+_value = repeatable(lambda form, x: form.value(x))
+_prox = repeatable(lambda form, x, step: form.prox(x, step))
+_conjugate = repeatable(lambda form, u: form.conjugate(u))
 
 
 def brief(value: Any) -> str:

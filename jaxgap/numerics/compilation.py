@@ -4,6 +4,7 @@ XLA takes seconds for a solver's programs, which on small data is the time of a 
 for the programs that come back, or that run long.
 """
 
+import contextlib
 import contextvars
 import functools
 import os
@@ -60,7 +61,9 @@ def _as_result(array: np.ndarray, like: Any) -> Array:
 class Compiled:
     """`jax.jit`, with a first answer that comes sooner. Only an outermost `jit` may have options."""
 
-    def __init__(self, function: Callable[..., Any], static_argnums: int | None = None):
+    def __init__(
+        self, function: Callable[..., Any], static_argnums: int | None = None, *, at_once: bool = False
+    ):
         @functools.wraps(function)
         def if_allowed(*args: Any) -> Any:
             if not _may_compile.get():
@@ -74,7 +77,7 @@ class Compiled:
             return jax.jit(if_allowed, compiler_options=options, static_argnums=static_argnums)
 
         functools.update_wrapper(self, function)
-        self.static, self.compilations = static_argnums, 0
+        self.static, self.at_once, self.compilations = static_argnums, at_once, 0
         self.nested = jax.jit(function, static_argnums=static_argnums)
         self.outermost = outermost
         self.trials: weakref.WeakKeyDictionary[Any, _Trial] = weakref.WeakKeyDictionary()
@@ -85,7 +88,7 @@ class Compiled:
     def interpreted(self, user: object, args: tuple[Any, ...]) -> PyTree:
         """The result by NumPy. Raises `TooDear` if XLA is the better choice, or the only one."""
         leaves = jax.tree.leaves([arg for i, arg in enumerate(args) if i != self.static])
-        if not INTERPRETED_USES or jax.config.jax_disable_jit or not _suit_numpy(leaves):
+        if self.at_once or not INTERPRETED_USES or jax.config.jax_disable_jit or not _suit_numpy(leaves):
             raise TooDear
         traced = self.nested.trace(*args)
         if traced.jaxpr not in self.trials:
@@ -94,6 +97,8 @@ class Compiled:
 
 
 compiled = Compiled
+repeatable = functools.partial(Compiled, at_once=True)
+"""For what must give the same bits at every call. NumPy and XLA round differently."""
 
 
 def _suit_numpy(leaves: list[Array]) -> bool:
@@ -115,8 +120,8 @@ class Caller:
     With a `pool` it only has that compile them for a later call, and returns the shapes of their results.
     """
 
-    def __init__(self, small: bool, pool: Executor | None = None):
-        self.small, self.pool = small, pool
+    def __init__(self, small: bool, pool: Executor | None = None, *, at_once: bool = False):
+        self.small, self.pool, self.at_once = small, pool, at_once
 
     def __call__(self, program: Compiled, *args: Any) -> Any:
         if not is_eager():
@@ -130,10 +135,9 @@ class Caller:
                 return program.outermost(self.small)(*args)
             except _NotCompiled:
                 pass
-        try:
-            return program.interpreted(self, args)
-        except TooDear:
-            pass
+        if not self.at_once:
+            with contextlib.suppress(TooDear):
+                return program.interpreted(self, args)
         return _compiling(program.outermost(self.small), args)
 
 

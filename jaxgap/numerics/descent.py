@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.numerics.rounding import eps, finite
-from jaxgap.numerics.tree import Array, real
+from jaxgap.numerics.tree import Array, T, real, select
 
 Prox = Callable[[Array, Array], Array]
 Oracle = Callable[[Array], tuple[Array, Array]]
@@ -74,6 +74,24 @@ def next_momentum(momentum: Array) -> Array:
     return (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
 
 
+def extrapolated(point: T, previous: T, momentum: Array) -> T:
+    """y = x + (t − 1)/t⁺·(x − x⁻), for x and for any linear images of it."""
+    inertia = (momentum - 1) / next_momentum(momentum)
+    return jax.tree.map(lambda now, before: now + inertia * (now - before), point, previous)
+
+
+def climb(ahead: Array, new: Array, old: Array) -> Array:
+    """How far the move from `old` to `new` goes against the gradient step that came from `ahead`.
+
+    Where it is positive the momentum should restart (O'Donoghue and Candès, 2015).
+    """
+    return jnp.vdot(ahead - new, new - old)
+
+
+def momentum_after(momentum: Array, restarts: Array) -> Array:
+    return jnp.where(restarts, 1, next_momentum(momentum))
+
+
 def minimise(oracle: Oracle, prox: Prox, x: Array, done: Callable[[Point], Array], steps: int) -> Point:
     """Descends on a smooth function plus a prox's until `done`, a standstill, or the last of `steps`.
 
@@ -93,16 +111,14 @@ def minimise(oracle: Oracle, prox: Prox, x: Array, done: Callable[[Point], Array
         return (carry.step < steps) & ~still & ~done(carry.point)
 
     def turn(carry: Carry) -> Carry:
-        point, momentum = carry.point, next_momentum(carry.momentum)
-        y = point.x + (carry.momentum - 1) / momentum * (point.x - carry.previous)
+        point = carry.point
+        y = extrapolated(point.x, carry.previous, carry.momentum)
         ahead = Point(y, y, *oracle(y))
-        usable = jnp.isfinite(ahead.value + ahead.w.sum())
-        ahead = jax.tree.map(lambda a, b: jnp.where(usable, a, b), ahead, point)
+        ahead = select(jnp.isfinite(ahead.value + ahead.w.sum()), ahead, point)
         new, rate = backtrack(oracle, lambda x: x, prox, ahead, ahead.w, 2 * carry.rate)
-        overshot = jnp.vdot(ahead.x - new.x, new.x - point.x) >= 0
         # A step too short to move x is no standstill while the step size still grows.
-        growing = rate > carry.rate
-        return Carry(new, point.x, jnp.where(overshot & ~growing, 1, momentum), rate, carry.step + 1)
+        restarts = (climb(ahead.x, new.x, point.x) >= 0) & ~(rate > carry.rate)
+        return Carry(new, point.x, momentum_after(carry.momentum, restarts), rate, carry.step + 1)
 
     one = jnp.ones((), x.dtype)
     return jax.lax.while_loop(more, turn, Carry(Point(x, x, *oracle(x)), x, one, one, jnp.int32(0))).point

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,8 +50,7 @@ def fold_entries(
     """
     unroll, start, stop = min(unroll, len(data)), start.astype(jnp.uint32), stop.astype(jnp.uint32)
 
-    def several(both: tuple[Array, T]) -> tuple[Array, T]:
-        first, carry = both
+    def several(first: Array, carry: T) -> T:
         base = jnp.minimum(first, len(data) - unroll)
         places, values = (jax.lax.dynamic_slice_in_dim(array, base, unroll) for array in (rows, data))
         for k in range(unroll):
@@ -59,9 +59,23 @@ def fold_entries(
                 jax.lax.select(base - first + k < stop - first, values[k], 0.0) if unroll > 1 else values[k]
             )
             carry = visit(carry, places[k].astype(jnp.uint32), value)
-        return first + unroll, carry
+        return carry
 
-    return jax.lax.while_loop(lambda both: both[0] < stop, several, (start, carry))[1]
+    return in_strides(start, stop, unroll, several, carry)
+
+
+class _Stride(NamedTuple):
+    first: Array
+    carry: PyTree
+
+
+def in_strides(start: Array, stop: Array, stride: int, body: Callable[[Array, T], T], carry: T) -> T:
+    """`fori_loop` over start, start + stride, ... below `stop`."""
+
+    def turn(now: _Stride) -> _Stride:
+        return _Stride(now.first + stride, body(now.first, now.carry))
+
+    return jax.lax.while_loop(lambda now: now.first < stop, turn, _Stride(start, carry)).carry
 
 
 def _least(values: np.ndarray, ceiling: np.ndarray) -> list[Array]:

@@ -1,6 +1,5 @@
 """An operator laid out for methods that visit one column at a time."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,61 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxgap.numerics.hints import native
 from jaxgap.numerics.scalar import at, entry, fold_entries, one_by_one, put
-from jaxgap.numerics.tree import Array, Node, PyTree, T, namespace, on_host, real
+from jaxgap.numerics.tree import Array, T, namespace, on_host, real
 from jaxgap.operators.base import Operator, Visit
+from jaxgap.operators.columns import Columns
 from jaxgap.operators.combined import Beside, Negated, Repeated, Stacked
 from jaxgap.operators.dense import Dense
 from jaxgap.operators.matrix_free import Identity
 from jaxgap.operators.sparse import Sparse, padded, unroll
 
-Term = Callable[[Array, Callable[[PyTree], PyTree]], PyTree]
-"""`term(a, read)` is elementwise in entries `a` of a column; `read(v)` gives the same rows of vectors v."""
-Fold = Callable[[Visit, Any], Any]
-"""Takes a carry through the entries of one column."""
-
 _LONGEST_SCALAR_LOOP = 200
 """A longer dense column is faster as a vector, which pays for dispatch but uses SIMD."""
 
 
-class Packed(Node):
-    """The columns of a d×n matrix."""
-
-    static = ("shape", "unroll")
-    shape: tuple[int, int]
-    is_sparse = False
-    unroll = 1
-    """Entries in each turn of `total` and `add`. More than one pays only in a `native` loop."""
-
-    def column(self, j: Array) -> Array:
-        return self.add(jnp.zeros(self.shape[0]), j, jnp.ones(()))
-
-    def total(self, j: Array, term: Term) -> PyTree:
-        """The sum of `term` over the entries of column j."""
-        return jax.tree.map(jnp.sum, term(self.column(j), lambda vectors: vectors))
-
-    def add(self, z: Array, j: Array, amount: Array) -> Array:
-        """z + amount·Aⱼ."""
-        return z + amount * self.column(j)
-
-    def apply(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def adjoint(self, w: Array) -> Array:
-        raise NotImplementedError
-
-    def squares(self, weights: Array) -> Array:
-        """The diagonal of Aᵀ·diag(weights)·A."""
-        square = lambda j: self.total(j, lambda a, read: a * a * read(weights))
-        return _each(square, self.shape[1])
-
-    def outer(self, weights: Array) -> Array:
-        """A·diag(weights)·Aᵀ."""
-        return jax.lax.map(lambda e: self.apply(weights * self.adjoint(e)), jnp.eye(self.shape[0]))
-
-
-class _Computed(Packed):
+class _Computed(Columns):
     """Each column costs one product."""
 
     def __init__(self, A: Operator):
@@ -78,31 +36,24 @@ class _Computed(Packed):
         return self.A.adjoint(w)
 
 
-class _Full(Packed):
+class _Full(Columns):
     """Column j is `columns[j]`."""
 
     def __init__(self, columns: Array):
         self.columns, self.shape = columns, columns.shape[::-1]
 
+    @property
+    def walkable(self) -> bool:
+        return self.shape[0] <= _LONGEST_SCALAR_LOOP
+
     def column(self, j: Array) -> Array:
         return at(self.columns, j)
 
-    def _fold(self, j: Array) -> Fold:
-        def fold(visit: Visit[T], carry: T) -> T:
-            one = lambda both: (both[0] + 1, visit(both[1], both[0], entry(self.columns, j, both[0])))
-            return jax.lax.while_loop(lambda both: both[0] < self.shape[0], one, (jnp.int32(0), carry))[1]
+    def fold(self, j: Array, visit: Visit[T], carry: T, *, unless: Array = False) -> T:
+        def one(i: Array, carry: T) -> T:
+            return visit(carry, i, entry(self.columns, j, i))
 
-        return fold
-
-    def total(self, j: Array, term: Term) -> PyTree:
-        if self.shape[0] > _LONGEST_SCALAR_LOOP:
-            return super().total(j, term)
-        return _sum(self._fold(j), term)
-
-    def add(self, z: Array, j: Array, amount: Array) -> Array:
-        if self.shape[0] > _LONGEST_SCALAR_LOOP:
-            return super().add(z, j, amount)
-        return _spread(self._fold(j), z, amount)
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(self.shape[0]), one, carry)
 
     def apply(self, x: Array) -> Array:
         return jnp.matmul(x, self.columns, precision="highest")
@@ -117,47 +68,45 @@ class _Full(Packed):
         return jnp.matmul(self.columns.T * weights, self.columns, precision="highest")
 
 
-class _Compressed(Packed):
+class Compressed(Columns):
     """Column j has `data[k]` in row `rows[k]` for `starts[j] ≤ k < starts[j + 1]`, rows ascending."""
 
-    is_sparse = True
+    static = ("unroll",)
+    unroll = 1
+    """Entries in each turn of `fold`. More than one pays only in a `native` loop."""
 
     def __init__(self, data: Array, rows: Array, starts: Array, shape: tuple[int, int]):
         self.data, self.rows, self.starts, self.shape = data, rows, starts, shape
 
-    def _fold(self, j: Array, stop: Array = None) -> Fold:
-        """Over column j, or its entries before `stop`."""
-        span = at(self.starts, j), at(self.starts, j + 1) if stop is None else stop
-        return lambda visit, carry: fold_entries(self.data, self.rows, *span, visit, carry, self.unroll)
+    @property
+    def walkable(self) -> bool:
+        return True
 
-    def total(self, j: Array, term: Term) -> PyTree:
-        return _sum(self._fold(j), term)
-
-    def add(self, z: Array, j: Array, amount: Array) -> Array:
-        return _spread(self._fold(j), z, amount)
+    def fold(self, j: Array, visit: Visit[T], carry: T, *, unless: Array = False) -> T:
+        stop = at(self.starts, j + 1) if unless is False else jnp.where(unless, 0, at(self.starts, j + 1))
+        return fold_entries(self.data, self.rows, at(self.starts, j), stop, visit, carry, self.unroll)
 
     def apply(self, x: Array) -> Array:
-        return one_by_one(_Compressed._apply)(self.replace(unroll=unroll()), x)
-
-    def _apply(self, x: Array) -> Array:
-        def add(j: Array, z: Array) -> Array:
-            return _spread(self._fold(j, jnp.where(at(x, j) == 0, 0, at(self.starts, j + 1))), z, at(x, j))
-
-        return native(lambda: jax.lax.fori_loop(0, len(x), add, jnp.zeros(self.shape[0])))
+        return one_by_one(Columns.apply)(self.replace(unroll=unroll()), x)
 
     def adjoint(self, w: Array) -> Array:
-        return one_by_one(_Compressed._adjoint)(self.replace(unroll=unroll()), w)
+        return one_by_one(Columns.adjoint)(self.replace(unroll=unroll()), w)
 
-    def _adjoint(self, w: Array) -> Array:
-        return native(lambda: _each(lambda j: self.total(j, lambda a, read: a * read(w)), self.shape[1]))
+    def squares(self, weights: Array) -> Array:
+        return one_by_one(Columns.squares)(self, weights)
 
     def outer(self, weights: Array) -> Array:
         d = self.shape[0]
 
         def add_column(j: Array, lower: Array) -> Array:
             def add_row(k: Array, lower: Array) -> Array:
-                i, a = at((self.rows, self.data), k)
-                return _spread(self._fold(j, k + 1), lower, at(weights, j) * a, d * i.astype(jnp.uint32))
+                row, a = at((self.rows, self.data), k)
+                first, amount = d * row.astype(jnp.uint32), at(weights, j) * a
+
+                def visit(lower: Array, i: Array, b: Array) -> Array:
+                    return put(lower, first + i, at(lower, first + i) + amount * b)
+
+                return fold_entries(self.data, self.rows, at(self.starts, j), k + 1, visit, lower, 1)
 
             return jax.lax.fori_loop(at(self.starts, j), at(self.starts, j + 1), add_row, lower)
 
@@ -165,21 +114,7 @@ class _Compressed(Packed):
         return lower + jnp.tril(lower, -1).T
 
 
-def _each(number: Callable[[Array], Array], count: int) -> Array:
-    return jax.lax.fori_loop(0, count, lambda j, out: put(out, j, number(j)), jnp.zeros(count))
-
-
-def _sum(fold: Fold, term: Term) -> PyTree:
-    one = lambda i, a: term(a, lambda vectors: at(vectors, i))
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, jnp.int32(0), jnp.zeros(())))
-    return fold(lambda total, i, a: jax.tree.map(jnp.add, total, one(i, a)), zeros)
-
-
-def _spread(fold: Fold, z: Array, amount: Array, offset: Array = 0) -> Array:
-    return fold(lambda z, i, a: put(z, offset + i, at(z, offset + i) + amount * a), z)
-
-
-def pack(A: Operator, *, transposed: bool = False) -> Packed:
+def pack(A: Operator, *, transposed: bool = False) -> Columns:
     """The columns of A, or of Aᵀ. Memory is in proportion to the entries that A stores."""
     if (matrix := _matrix(A)) is not None:
         return _Full(matrix if transposed else matrix.T)
@@ -231,15 +166,15 @@ def _entries(A: Operator) -> tuple[Array, Array, Array] | None:
     return None
 
 
-def _compress(data: Array, rows: Array, cols: Array, shape: tuple[int, int]) -> _Compressed:
+def _compress(data: Array, rows: Array, cols: Array, shape: tuple[int, int]) -> Compressed:
     if on_host(data, rows, cols):
         matrix = scipy.sparse.csc_array((data, (rows, cols)), shape=shape)
         rows, starts = (index.astype(np.int32, copy=False) for index in (matrix.indices, matrix.indptr))
         data, rows, starts = jax.device_put((padded(matrix.data, 0), padded(rows, 0), starts))
-        return _Compressed(data, rows, starts, shape)
+        return Compressed(data, rows, starts, shape)
     ordered = Sparse(data, rows, cols, shape)
     # Duplicates go to the last of their places, so that squares are squares of whole entries.
     last = (jnp.diff(ordered.rows, append=-1) != 0) | (jnp.diff(ordered.cols, append=-1) != 0)
     entry = jnp.cumsum(last) - last
     merged = jnp.where(last, jax.ops.segment_sum(ordered.data, entry, len(entry))[entry], 0)
-    return _Compressed(merged, ordered.rows, ordered.starts, shape)
+    return Compressed(merged, ordered.rows, ordered.starts, shape)

@@ -11,9 +11,10 @@ from jaxgap.certificates.certify import certify
 from jaxgap.certificates.paper import duality_gap, level, strength
 from jaxgap.certificates.setup import set_up
 from jaxgap.forms.form import Form
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.tree import Array, PyTree, is_traced, real
-from jaxgap.operators.packed import Packed, pack
+from jaxgap.operators.columns import Columns
+from jaxgap.operators.packed import pack
 from jaxgap.problem import Problem, check_problem
 from jaxgap.solvers.start import starting_point
 
@@ -106,16 +107,16 @@ def constants(
     return Constants(d, n, sigma, R, P, beta, mu, L, B, ball, gap if np.isfinite(gap) else None)
 
 
-@compiled
-def _longest(lines: Packed) -> Array:
+@repeatable
+def _longest(lines: Columns) -> Array:
     return jnp.sqrt(lines.squares(jnp.ones(lines.shape[0])).max())
 
 
-def _squared_norm(A: Packed) -> float:
+def _squared_norm(A: Columns) -> float:
     side = A.shape[0]
     if side <= _LARGEST_GRAM:
         return float(np.linalg.eigvalsh(np.asarray(A.outer(jnp.ones(A.shape[1])), np.float64))[-1])
-    product = compiled(lambda A, w: A.apply(A.adjoint(w)))
+    product = repeatable(lambda A, w: A.apply(A.adjoint(w)))
     matvec = lambda w: np.array(product(A, w.astype(real())), np.float64)
     gram = scipy.sparse.linalg.LinearOperator((side, side), matvec, dtype=np.float64)
     start = np.random.default_rng(0).standard_normal(side)

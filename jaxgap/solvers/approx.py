@@ -8,11 +8,12 @@ import jax.numpy as jnp
 
 from jaxgap.forms.form import Form
 from jaxgap.model import Model
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.descent import bounded
 from jaxgap.numerics.scalar import at, one_by_one, put
 from jaxgap.numerics.tree import Array, select
-from jaxgap.operators.packed import Packed, pack
+from jaxgap.operators.columns import Columns
+from jaxgap.operators.packed import pack
 from jaxgap.solvers import sampling
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.coordinate_updates import coordinate_prox, derivative
@@ -32,6 +33,19 @@ class State(NamedTuple):
     epoch: Array
     residual: Array
     """At the last restart."""
+
+
+class _Vectors(NamedTuple):
+    u: Array
+    z: Array
+    Au: Array
+    Az: Array
+
+
+class _Progress(NamedTuple):
+    vectors: _Vectors
+    theta: Array
+    next_theta: Array
 
 
 class APPROX(Solver):
@@ -59,7 +73,7 @@ class APPROX(Solver):
     centres = True
     f: Form
     g: Form
-    A: Packed
+    A: Columns
     sign: int
     """1 in form (A), and −1 in form (B), whose operator is −Aᵀ."""
     curvatures: Array
@@ -115,28 +129,30 @@ class APPROX(Solver):
         A, n, terms = self.A, len(state.z), self.f.scalars()
         assert terms is not None
 
-        def visit(carry: tuple, j: Array) -> tuple[tuple, None]:
-            (u, z, Au, Az), _, theta = carry
+        def visit(now: _Progress, j: Array) -> tuple[_Progress, None]:
+            (_, z, Au, Az), theta = now.vectors, now.next_theta
 
             def term(a: Array, read: Callable) -> Array:
-                return a * derivative(
-                    terms, self.sign * (theta**2 * read(Au) + read(Az)), read(terms.parameters)
-                )
+                image = self.sign * (theta**2 * read(Au) + read(Az))
+                return a * derivative(terms, image, read(terms.parameters))
 
             old, step = at(z, j), bounded(1 / (n * theta * at(self.curvatures, j)))
             new = coordinate_prox(self.g, z, j)(old - step * self.sign * A.total(j, term), step)
             t, lean = new - old, (n * theta - 1) / theta**2
 
-            def move(u: Array, z: Array, Au: Array, Az: Array) -> tuple:
-                return put(u, j, at(u, j) + lean * t), put(z, j, new), A.add(Au, j, lean * t), A.add(Az, j, t)
+            def move(v: _Vectors) -> _Vectors:
+                leaning = put(v.u, j, at(v.u, j) + lean * t)
+                return _Vectors(leaning, put(v.z, j, new), A.add(v.Au, j, lean * t), A.add(v.Az, j, t))
 
-            vectors = jax.lax.cond(t != 0, move, lambda *same: same, u, z, Au, Az)
-            return (vectors, theta, theta * (jnp.sqrt(theta**2 + 4) - theta) / 2), None
+            vectors = jax.lax.cond(t != 0, move, lambda same: same, now.vectors)
+            return _Progress(vectors, theta, theta * (jnp.sqrt(theta**2 + 4) - theta) / 2), None
 
-        start = (state.u, state.z, A.apply(state.u), A.apply(state.z)), state.theta, state.next_theta
+        vectors = _Vectors(state.u, state.z, A.apply(state.u), A.apply(state.z))
         order = sampling.uniform(self.seed, state.epoch, n)
-        ((u, z, _, _), theta, next_theta), _ = jax.lax.scan(visit, start, order)
-        state = State(u, z, theta, next_theta, state.epoch + 1, state.residual)
+        end, _ = jax.lax.scan(visit, _Progress(vectors, state.theta, state.next_theta), order)
+        state = State(
+            end.vectors.u, end.vectors.z, end.theta, end.next_theta, state.epoch + 1, state.residual
+        )
         if not self.restart:
             return state
         x = self._point(state)
@@ -144,6 +160,6 @@ class APPROX(Solver):
         return select(residual <= _DECAY * state.residual, self._fresh(x, state.epoch, residual), state)
 
 
-@compiled
-def _curvatures(f: Form, A: Packed) -> Array:
+@repeatable
+def _curvatures(f: Form, A: Columns) -> Array:
     return f.smoothness() * A.squares(jnp.ones(A.shape[0]))

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxgap.blackbox.gradient_oracle import perturbed
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.scalar import at, one_by_one
 from jaxgap.numerics.tree import Array
-from jaxgap.operators.packed import Packed, pack
+from jaxgap.operators.columns import Columns
+from jaxgap.operators.packed import pack
 from jaxgap.solvers import coordinate_updates as updates
 from jaxgap.solvers import sampling
 from jaxgap.solvers.base import Solver
@@ -60,7 +61,7 @@ class CoordinateDescent(Solver):
 
     static = ("order", "exact")
     centres = True
-    A: Packed
+    A: Columns
     parabolas: Array | None
 
     def __init__(
@@ -159,8 +160,8 @@ class CoordinateDescent(Solver):
         return Lag(x, lag)
 
 
-@compiled
-def _parabolas(model: Model, A: Packed) -> Array:
+@repeatable
+def _parabolas(model: Model, A: Columns) -> Array:
     """The curvature of a separable quadratic f along each column."""
     ones = jnp.ones(A.shape[0])
     return A.squares(jax.jvp(model.f.gradient, (ones,), (ones,))[1])

@@ -13,7 +13,7 @@ from jaxgap.numerics.descent import Prox, bounded
 from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array
-from jaxgap.operators.packed import Packed
+from jaxgap.operators.columns import Columns
 from jaxgap.solvers.working_set.penalties import Grouped, shrinkage
 
 _MARGIN = 1.1
@@ -27,7 +27,7 @@ def derivative(terms: Scalars, t: Array, parameters: Array) -> Array:
     return jnp.where(value == jnp.inf, jnp.nan, slope)
 
 
-def partials(f: Form, A: Packed, z: Array, j: Array, shift: Array = 0.0) -> tuple[Array, Array]:
+def partials(f: Form, A: Columns, z: Array, j: Array, shift: Array = 0.0) -> tuple[Array, Array]:
     """The first and the second derivative of t ↦ f(z + t·Aⱼ) at t = `shift`."""
     terms = f.scalars()
     if terms is None:
@@ -89,7 +89,7 @@ def _descend(old: Array, slope: Array, curvature: Array, prox: Prox, slope_after
     return jnp.where(last.safe, last.new, old)
 
 
-def next_coordinate(model: Model, A: Packed, x: Array, z: Array, j: Array, least: Array) -> Array:
+def next_coordinate(model: Model, A: Columns, x: Array, z: Array, j: Array, least: Array) -> Array:
     """A better xⱼ. `least` is a floor for the curvature; for a quadratic f it is the curvature itself."""
     if not is_parabolic(model.f):
         return _improved(model, A, x, z, j, least, at(x, j))
@@ -97,7 +97,7 @@ def next_coordinate(model: Model, A: Packed, x: Array, z: Array, j: Array, least
     return coordinate_prox(model.g, x, j)(at(x, j) - step * partials(model.f, A, z, j)[0], step)
 
 
-def _improved(model: Model, A: Packed, x: Array, z: Array, j: Array, least: Array, value: Array) -> Array:
+def _improved(model: Model, A: Columns, x: Array, z: Array, j: Array, least: Array, value: Array) -> Array:
     """A better xⱼ than `value`."""
     shift = value - at(x, j)
     slope, curvature = partials(model.f, A, z, j, shift)
@@ -114,7 +114,7 @@ class _Refined(NamedTuple):
     rounds: Array
 
 
-def best_coordinate(model: Model, A: Packed, x: Array, z: Array, j: Array, least: Array) -> Array:
+def best_coordinate(model: Model, A: Columns, x: Array, z: Array, j: Array, least: Array) -> Array:
     """The xⱼ that minimises D, to rounding, with the other coordinates held."""
 
     def refine(now: _Refined) -> _Refined:
@@ -132,7 +132,7 @@ def is_parabolic(f: Form) -> bool:
 
 
 def update_block(
-    model: Model, A: Packed, g: Grouped, x: Array, z: Array, k: Array, least: Array
+    model: Model, A: Columns, g: Grouped, x: Array, z: Array, k: Array, least: Array
 ) -> tuple[Array, Array]:
     """x and z = Ax after a proximal step on block k."""
     size, width = at(g.sizes, k), g.sizes.max()
@@ -162,6 +162,6 @@ def update_block(
     return x.at[members].add(new - old, mode="drop"), moved(new - old)
 
 
-def commit(A: Packed, x: Array, z: Array, j: Array, new: Array, move: Array) -> tuple[Array, Array]:
+def commit(A: Columns, x: Array, z: Array, j: Array, new: Array, move: Array) -> tuple[Array, Array]:
     """Sets xⱼ to `new` and adds move·Aⱼ to z. The branch also lets XLA write both in place."""
     return jax.lax.cond(move != 0, lambda x, z: (put(x, j, new), A.add(z, j, move)), lambda *old: old, x, z)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxgap.model import Model
-from jaxgap.numerics.descent import Point, next_momentum
+from jaxgap.numerics.descent import Point, climb, extrapolated, momentum_after
 from jaxgap.numerics.tree import Array, select
 from jaxgap.solvers.proximal_gradient import ProximalGradient
 
@@ -49,11 +49,10 @@ class FISTA(ProximalGradient):
         return State(point, point, jnp.ones(()), rate)
 
     def step(self, model: Model, state: Any) -> Any:
-        point, previous, momentum = state.point, state.previous, next_momentum(state.momentum)
-        inertia = (state.momentum - 1) / momentum
-        z = point.z + inertia * (point.z - previous.z)
-        ahead = Point(point.x + inertia * (point.x - previous.x), z, *model.oracle(z))
+        point, previous = state.point, state.previous
+        y, z = extrapolated((point.x, point.z), (previous.x, previous.z), state.momentum)
+        ahead = Point(y, z, *model.oracle(z))
         inside = jnp.isfinite(ahead.value)  # Momentum can carry y out of the domain of f.
         new, rate = self._descend(model, select(inside, ahead, point), state.rate)
-        uphill = jnp.vdot(ahead.x - new.x, new.x - point.x) > 0
-        return State(new, point, jnp.where(~inside | (self.restart & uphill), 1, momentum), rate)
+        restarts = ~inside | (self.restart & (climb(y, new.x, point.x) > 0))
+        return State(new, point, momentum_after(state.momentum, restarts), rate)

@@ -86,7 +86,7 @@ def solve_conic(
         xp.where(gap < np.inf, outcome.lower_bound, outcome.bound),
     )
     # The run also ends where the objective is about zero; only the default tolerance accepts that.
-    allowed = xp.fmax(tolerance.absolute, tolerance.relative * abs(objective))
+    allowed = _allowed(outcome, tolerance)
     code = xp.where(
         (outcome.code == Status.CONVERGED) & (gap > allowed), np.int32(Status.PRECISION_LIMIT), outcome.code
     )
@@ -120,8 +120,11 @@ def solve_conic(
 
 def _took_for_zero(outcome: Outcome, tolerance: Tolerance) -> bool:
     """Whether the run ended only because its objective seemed zero, as it does beside a large offset."""
-    allowed = max(tolerance.absolute, tolerance.relative * abs(outcome.objective.value))
-    return bool(outcome.code == Status.CONVERGED and outcome.gap > allowed)
+    return bool(outcome.code == Status.CONVERGED and outcome.gap > _allowed(outcome, tolerance))
+
+
+def _allowed(outcome: Outcome, tolerance: Tolerance) -> Array:
+    return namespace(outcome).fmax(tolerance.absolute, tolerance.relative * abs(outcome.objective.value))
 
 
 def _on_device(leaf: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxgap.certificates.certify import verdict
 from jaxgap.certificates.evidence import Bound
 from jaxgap.certificates.setup import Setup, set_up
 from jaxgap.model import Model
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, PyTree, constant
 from jaxgap.problem import Problem, check_problem
@@ -43,13 +43,14 @@ def iterates(
     return Trajectory(step=step, params=params, objective=objective, lower_bound=lower_bound, gap=gap)
 
 
-@compiled
+@repeatable
 def _scan(model: Model, setup: Setup | None, solver: Solver, x: Array, w: Array, marks: Array) -> tuple:
     def leg(carry: tuple[State, Bound], length: Array) -> tuple:
-        state = jax.lax.fori_loop(0, length, lambda _, state: solver.step(model, state), carry[0])
+        state, best = carry
+        state = jax.lax.fori_loop(0, length, lambda _, state: solver.step(model, state), state)
         x = solver.params(model, state)
         evidence = examine(model, setup, x, solver.dual(model, state))
-        bound = evidence.bound.best(carry[1])
+        bound = evidence.bound.best(best)
         return (state, bound), (x, evidence.objective.value, verdict(evidence, bound))
 
     unknown = Bound(jnp.zeros(()) - jnp.inf, Inexact.exact(jnp.zeros(model.A.shape[0])))

@@ -104,7 +104,7 @@ def run(
     solver = solver.for_run(working)
     if solver.centres:  # The steps have no use for what only a certificate reads, and may then be shared.
         working = working.replace(written=None, redundancy=None)
-    call = Caller(is_small(model, x))
+    call = Caller(is_small(model, x), at_once=hasattr(solver, "seed"))  # A seed promises the same bits.
 
     def advance(run: Run, call: Caller = call) -> Leg:
         due = run.due if report is None or run.history is not None else jnp.minimum(run.due, 1)

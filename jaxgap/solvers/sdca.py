@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxgap.forms.form import Form
 from jaxgap.model import Model
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.descent import bounded
 from jaxgap.numerics.hints import native
 from jaxgap.numerics.rounding import finite
 from jaxgap.numerics.scalar import at, one_by_one
 from jaxgap.numerics.tree import Array, PyTree
-from jaxgap.operators.packed import Packed, pack
+from jaxgap.operators.columns import Columns
+from jaxgap.operators.packed import Compressed, pack
 from jaxgap.operators.sparse import unroll
 from jaxgap.solvers import sampling
 from jaxgap.solvers.base import Solver
@@ -62,7 +63,7 @@ class SDCA(Solver):
 
     static = ("shrinking", "interval")
     centres = True
-    rows: Packed
+    rows: Columns
     mirror: PrimalRecovery
     lengths: Array
 
@@ -80,7 +81,7 @@ class SDCA(Solver):
         self.require(has_primal_recovery(model.g), "a strongly convex g, such as Ridge or ElasticNet", remedy)
         self.require_prox(model)
         rows = pack(model.A, transposed=True)
-        if rows.is_sparse and f.as_piecewise() is not None:
+        if isinstance(rows, Compressed) and f.as_piecewise() is not None:
             rows = rows.replace(unroll=unroll())
         mirror, lengths = _geometry(model, rows)
         interval = int(np.clip(2e8 // model.A.stored, 10, 200)) if f.closed_form else self.interval
@@ -132,7 +133,8 @@ class SDCA(Solver):
             return commit(self.rows, w, v, i, new, old - new)
 
         updates = lambda: jax.lax.fori_loop(jnp.int32(0), count, visit, (state.w, v))
-        w, v = native(updates) if self.rows.unroll > 1 else updates()
+        is_unrolled = isinstance(self.rows, Compressed) and self.rows.unroll > 1
+        w, v = native(updates) if is_unrolled else updates()
         # The running v gathers rounding errors, and for a general g it only bounds g*.
         stale = model.g.as_piecewise() is None or (state.epoch + 1) % _REFRESH == 0
         v = jax.lax.cond(stale, lambda: self.mirror.enter(model, -self.rows.apply(w), centre), lambda: v)
@@ -151,8 +153,8 @@ class SDCA(Solver):
         return (ahead != 0) + jnp.clip(finite(spare * pace / pace.sum()), 0, _MOST_VISITS)
 
 
-@compiled
-def _geometry(model: Model, rows: Packed) -> tuple[PrimalRecovery, Array]:
+@repeatable
+def _geometry(model: Model, rows: Columns) -> tuple[PrimalRecovery, Array]:
     """The mirror, and each sample's step length σ. An empty row gets a long one."""
     mirror = PrimalRecovery(model, _SHARE)
     curvatures = rows.squares(mirror.gain)
@@ -162,19 +164,18 @@ def _geometry(model: Model, rows: Packed) -> tuple[PrimalRecovery, Array]:
 def _dual_prox(f: Form) -> tuple[Callable[..., Array], PyTree]:
     """(w, z, σ, p) ↦ prox_{σf*}(w + σz), entry by entry, and the parameters p of all entries."""
     piecewise = f.as_piecewise()
-    if piecewise is not None and not piecewise.has(
-        "curvature", "lower", "upper"
-    ):  # The fewest numbers to fetch.
-        return lambda w, z, s, p: jnp.clip(w + s * (z - p[0]), *p[1:]), (
-            piecewise.kink,
-            piecewise.left,
-            piecewise.right,
-        )
+    if piecewise is not None and not piecewise.has("curvature", "lower", "upper"):
+        return _between_slopes, (piecewise.kink, piecewise.left, piecewise.right)  # The fewest to fetch.
     terms = f.scalars()
     assert terms is not None
     if f.closed_form and (conjugate := f.dual().scalars()) is not None:
         return lambda w, z, s, p: conjugate.prox(w + s * z, s, p), conjugate.parameters
     return lambda w, z, s, p: w + s * (z - terms.prox(w / s + z, 1 / s, p)), terms.parameters  # By Moreau.
+
+
+def _between_slopes(w: Array, z: Array, step: Array, parameters: PyTree) -> Array:
+    kink, left, right = parameters
+    return jnp.clip(w + step * (z - kink), left, right)
 
 
 def _ascend(f: Form, w: Array, z: Array, step: Array) -> Array:

@@ -14,7 +14,8 @@ from jaxgap.model import Model
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.scalar import one_by_one
 from jaxgap.numerics.tree import Array, select
-from jaxgap.operators.packed import Packed, pack
+from jaxgap.operators.columns import Columns
+from jaxgap.operators.packed import pack
 from jaxgap.solvers.barrier import Barrier
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.primal_recovery import PrimalRecovery, proximal_weight
@@ -43,7 +44,7 @@ class SeparableInteriorPoint(Solver):
 
     static = ("tall",)
     tall: bool
-    lines: Packed
+    lines: Columns
     """The rows of a tall A, the columns of a wide one."""
 
     def prepare(self, model: Model, x: Array) -> Self:
@@ -95,10 +96,11 @@ class SeparableInteriorPoint(Solver):
             return corrected, (x + length * dx, z + length * dz, *ahead)  # type: ignore[return-value]
 
         aims = (jnp.zeros_like(loss.slack), jnp.zeros_like(penalty.slack))
-        new = jax.tree.map(lambda both: both[1], jax.lax.scan(newton, aims, length=2)[1])
-        rated = self._rate(model, new[0], new[1], new[2].current_slope(new[1]))
+        predicted_and_corrected = jax.lax.scan(newton, aims, length=2)[1]
+        x, z, new_loss, new_penalty = jax.tree.map(lambda pair: pair[-1], predicted_and_corrected)
+        rated = self._rate(model, x, z, new_loss.current_slope(z))
         best = select(rated.estimate < best.estimate, rated, best)
-        return select(jnp.isfinite(rated.estimate), State(*new, best), state)  # type: ignore[call-arg]
+        return select(jnp.isfinite(rated.estimate), State(x, z, new_loss, new_penalty, best), state)
 
     def _factor(self, model: Model, F: Array, G: Array, drift: Array) -> Callable[[Array], tuple]:
         """r ↦ (dx, dz) with AᵀF·dz + G·dx = r and dz = A·dx, for diagonal F and G.
@@ -132,11 +134,22 @@ class SeparableInteriorPoint(Solver):
         return Best(x, w, objective, jnp.where(jnp.isnan(estimate), jnp.inf, estimate))
 
 
+class _Attempt(NamedTuple):
+    factor: Array
+    shift: Array
+    """That of the next attempt."""
+
+
 def _cholesky(matrix: Array) -> Callable[[Array], Array]:
     """Solves with a positive semi-definite matrix, whose diagonal is raised until rounding lets it factor."""
     scale = finite(jax.lax.rsqrt(jnp.diag(matrix)))
     scaled, identity = scale[:, None] * matrix * scale, jnp.eye(len(matrix))
-    attempt = lambda carry: (jnp.linalg.cholesky(scaled + carry[1] * identity), 10 * carry[1])
-    fails = lambda carry: ~jnp.isfinite(carry[0][-1, -1]) & (carry[1] < 1)
-    factor, _ = jax.lax.while_loop(fails, attempt, (scaled * jnp.nan, jnp.asarray(2 * eps())))
+
+    def attempt(last: _Attempt) -> _Attempt:
+        return _Attempt(jnp.linalg.cholesky(scaled + last.shift * identity), 10 * last.shift)
+
+    def fails(last: _Attempt) -> Array:
+        return ~jnp.isfinite(last.factor[-1, -1]) & (last.shift < 1)
+
+    factor = jax.lax.while_loop(fails, attempt, _Attempt(scaled * jnp.nan, jnp.asarray(2 * eps()))).factor
     return lambda r: scale * jax.scipy.linalg.cho_solve((factor, True), scale * r)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxgap.forms.form import Form
 from jaxgap.model import Model
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.tree import Array, namespace, on_host, real
 from jaxgap.operators import Beside, Dense, Operator, Repeated, Sparse, Stacked
 from jaxgap.operators.memory import aligned, copied, to_device
@@ -120,7 +120,7 @@ def _scale(A: Operator) -> Array:
     return xp.where(usable, longest / xp.where(usable, norms, 1), 1)
 
 
-_norms = compiled(lambda A: A.norms())
+_norms = repeatable(lambda A: A.norms())
 
 
 def _centred(model: Model) -> tuple[Operator, Centring | None]:

@@ -11,7 +11,8 @@ from jaxgap.numerics.hints import native
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array, T
-from jaxgap.operators.selection import Columns, Selection
+from jaxgap.operators.columns import Columns
+from jaxgap.operators.selection import Selection
 from jaxgap.solvers.working_set.penalties import Face, Grouped, Penalty, Swept
 
 _MOST_DROPS = 48
@@ -181,7 +182,7 @@ class Products:
         """Hv, which need be right only in the `wanted` coordinates."""
         columns = self.columns
         if wanted is not None and isinstance(columns, Selection) and columns.walkable:
-            columns = columns._replace(index=jnp.where(wanted, columns.index, -1))
+            columns = columns.replace(index=jnp.where(wanted, columns.index, -1))
         return columns.adjoint(self.curve(self.columns.apply(v))) + self.damping * v
 
     def coherence(self, known: Array) -> Array:
@@ -190,7 +191,7 @@ class Products:
     def relax(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """A sweep of coordinate descent, or else a proximal gradient step; the new point and gradient."""
         if self.sweeps:
-            tracker = _Residual(self.columns, self.weights, gradient)  # type: ignore[arg-type]
+            tracker = _Residual(self.columns, self.weights, gradient)
             start = jnp.zeros_like(self.weights)
             new, memory = _swiftly(self.g, lambda: self.g.sweep(Swept(x, start), self.step, tracker))
             return new, gradient + self.columns.adjoint(memory) + self.damping * (new - x)
@@ -240,11 +241,11 @@ class Products:
 class _Residual:
     """Within one sweep the gradient is its value at the start plus Wᵀmemory, for memory = ∇²f·W·move."""
 
-    def __init__(self, columns: Selection, weights: Array, gradient: Array):
+    def __init__(self, columns: Columns, weights: Array, gradient: Array):
         self.columns, self.weights, self.gradient = columns, weights, gradient
 
     def slope(self, j: Array, memory: Array) -> Array:
         return at(self.gradient, j) + self.columns.dot(j, memory)
 
     def moved(self, j: Array, change: Array, memory: Array) -> Array:
-        return self.columns.add(j, change, memory, self.weights)
+        return self.columns.add(memory, j, change, self.weights)

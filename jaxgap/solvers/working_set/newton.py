@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxgap.forms.form import Form
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.tree import Array, select
-from jaxgap.operators.selection import Columns
+from jaxgap.operators.columns import Columns
 from jaxgap.solvers.working_set.hessians import Gram, Products
 from jaxgap.solvers.working_set.penalties import Penalty
 from jaxgap.solvers.working_set.pivoting import can_pivot, pivot

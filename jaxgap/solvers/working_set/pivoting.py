@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxgap.numerics.hints import has_native, native
 from jaxgap.numerics.primitives import shortcut
-from jaxgap.numerics.scalar import at, entry, least, put
+from jaxgap.numerics.scalar import at, entry, in_strides, least, put
 from jaxgap.numerics.tree import Array
 from jaxgap.solvers.working_set.penalties import Penalty, Piecewise
 
@@ -127,13 +127,12 @@ def _pivot(
 def _combine(start: Array, weights: Array, basis: Array, rank: Array) -> Array:
     """start + Σ weights[k]·basis[k] over k < rank."""
 
-    def several(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        first, total = carry
+    def several(first: Array, total: Array) -> Array:
         for k in (first + offset for offset in range(_UNROLL)):
             total += jnp.where(k < rank, at(weights, k), 0) * at(basis, jnp.minimum(k, rank - 1))
-        return first + _UNROLL, total
+        return total
 
-    return jax.lax.while_loop(lambda carry: carry[0] < rank, several, (jnp.int32(0), start))[1]
+    return in_strides(jnp.int32(0), rank, _UNROLL, several, start)
 
 
 def _enter(j: Array, row: Array, residual: Array, shift: Array, walk: _Walk) -> _Walk:

@@ -42,7 +42,7 @@ class WorkingSet(Solver):
     A step makes one pass over `A`, keeps the support and the coordinates that violate their optimality
     condition most, and over those minimises ⟨Aᵀw, δ⟩ + ½δᵀAᵀ∇²f Aδ + g(x + δ), with a line search on D.
     It needs a smooth `f`, whose Hessian comes from autodiff, and a `g` that is separable or a sum of norms of
-    disjoint groups. Each size of working set is compiled when it is first used.
+    disjoint groups. Each size of working set is a program of its own.
 
     Example:
         >>> import jaxgap as jg
