@@ -15,7 +15,7 @@ from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Certifiable, DualDomain
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import Array, constant, is_staging, is_traced, namespace, on_host, real
 from jaxgap.problem import Problem, check_problem
@@ -58,7 +58,7 @@ def scale_max(problem: Problem) -> Array:
     return _scale_max(model)
 
 
-@compiled
+@repeatable
 def _scale_max(model: Model) -> Array:
     g, found = model.g, candidates(model, free_columns(model), jnp.zeros(model.A.shape[0]), None)[0]
     u = slopes(model.A, found.admissible.cut).value.at[g.free().coordinates].set(0)

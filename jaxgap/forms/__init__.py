@@ -2,4 +2,5 @@
 
 from jaxgap.forms import form, released
 
-form.Form.__getattr__ = released.unasked  # type: ignore[attr-defined]  # Hidden, so that jaxgap itself must ask.
+# Set here, where mypy does not see it, so that jaxgap's own code must ask for each protocol.
+form.Form.__getattr__ = released.unasked  # type: ignore[attr-defined]
