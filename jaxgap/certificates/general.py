@@ -13,6 +13,7 @@ from jaxgap.conic.solve import MAX_STEPS, outcome_of
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, constant, is_traced, real
 from jaxgap.proof.gap import Bound, Findings
+from jaxgap.proof.objective import with_violations
 from jaxgap.status import Status
 
 
@@ -44,8 +45,8 @@ def solved(model: ConicModel) -> ByCones:
 def by_cones(setup: ByCones, rows: Array, x: Array) -> Findings:
     """The user's objective at `x`, beside the solve's bound. `rows` is a slope of f, for lack of a better."""
     model, outcome = setup
-    (value, error), violations, *_ = jax.tree.map(lambda part: part[0], model.measure(x[None]))
-    objective = Inexact(value, error + model.charge(outcome.point.y, violations))
+    value, violations, *_ = jax.tree.map(lambda part: part[0], model.measure(x[None]))
+    objective = with_violations(value, model.charge(outcome.point.y, violations))
     has_no_minimum = (outcome.code == Status.UNBOUNDED) | (outcome.code == Status.NO_FEASIBLE_POINT)
     obstacle = jnp.where(has_no_minimum, outcome.code, Status.CERTIFIED).astype(jnp.int32)
     slope = outcome.proved.shift_slope

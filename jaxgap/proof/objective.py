@@ -39,6 +39,11 @@ def with_undercut(h: Atom, value: Inexact, slope: Inexact, x: Array) -> Inexact:
     return Inexact(value.value, value.error + undercut)
 
 
+def with_violations(value: Inexact, charge: Array) -> Inexact:
+    """Likewise in a cone program, where the `charge` is ⟨|multipliers|, violations⟩."""
+    return Inexact(value.value, value.error + charge)
+
+
 def total(loss: Inexact, g: Atom, A: Map, u: Inexact, x: Array) -> Inexact:
     """D(x) = `loss` + g(x), where g has about the slope `u`."""
     value, error = rounding.add(loss, with_undercut(g, g.value_with_error(x), u, x))
