@@ -71,13 +71,17 @@ def has_specialist(model: Model) -> bool:
     if not g.exact_prox or not (has_cuts(f) and has_cuts(g)) or _only_seems_smooth(f) or _degenerates(model):
         return False
     is_linear = isinstance(f, PiecewiseQuadratic) and f.smooth and not f.has("curvature")
-    is_compact = isinstance(g, Compact) or (
-        isinstance(g, PiecewiseQuadratic) and g.has("lower") and g.has("upper")
-    )
-    if f.smooth and (is_compact or not is_linear):
+    if f.smooth and (not is_linear or _is_compact(g)):
         return True
     has_dual = g.strongly_convex and (g.as_piecewise() is not None or not g.free().dimension)
     return has_dual and (is_linear or (Blockwise.of(f).scalars() is not None and not f.constrained))
+
+
+def _is_compact(g: Form) -> bool:
+    """Of its domain. Traced bounds are taken to be finite."""
+    if not isinstance(g, PiecewiseQuadratic):
+        return isinstance(g, Compact)
+    return all(not on_host(end) or np.isfinite(end).all() for end in (g.lower, g.upper))
 
 
 def has_proxes(model: Model) -> bool:

@@ -145,6 +145,13 @@ def test_a_problem_without_a_minimum_says_which(status, f, g):
     assert solution.status == jg.Status[status] and solution.gap == np.inf and solution.steps < 60
 
 
+@pytest.mark.parametrize(("upper", "is_general"), [([1.0, 2.0, 3.0], False), ([1.0, np.inf, 3.0], True)])
+def test_a_linear_objective_on_an_open_box_takes_the_route_that_sees_rays(upper, is_general):
+    assert (
+        "InteriorPoint" in small(lambda x: -x.sum(), jg.Box(0.0, np.array(upper))).explain()
+    ) == is_general
+
+
 @pytest.mark.parametrize(
     ("problem", "best"),
     [

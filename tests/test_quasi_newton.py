@@ -88,3 +88,14 @@ def test_a_batch_of_derivatives_in_float32(float32):
 def test_names_what_it_needs():
     with pytest.raises(ValueError, match="dense A"):
         jg.solve(jg.Problem(jg.Logistic(LABELS), jg.Ridge(1.0), scipy.sparse.csr_array(PLAIN)), QuasiNewton())
+
+
+@pytest.mark.parametrize("free", [1, 3])
+def test_very_many_rows_with_unpenalised_columns(free):
+    X = np.c_[np.ones(70_000), np.random.default_rng(1).normal(size=(70_000, 4))]
+    y, weights = np.sin(X @ np.arange(5.0)) + X[:, 1], 1.0 * (np.arange(5) >= free)
+    best = np.linalg.solve(X.T @ X + 1e4 * np.diag(weights), y @ X)
+    minimum = np.sum((X @ best - y) ** 2) / 2 + 1e4 * weights @ best**2 / 2
+    problem = jg.Problem(jg.LeastSquares(y), jg.Ridge(1e4, weights=weights), X)
+    assert minimum * (1 - 1e-8) <= jg.solve(problem).lower_bound <= minimum
+    assert minimum * (1 - 1e-8) <= jg.certify(problem, best + (1 - weights)).lower_bound <= minimum

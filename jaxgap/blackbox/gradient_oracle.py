@@ -41,6 +41,7 @@ class GradientOracle(Oracle, Proximable, Curvature, Dualisable):
     def value(self, x: Array) -> Array:
         return self.program(x)
 
+    @jax.jit
     def gradient(self, x: Array) -> Array:
         return jax.grad(self.value)(perturbed(x))
 
@@ -50,6 +51,7 @@ class GradientOracle(Oracle, Proximable, Curvature, Dualisable):
     def strong_convexity(self) -> Array:
         return self.modulus
 
+    @jax.jit
     def tangent(self, x: Array) -> Cut:
         return by_autodiff(self.value, x)
 

@@ -45,7 +45,7 @@ def _deepen(model: Model, x: Array, setup: Setup) -> Setup:
 def _found(setup: Setup) -> bool:
     """Whether the anchor is known to be feasible; under a trace it is not known."""
     parts = (setup.anchor.cut.offset, setup.anchor.conjugate_bound)
-    return not is_traced(parts) and bool(np.isfinite(np.asarray(parts)).all())
+    return not is_traced(parts) and all(np.isfinite(np.asarray(part)) for part in parts)
 
 
 def _compute(model: Model, x: Array) -> Setup:

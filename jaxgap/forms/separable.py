@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -127,7 +128,9 @@ class Separable(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Duali
         return jnp.fmin(cut.offset, self._offset(cut.slope))
 
     def free(self) -> Free:
-        return Free(np.flatnonzero(np.broadcast_to(self._affine(), self.size)))
+        if self.affine is None:
+            return super().free()
+        return Free(np.flatnonzero(self.affine.array | np.zeros(self.size, bool)))
 
     def _affine(self) -> Array:
         return np.False_ if self.affine is None else self.affine.array
@@ -148,10 +151,12 @@ class Separable(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Duali
     def interior_slope_error(self) -> Array:
         return jnp.broadcast_to(self._middle().error, (self.size,))
 
+    @jax.jit
     def max_feasible_step(self, inside: Inexact, target: Inexact, x: Array) -> Array:
         sides = zip(self._overshoot(padded(inside)), self._overshoot(padded(target)), strict=True)
         return jnp.minimum(*(share_within(a, jnp.where(self._affine(), 0, b)) for a, b in sides))
 
+    @jax.jit
     def conjugate_bound(self, split: Inexact, x: Array) -> Array:
         feasible = (jnp.maximum(*self._overshoot(split)) <= 0) | self._affine()
         if self.affine is not None:

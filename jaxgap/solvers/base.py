@@ -40,10 +40,6 @@ class Solver(Node):
         self.require_prox(model)
         return self
 
-    def for_run(self, model: Model) -> Self:
-        """This prepared solver with what `solve` alone derives for it, from the model in its own units."""
-        return self
-
     def init(self, model: Model, x: Array, w: Array | None) -> State:
         """The state at a feasible `x`; `w` is the dual point of an earlier result, if there is one."""
         raise NotImplementedError

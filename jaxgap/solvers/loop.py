@@ -101,7 +101,6 @@ def run(
     working, units = standardised(model, solver.centres, solver.scales)
     if working is not model and not solver.reusable:
         solver = solver.prepare(working, units.enter(x))
-    solver = solver.for_run(working)
     if solver.centres:  # The steps have no use for what only a certificate reads, and may then be shared.
         working = working.replace(written=None, redundancy=None)
     call = Caller(is_small(model, x), at_once=hasattr(solver, "seed"))  # A seed promises the same bits.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jaxgap.forms.form import Form
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.descent import Point
@@ -60,8 +61,6 @@ class QuasiNewton(Solver):
     centres = True
     interval = 25
     max_steps = 10_000
-    gram: Array | None = None
-    """AᵀA, where that is the Hessian but for a factor, and cheaper than the steps that it saves."""
 
     @staticmethod
     def applies(model: Model) -> bool:
@@ -84,23 +83,18 @@ class QuasiNewton(Solver):
         self.require(self.applies(model), what, "Use the default solver.")
         return self
 
-    def for_run(self, model: Model) -> Self:
-        f = model.f.as_piecewise()
-        is_least_squares = f is not None and f.smooth and jnp.ndim(f.curvature) == 0
-        return self.replace(gram=sampled_hessian.whole_gram(_table(model))) if is_least_squares else self
-
     @precisely
     def init(self, model: Model, x: Array, w: Array | None) -> State:
         table = _table(model)
         (d, n), tasks = table.shape, table.tasks
         z = jax.lax.cond(jnp.any(x), model.A.apply, lambda _: jnp.zeros(d * tasks), x)
         point, memory = Point(x, z, *model.oracle(z)), jnp.zeros((_MEMORY, len(x)))
-        watched = _watched(jnp.full((d, tasks), jnp.nan))
+        watched = jnp.full_like(z, jnp.nan)[:: _stride(len(z))]
         unknown = Hessian(watched, jnp.zeros((tasks, n, n)), memory, memory, jnp.int32(0))
         return _state(model, point, unknown, jnp.int32(0))
 
     def step(self, model: Model, state: State) -> State:
-        return one_by_one(_step)(model, self.gram, state)
+        return one_by_one(_step)(model, state)
 
     def params(self, model: Model, state: State) -> Array:
         return state.point.x
@@ -144,8 +138,8 @@ def _state(model: Model, point: Point, hessian: Hessian, age: Array) -> State:
 
 
 @precisely
-def _step(model: Model, gram: Array | None, state: State) -> State:
-    hessian = _refreshed(model, gram, state.point, state.hessian)
+def _step(model: Model, state: State) -> State:
+    hessian = _refreshed(model, state.point, state.hessian)
     direction = -_inverse_times(model, hessian, state.gradient)
     point = _line_search(model, state.point, direction, jnp.vdot(state.gradient, direction))
     new = _state(model, point, hessian, state.age + 1)
@@ -155,27 +149,29 @@ def _step(model: Model, gram: Array | None, state: State) -> State:
     return new._replace(hessian=hessian, estimate=jnp.where(idle, 0, new.estimate))
 
 
-def _watched(rows: Array) -> Array:
-    """Enough rows to show a change. XLA computes no others."""
-    return rows[:: len(rows) // _WATCHED | 1]
+def _watched(f: Form, z: Array, tasks: int) -> Array:
+    """∇²f times a fixed vector, at enough entries to show a change. XLA need compute no others."""
+    probe = jnp.ones_like(z) if f.separable else jnp.tile(jnp.arange(tasks, dtype=z.dtype), len(z) // tasks)
+    return finite(jax.jvp(f.gradient, (z,), (probe,))[1])[:: _stride(len(z))]
 
 
-def _refreshed(model: Model, gram: Array | None, point: Point, hessian: Hessian) -> Hessian:
+def _stride(size: int) -> int:
+    return size // _WATCHED | 1
+
+
+def _refreshed(model: Model, point: Point, hessian: Hessian) -> Hessian:
     table = _table(model)
-    watched = _watched(sampled_hessian.curvatures(model.f, point.z, table.tasks))
+    watched = _watched(model.f, point.z, table.tasks)
 
     def afresh() -> Hessian:
         ridge = _ridge(model).reshape(-1, table.tasks)
-        if gram is not None:
-            factors = sampled_hessian.factorise_known(watched.mean() * gram, ridge)
-            return hessian._replace(curvatures=watched, factors=factors, pairs=jnp.int32(0))
         curvatures = sampled_hessian.curvatures(model.f, point.z, table.tasks)
         typical = finite(jnp.vdot(point.w, point.w) / (2 * jnp.abs(point.value)))  # Exact for least squares.
         weights = jnp.where(jnp.any(curvatures > 0), curvatures, typical)
-        factors = sampled_hessian.factorise(table, weights, ridge)
+        factors = sampled_hessian.factorise(table, weights, ridge, is_final=model.f.quadratic)
         return hessian._replace(curvatures=watched, factors=factors, pairs=jnp.int32(0))
 
-    is_current = jnp.abs(watched - hessian.curvatures).sum() < _STALE * watched.sum()
+    is_current = jnp.abs(watched - hessian.curvatures).sum() < _STALE * jnp.abs(watched).sum()
     return jax.lax.cond(is_current, lambda: hessian, afresh)
 
 
@@ -211,7 +207,8 @@ def _preconditioned(model: Model, factors: Array, v: Array) -> Array:
         return sampled_hessian.solve(factors, v).ravel()
     # A shift of all classes leaves f as it is, so along it only the ridge has curvature.
     shift, ridge = v.mean(axis=1, keepdims=True), _ridge(model).reshape(v.shape).mean(axis=1, keepdims=True)
-    solved = sampled_hessian.solve(factors, v - shift)
+    # Off that line a Hessian whose rows sum to zero is K/(K − 1) times its diagonal, for K like classes.
+    solved = sampled_hessian.solve(factors, v - shift) * (1 - 1 / len(factors))
     return (solved - solved.mean(axis=1, keepdims=True) + jnp.where(ridge > 0, shift / ridge, 0)).ravel()
 
 

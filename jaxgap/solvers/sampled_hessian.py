@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxgap.forms.form import Form
-from jaxgap.numerics.hints import takes_hints
 from jaxgap.numerics.rounding import eps, finite
-from jaxgap.numerics.tree import Array, is_eager, on_host
+from jaxgap.numerics.tree import Array
 from jaxgap.operators import Beside, Dense, Operator, Repeated
 
 _WORK = 6
@@ -21,7 +19,6 @@ _WORK = 6
 To gather a sixteenth of the rows costs as much."""
 _LEAST = 10
 """The rows for each column below which a sample says too little."""
-_WIDEST_GRAM = 400
 _FLOOR = 1e-4
 """The share of the mean curvature that every row is given, for losses that are flat in places."""
 
@@ -65,10 +62,15 @@ def curvatures(f: Form, z: Array, tasks: int) -> Array:
     return jnp.maximum(finite(diagonal), 0)
 
 
-def factorise(table: Table, weights: Array, ridge: Array) -> Array:
-    """For each task, the Cholesky factor of about Aᵀ·diag(weights)·A + diag(ridge)."""
+def factorise(table: Table, weights: Array, ridge: Array, *, is_final: bool) -> Array:
+    """For each task, the Cholesky factor of about Aᵀ·diag(weights)·A + diag(ridge).
+
+    A Hessian that `is_final` gets the rows that would else be spent on taking it afresh.
+    """
     weights = weights + _FLOOR * weights.mean()
-    index, multiples = _sample(weights.sum(axis=1), table.shape[1])
+    d, n = table.shape
+    size = max(min(_WORK * d // n, d // 16), _LEAST * n * (3 if is_final else 1), 1024)
+    index, multiples = _sample(weights.sum(axis=1), size)
     rows = table.rows(index)
     squares = jnp.concatenate([part.norms() for part in table.parts]) ** 2
     # The sample may have missed the few rows that make up a column.
@@ -78,46 +80,21 @@ def factorise(table: Table, weights: Array, ridge: Array) -> Array:
         weights, ridge = task
         sampled = multiples * (weights if index is None else weights[index])
         gram = jnp.tensordot(rows, sampled[:, None] * rows, (0, 0))
-        return _factor(gram, weights.mean() * missed + ridge)
+        diagonal = jnp.diag(gram) + weights.mean() * missed + ridge
+        diagonal = jnp.where(diagonal > 0, diagonal * (1 + 8 * len(gram) * eps()), 1)
+        matrix = jnp.where(jnp.eye(len(gram), dtype=bool), diagonal, gram)
+        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
     return jax.lax.map(one, (weights.T, ridge.T))
 
 
-def factorise_known(hessian: Array, ridge: Array) -> Array:
-    """For each task, the Cholesky factor of `hessian` + diag(ridge)."""
-    return jax.lax.map(lambda own: _factor(hessian, own), ridge.T)
-
-
-def _factor(gram: Array, ridge: Array) -> Array:
-    diagonal = jnp.diag(gram) + ridge
-    diagonal = jnp.where(diagonal > 0, diagonal * (1 + 8 * len(gram) * eps()), 1)
-    matrix = jnp.where(jnp.eye(len(gram), dtype=bool), diagonal, gram)
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def whole_gram(table: Table) -> np.ndarray | None:
-    """AᵀA by NumPy, which unlike XLA uses the symmetry. None if it is traced, dear, or no news."""
-    (d, n), parts = table.shape, table.parts
-    if not (is_eager() and takes_hints() and on_host(parts)) or n > _WIDEST_GRAM or _sample_size(d, n) == d:
-        return None
-    matrices = [np.asarray(part.matrix) for part in parts]
-    blocks = {(i, j): a.T @ b for i, a in enumerate(matrices) for j, b in enumerate(matrices) if i >= j}
-    places = range(len(parts))
-    return np.block([[blocks[i, j] if i >= j else blocks[j, i].T for j in places] for i in places])
-
-
-def _sample_size(d: int, n: int) -> int:
-    size = max(min(_WORK * d // n, d // 16), _LEAST * n, 1024)
-    return d if 1.5 * size >= d else size
-
-
-def _sample(importance: Array, n: int) -> tuple[Array | None, Array]:
+def _sample(importance: Array, size: int) -> tuple[Array | None, Array]:
     """Rows drawn in proportion to their `importance`, or None for all, and how many rows each stands for.
 
     There is one draw in each stratum, at places that no period in the data can follow.
     """
     d = len(importance)
-    if (size := _sample_size(d, n)) == d:
+    if 1.5 * size >= d:
         return None, jnp.ones(d)
     total, strata = jnp.cumsum(importance), jnp.arange(size, dtype=float)
     width = total[-1] / size

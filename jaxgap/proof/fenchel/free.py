@@ -27,7 +27,7 @@ class FreeBlock(Node):
     With a way to `store` a matrix, the columns of F are kept. Else they are reached through `A`.
     """
 
-    def __init__(self, g: Atom, A: Map, free: Free, store: Callable[[Array], Map] | None):
+    def __init__(self, g: Atom, A: Map, free: Free, store: Callable[..., Map] | None):
         self.coordinates, self.basis, self.tilt = jnp.asarray(free.coordinates), free.basis, free.tilt
         self.slope = self.along(g.free_slope())
         self.stored, self.column_error = None, None
@@ -41,7 +41,7 @@ class FreeBlock(Node):
             errors += self.tilt * rounding.norm(A.norms())
             columns = jnp.concatenate([columns, images])
             self.column_error = jnp.concatenate([self.column_error, errors])
-        self.stored = store(columns.T)
+        self.stored = store(columns.T, norms=A.norms()[self.coordinates] if self.basis is None else None)
 
     @property
     def dimension(self) -> int:

@@ -19,6 +19,8 @@ from jaxgap.proof.fenchel.free import Admissible, FreeBlock, projected
 from jaxgap.proof.protocols import Atom, Cut, Map
 
 _BATCH = 16
+_LONG = 2**16
+"""Longer cuts are taken one at a time: fresh memory for a batch costs more than its arithmetic."""
 
 
 class Stencil(NamedTuple):
@@ -92,7 +94,8 @@ def surround(f: Atom, A: Map, block: FreeBlock, aim: Callable[[Array], Aim], ste
     # The middle cut shares a batch with the first of the others, so that it is not compiled apart.
     sides = np.concatenate([[0], np.tile([1, -1], k)]).astype(directions.dtype)
     index = np.concatenate([[0], np.arange(2 * k) // 2])
-    own = slice(1, _BATCH + 1)
+    width = _BATCH if f.size <= _LONG else 1
+    own = slice(1, width + 1 if width > 1 else 1)
     first = probes(index[: own.stop], sides[: own.stop])
     middle = jax.tree.map(lambda part: part[0], first)
     w = middle.cut.slope.value
@@ -101,8 +104,8 @@ def surround(f: Atom, A: Map, block: FreeBlock, aim: Callable[[Array], Aim], ste
         return jax.tree.map(jnp.maximum, so_far, _worst(probes(*batch), *batch, w)), None
 
     outer = _worst(jax.tree.map(lambda part: part[own], first), index[own], sides[own], w)
-    if 2 * k > _BATCH:
-        shape = (-(-2 * k // _BATCH) - 1, _BATCH)
+    if rest := len(index[own.stop :]):
+        shape = (-(-rest // width), width)
         batches = np.resize(index[own.stop :], shape), np.resize(sides[own.stop :], shape)
         outer = jax.lax.scan(worse, outer, batches)[0]
     size = rounding.total(middle.residual.magnitude).upper
@@ -119,7 +122,9 @@ def _worst(found: _Probe, index: Array, sides: Array, w: Array) -> _Worst:
     terms = jnp.where(is_own, sides[:, None] * s.value, -jnp.abs(s.value))
     spread = Inexact(slope.value - w, slope.error).magnitude
     parts = -rounding.total(terms.T, s.error.T).lower, spread, found.cut.offset
-    return _Worst(*(jnp.where(jnp.isnan(part), jnp.inf, part).max(axis=0) for part in parts))
+    return _Worst(
+        *(jnp.where(jnp.isnan(part), jnp.inf, part).max(axis=0, initial=-jnp.inf) for part in parts)
+    )
 
 
 def cancelled(hull: Hull) -> Admissible:
