@@ -16,6 +16,7 @@ from jaxgap.numerics.tree import Array, PyTree, constant, on_host
 from jaxgap.problem import Problem, check_problem
 from jaxgap.proof import narrowing
 from jaxgap.proof.gap import Bound, Findings, least_gap, verdict
+from jaxgap.proof.objective import with_violations
 from jaxgap.results import Bracket
 from jaxgap.solvers import loop, start
 from jaxgap.solvers.base import Solver
@@ -61,7 +62,7 @@ def audit(problem: Problem, params: PyTree, *, within: float = 1.1, solver: Solv
         setup = general.solved(conic)
         outcome, findings = setup.outcome, examine(model, setup, point)
         # A point that is feasible only to a tolerance may be below the minimum, by what it was charged.
-        reached = Inexact(outcome.objective.value, outcome.objective.error + outcome.charge)
+        reached = with_violations(outcome.objective, outcome.charge)
         end = _End(reached, findings.bound, outcome.code)
     lower_bound, gap, code, at_least, bound = _bracket(findings, end, within)
     dual = problem.unravel_dual(bound.w.value)

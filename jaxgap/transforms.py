@@ -112,13 +112,13 @@ def _track(
     step = state.steps_seen + 1
 
     def certified() -> TrackGapState:
-        evidence = examine(model, setup, x)
+        findings = examine(model, setup, x)
         # A contradiction withdraws the claim for the rest of the run.
-        evidence = evidence._replace(
-            contradicted=evidence.contradicted | (state.gap_status == Status.CONTRADICTED)
+        findings = findings._replace(
+            contradicted=findings.contradicted | (state.gap_status == Status.CONTRADICTED)
         )
-        best = evidence.bound._replace(value=jnp.maximum(evidence.bound.value, state.lower_bound))
-        lower_bound, gap, code = verdict(evidence, best)
+        best = findings.bound._replace(value=jnp.maximum(findings.bound.value, state.lower_bound))
+        lower_bound, gap, code = verdict(findings, best)
         lower_bound = jnp.where(
             code == Status.CONTRADICTED, -jnp.inf, jnp.maximum(lower_bound, state.lower_bound)
         )

@@ -63,7 +63,7 @@ def test_edits_in_a_notebook_compile_nothing(float32, intercept):
 
 
 def test_values_and_seeded_runs_have_the_same_bits_at_every_call():
-    A, y, *_ = synthetic(7, 3)
+    A, y, *_ = synthetic(7, 4)
     problem = jg.Problem(jg.Huber(y, 0.7), jg.L1(0.1), A)
     calls = [
         (problem.objective(A[0]), jg.solve(problem, jg.CoordinateDescent(seed=1)).params) for _ in range(3)
@@ -75,6 +75,27 @@ def test_a_long_run_is_compiled_at_once_and_starts_again():
     count = compilation.compiled(lambda n: jax.lax.fori_loop(0, n, lambda i, total: total + i, 0))
     assert not compilations(lambda: np.testing.assert_equal(int(count(10)), 45))
     assert len(compilations(lambda: np.testing.assert_equal(int(count(10**5)), 4_999_950_000))) == 1
+
+
+def test_a_program_with_an_effect_is_compiled_and_so_has_it_once():
+    calls = []
+
+    def long_run(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return jax.lax.fori_loop(0, 10**5, lambda _, total: total + 1, x)
+
+    assert compilation.compiled(long_run)(0) == 10**5
+    jax.effects_barrier()
+    assert calls == [1]
+
+
+def test_a_program_with_a_mutable_array_is_compiled():
+    def doubled(x):
+        cell = jax.new_ref(x)
+        cell[...] += x
+        return cell[...]
+
+    assert compilation.compiled(doubled)(np.ones(3)).tolist() == [2, 2, 2]
 
 
 def test_a_result_is_no_view_of_the_users_array():

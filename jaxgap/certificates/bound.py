@@ -46,9 +46,11 @@ def by_cuts_of_f(model: Model, setup: Setup, x: Array, candidate: Array | None) 
 
     (cut, cost), u = found[0].admissible, points[0].slopes
     deficient = setup.dependent & ~jnp.isfinite(cut.offset)
-    # With no fewer free columns than rows, w = 0 is usually the dual optimum; with fewer it says nothing.
+    # The anchor's bound is then true but idle, and is dropped so that the status names the cause. With no
+    # fewer free columns than rows it is kept: w = 0 is then usually the dual optimum.
     useless = deficient & (model.free().dimension < len(z))
-    best = best.unless(useless | ~setup.redundancy_holds)
+    best = best.unless(useless)
+    best = best.unless(~setup.redundancy_holds)  # A direction was left out as flat, and is not.
     if model.radius is not None:
         for each in (cut_at(f, Aim(z, candidate)), cut):
             best = best.best(bound.within_radius(g, A, each, model.radius, x))

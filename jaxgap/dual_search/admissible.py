@@ -24,7 +24,7 @@ _ATTEMPTS = 5
 class Found(NamedTuple):
     admissible: Admissible
     receding: Array = False
-    """Whether the minimum along the free directions was far away, or not found."""
+    """Whether the minimum along the free directions was far away or not found: a sign of `NO_MINIMISER`."""
 
 
 def candidates(model: Model, block: FreeColumns | None, z: Array, w: Array | None) -> list[Found]:

@@ -21,7 +21,7 @@ class FreeColumns(FreeBlock):
     """The proof's block, with plain products. A few columns are stored; `A` is never densified for many."""
 
     static = ("cancellable",)
-    stored: Dense | None
+    matrix: Dense | None
 
     def __init__(self, model: Model):
         free, A = model.free(), model.A
@@ -36,15 +36,15 @@ class FreeColumns(FreeBlock):
 
     def apply(self, A: Operator, y: Array) -> Array:
         """Fy."""
-        if self.stored is not None:
-            return self.stored.apply(y)
+        if self.matrix is not None:
+            return self.matrix.apply(y)
         x = jnp.zeros(A.shape[1]).at[self.coordinates].set(y[: len(self.coordinates)])
         return A.apply(x if self.basis is None else x + y[len(self.coordinates) :] @ self.basis)
 
     def adjoint(self, A: Operator, w: Array) -> Array:
         """Fᵀw."""
-        if self.stored is not None:
-            return self.stored.adjoint(w)
+        if self.matrix is not None:
+            return self.matrix.adjoint(w)
         return self.along(Inexact.exact(A.adjoint(w))).value
 
 

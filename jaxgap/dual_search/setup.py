@@ -52,6 +52,7 @@ def _compute(model: Model, x: Array) -> Setup:
     setup = _quick_setup(model, x)
     enough = model.f.bounded_below or _found(setup)
     hopeless = setup.block is not None and not setup.block.cancellable
+    # The bottom of f has w ≈ 0, which is an anchor only if zero is inside dom g*.
     return setup if hopeless or (model.g.centred and enough) else _deepen(model, x, setup)
 
 
@@ -62,7 +63,8 @@ def set_up(model: Model, x: Array) -> Setup | None:
     other leaves can't inherit it. `x` is used only if f is infinite at zero.
     """
     f, g = model.f, model.g
-    if f.bounded_below and f.closed_form and g.centred and g.closed_form and not g.free().dimension:
+    is_anchored_at_zero = f.bounded_below and g.centred and not g.free().dimension
+    if is_anchored_at_zero and f.closed_form and g.closed_form:
         return None
     if is_traced(model):
         return _compute(constant(model), constant(x))

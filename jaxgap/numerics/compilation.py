@@ -55,11 +55,12 @@ class _Trial:
 
 def _as_result(array: np.ndarray, like: Any) -> Array:
     """A copy, since it may be a view of the user's array, of the type that XLA would give."""
-    return array.item() if like.weak_type and not array.ndim else np.array(array, order="C")
+    is_literal = like.weak_type and not array.ndim and array.dtype == jax.dtypes.result_type(array.item())
+    return array.item() if is_literal else np.array(array, order="C")
 
 
 class Compiled:
-    """`jax.jit`, with a first answer that comes sooner. Only an outermost `jit` may have options."""
+    """`jax.jit`, whose first uses run in NumPy unless `at_once`. Only an outermost `jit` may have options."""
 
     def __init__(
         self, function: Callable[..., Any], static_argnums: int | None = None, *, at_once: bool = False
@@ -88,9 +89,12 @@ class Compiled:
     def interpreted(self, user: object, args: tuple[Any, ...]) -> PyTree:
         """The result by NumPy. Raises `TooDear` if XLA is the better choice, or the only one."""
         leaves = jax.tree.leaves([arg for i, arg in enumerate(args) if i != self.static])
-        if self.at_once or not INTERPRETED_USES or jax.config.jax_disable_jit or not _suit_numpy(leaves):
+        is_debugged = jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.config.jax_debug_infs
+        if self.at_once or not INTERPRETED_USES or is_debugged or not _suit_numpy(leaves):
             raise TooDear
         traced = self.nested.trace(*args)
+        if traced.jaxpr.effects:  # A print would be repeated if NumPy gave up.
+            raise TooDear
         if traced.jaxpr not in self.trials:
             self.trials[traced.jaxpr] = _Trial(traced)
         return self.trials[traced.jaxpr].run(user, leaves)

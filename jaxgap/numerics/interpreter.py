@@ -7,6 +7,7 @@ small arrays.
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxgap.numerics.code import Code, Operation
@@ -22,7 +23,7 @@ _LARGEST_RESULT = 2**22
 
 
 class TooDear(Exception):
-    """The allowance is spent. Code is pure, so it can be compiled and run again."""
+    """The allowance is spent. Code without effects can then be compiled, and run from its start."""
 
 
 class Interpreter:
@@ -32,11 +33,12 @@ class Interpreter:
         self.code, self.constants = code, constants
         operations = list(code.walk())
         results = [result for operation in operations for result in operation.results]
-        sizes = [result.size for result in results]
+        sizes = [getattr(result, "size", 0) for result in results]
         self.allowance = max(_UNITS_PER_OPERATION * len(operations), _LEAST_ALLOWANCE)
         work = sum(sizes) / _ENTRIES_PER_UNIT
         is_small = max(sizes, default=0) <= _LARGEST_RESULT and work <= self.allowance
-        if not is_small or not all(map(is_plain, (*results, *constants))):
+        are_arrays = all(isinstance(result, jax.core.ShapedArray) for result in results)
+        if not (is_small and are_arrays and all(map(is_plain, (*results, *constants)))):
             self.allowance = -1
 
     def __call__(self, args: Sequence[np.ndarray]) -> list[np.ndarray]:

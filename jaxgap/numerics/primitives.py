@@ -1,7 +1,8 @@
 """JAX's common primitives in NumPy. A rule takes an operation's parameters and its operands.
 
 It returns an array, or a list of them, which the caller casts to the operation's dtypes. Each is at least as
-accurate as the model of rounding asks, and treats NaN, overflow and division by zero as XLA does.
+accurate as the model of rounding asks, and treats NaN, overflow and division by zero as XLA does. They
+may differ in the sign of a zero or of a NaN, and XLA alone flushes subnormal numbers to zero.
 """
 
 import functools

@@ -142,7 +142,7 @@ class Stacked(Operator):
         return rounding.add(self.top.adjoint_with_error(top), self.bottom.adjoint_with_error(bottom))
 
     def norms(self) -> Array:
-        return jnp.hypot(self.top.norms(), self.bottom.norms())
+        return jnp.hypot(self.top.norms(), self.bottom.norms()) * (1 + rounding.growth(6))
 
     def columns(self, index: Array) -> Array:
         return jnp.concatenate([self.top.columns(index), self.bottom.columns(index)], axis=1)

@@ -48,9 +48,9 @@ def _scan(model: Model, setup: Setup | None, solver: Solver, x: Array, w: Array,
         state, best = carry
         state = jax.lax.fori_loop(0, length, lambda _, state: solver.step(model, state), state)
         x = solver.params(model, state)
-        evidence = examine(model, setup, x, solver.dual(model, state))
-        bound = evidence.bound.best(best)
-        return (state, bound), (x, evidence.objective.value, verdict(evidence, bound))
+        findings = examine(model, setup, x, solver.dual(model, state))
+        bound = findings.bound.best(best)
+        return (state, bound), (x, findings.objective.value, verdict(findings, bound))
 
     unknown = Bound(jnp.zeros(()) - jnp.inf, Inexact.exact(jnp.zeros(model.A.shape[0])))
     start = (solver.init(model, x, w), unknown)

@@ -33,7 +33,9 @@ from jaxgap.status import Status
 
 _WORK_BETWEEN_CERTIFICATES = 2e9
 _CHEAP_CERTIFICATE = 2**19
-"""In dense entries of A. A sparse one takes ten times as long."""
+"""In dense entries of A."""
+_SCALAR_LOOP = 10
+"""How many times as long an entry takes in the loops of a sparse matrix."""
 _LONG_RUN = 100
 _AT_REST = (Status.STALLED, Status.PRECISION_LIMIT)
 
@@ -120,7 +122,8 @@ def run(
         leg = advance(run)
         run = run._replace(state=leg.state, x=leg.x, steps=leg.steps)
         # A cheap certificate is queued while the steps still run, at the risk that it is not wanted.
-        is_cheap = model.A.stored * (10 if model.A.walkable else 1) <= _CHEAP_CERTIFICATE and setup is None
+        cost_of_an_entry = _SCALAR_LOOP if model.A.walkable else 1
+        is_cheap = cost_of_an_entry * model.A.stored <= _CHEAP_CERTIFICATE and setup is None
         queued = certified(run, leg.candidate) if is_cheap else None
         if leg.needs_resize is not None and not is_traced(leg.needs_resize) and np.asarray(leg.needs_resize):
             solver, state = run.solver.resize(working, leg.state)
@@ -253,21 +256,22 @@ def _certify(
     """The steps before the next certificate, the history with `x` in it, and the standing at `x`."""
     bound = standing.bound
     if history is None:
-        evidence = examine(model, setup, x, candidate)
+        findings = examine(model, setup, x, candidate)
     else:
+        # The point that the iterates seem to tend to only lends its bound.
         history, limit = extrapolate(history, x)
         both = jax.lax.map(lambda point: examine(model, setup, point, candidate), jnp.stack([x, limit]))
-        evidence, guessed = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))
+        findings, guessed = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))
         bound = bound.best(guessed.bound)
-    bound = evidence.bound.best(bound)
-    ruling = verdict(evidence, bound)
-    watch = standing.watch.after(evidence, ruling.gap, steps)
-    code = outcome(limits.tolerance, evidence, ruling, watch, steps, steps >= limits.budget, standing.scale)
+    bound = findings.bound.best(bound)
+    ruling = verdict(findings, bound)
+    watch = standing.watch.after(findings, ruling.gap, steps)
+    code = outcome(limits.tolerance, findings, ruling, watch, steps, steps >= limits.budget, standing.scale)
     if isinstance(setup, ByCones):  # The iterates may meet the constraints only in the limit.
         code = jnp.where((code == Status.INFEASIBLE) & (steps < limits.budget), RUNNING, code)
-        code = jnp.where(evidence.obstacle == Status.CERTIFIED, code, evidence.obstacle)
+        code = jnp.where(findings.obstacle == Status.CERTIFIED, code, findings.obstacle)
     # The interval doubles now and then, and so stays even for long enough to extrapolate.
     least, most = limits.interval
     due = least * 2 ** jnp.floor(jnp.log2(jnp.maximum(steps / (12 * least), 1)))
-    standing = Standing(evidence.objective, bound, ruling._replace(code=code), watch, standing.scale)
+    standing = Standing(findings.objective, bound, ruling._replace(code=code), watch, standing.scale)
     return jnp.minimum(due, most).astype(jnp.int32), history, standing

@@ -61,7 +61,7 @@ def anchor_at(g: Atom, A: Map, admissible: Admissible, x: Array, scale: Array | 
 
 
 def anchor_at_zero(f: Atom, g: Atom, block: FreeBlock | None) -> Anchor:
-    """w = 0, which is exact. Its residual along the free directions is g's own slope there."""
+    """w = 0. Its residual is g's own slope along the free directions, so it serves only if that is zero."""
     assert f.bounded_below
     w, x = jnp.zeros(f.size), jnp.zeros(g.size)
     cut = f.cut(w, w)

@@ -1,4 +1,4 @@
-"""An admissible cut of a separable f along many free directions, from three cuts in all.
+"""An admissible cut of a separable f along many free directions, proved by three cuts.
 
 The slope w of the middle cut has a residual near zero, and `forest.correction_bound` shows that some
 w + Δ with |Δ| ≤ δ has none. Two further cuts have slopes on both sides of that box, entry by entry.

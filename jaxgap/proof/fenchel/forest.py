@@ -1,7 +1,8 @@
 """An exact correction of the residual along many fixed effects, at a cost near linear in their number.
 
-The columns F = [S, C] are a graph and a few others. The residual of a node is carried to the ground along a
-spanning forest of rows, and that of the border is cancelled by dense vectors. Only bounds on the correction
+The columns F = [S, C] are the nodes S of a graph, whose edges are the rows, and a few others, the border C.
+The ground is the missing end of a row that has one node. The residual of a node is carried to the ground
+along a spanning forest, and that of the border is cancelled by dense vectors. Only bounds on the correction
 are needed, and `correction_bound` checks them whatever forest and vectors it is given.
 """
 

@@ -1,4 +1,7 @@
-"""The free directions N of g, its slope s along them, and the residual Nᵀ(Aᵀw + s) that must be zero."""
+"""The free directions N of g, its slope s along them, and the residual Nᵀ(Aᵀw + s).
+
+g is affine along N, so g*(−Aᵀw) is +inf unless the residual is exactly zero. An intercept is in N.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -30,7 +33,7 @@ class FreeBlock(Node):
     def __init__(self, g: Atom, A: Map, free: Free, store: Callable[..., Map] | None):
         self.coordinates, self.basis, self.tilt = jnp.asarray(free.coordinates), free.basis, free.tilt
         self.slope = self.along(g.free_slope())
-        self.stored, self.column_error = None, None
+        self.matrix, self.column_error = None, None
         if store is None or not A.has_entries:
             return
         columns = A.columns(self.coordinates) if len(self.coordinates) else jnp.zeros((0, A.shape[0]))
@@ -41,7 +44,7 @@ class FreeBlock(Node):
             errors += self.tilt * rounding.norm(A.norms())
             columns = jnp.concatenate([columns, images])
             self.column_error = jnp.concatenate([self.column_error, errors])
-        self.stored = store(columns.T, norms=A.norms()[self.coordinates] if self.basis is None else None)
+        self.matrix = store(columns.T, norms=A.norms()[self.coordinates] if self.basis is None else None)
 
     @property
     def dimension(self) -> int:
@@ -58,10 +61,10 @@ class FreeBlock(Node):
 
     def residual(self, A: Map, w: Inexact) -> Inexact:
         """Nᵀ(Aᵀw + s)."""
-        if self.stored is None:
+        if self.matrix is None:
             pulled = self.along(A.adjoint_with_error(w))
         else:
-            pulled = self.stored.adjoint_with_error(w)
+            pulled = self.matrix.adjoint_with_error(w)
             pulled = Inexact(pulled.value, pulled.error + self.column_error * rounding.norm(w.magnitude))
         return rounding.add(pulled, self.slope)
 

@@ -29,7 +29,7 @@ class Stencil(NamedTuple):
     directions: Array
     distance: Array
     origin: Array
-    """A step near which the offsets are to be compared."""
+    """Any vector. ⟨residual, origin⟩ comes off each offset, which can only change how tight the mix is."""
 
 
 class Hull(NamedTuple):
@@ -91,7 +91,7 @@ def surround(f: Atom, A: Map, block: FreeBlock, aim: Callable[[Array], Aim], ste
         steps = jnp.where(sides[:, None] == 0, 0, distance * sides[:, None] * directions[index])
         return jax.vmap(probe)(steps)
 
-    # The middle cut shares a batch with the first of the others, so that it is not compiled apart.
+    # A short middle cut shares a batch with the first of the others, so that it is not compiled apart.
     sides = np.concatenate([[0], np.tile([1, -1], k)]).astype(directions.dtype)
     index = np.concatenate([[0], np.arange(2 * k) // 2])
     width = _BATCH if f.size <= _LONG else 1
