@@ -10,6 +10,7 @@ import scipy.sparse
 from judges import logistic, optimum, squares, synthetic, tolerance
 
 import jaxgap as jg
+from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.numerics import rounding
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Layout
@@ -152,6 +153,15 @@ def test_screening_keeps_the_support_and_in_the_end_nothing_else(name):
     for point in (0 * minimiser, *warm, *noisy):
         assert not np.any(jg.screen(problem, point) & support)
     np.testing.assert_array_equal(jg.screen(problem, jg.solve(problem, rtol=1e-11).params), ~support)
+
+
+def test_screening_allows_for_a_weight_that_is_known_only_roughly():
+    class Rough(jg.Function):
+        def form(self, layout):
+            return PiecewiseQuadratic(2, left=-1.0, right=1.0, doubt={"left": 1e-3, "right": 1e-3})
+
+    problem = jg.Problem(jg.LeastSquares(np.array([0.9995, 0.5])), Rough(), np.eye(2))
+    assert jg.screen(problem, np.zeros(2)).tolist() == [False, True]
 
 
 def test_a_gradient_that_underflows_inside_autodiff_is_not_taken_for_zero(float32):

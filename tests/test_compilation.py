@@ -131,3 +131,18 @@ def test_an_option_that_xla_refuses_is_dropped_and_the_others_stay(monkeypatch):
 def test_only_programs_on_small_arrays_are_left_unoptimised(size, small):
     assert compilation.is_small({"x": np.zeros(size), "step": 1.0}) == small
     assert compilation.compiled(jnp.sum)(np.ones(size)) == size
+
+
+def test_a_solve_keeps_to_its_own_rules_of_promotion():
+    A, y, labels, _ = synthetic()
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jg.solve(jg.Problem(jg.Logistic(labels), jg.L1(2.0), A, intercept=True)).converged
+        assert jg.solve(jg.Problem(lambda z: jnp.sum(jnp.sqrt(1 + (z - y) ** 2)), jg.Ridge(2.0), A)).converged
+
+
+def test_a_path_compiles_each_program_once():
+    A, y, *_ = synthetic(41, 10)
+    names = compilations(
+        lambda: jg.solve_path(jg.Problem(jg.LeastSquares(y), jg.L1(1.0), A), 2.0 ** -np.arange(6))
+    )
+    assert len(names) == len(set(names)) <= 3

@@ -1,10 +1,12 @@
 """A derivative rule is part of its function: kept, never stale, and good for both modes of autodiff."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from judges import optimum
 from scipy import optimize, special
 
 import jaxgap as jg
@@ -140,3 +142,41 @@ def test_a_solution_is_differentiated_in_what_a_rule_closes_over():
     fit = lambda w: jg.solve(jg.Problem(lambda z: by_vjp(w, z), jg.Ridge(1.0), A), rtol=1e-12).objective
     expected = (minimum(W + 1e-5 * OTHER) - minimum(W - 1e-5 * OTHER)) / 2e-5
     assert jax.jit(jax.grad(fit))(W) @ OTHER == pytest.approx(expected, rel=1e-5)
+
+
+OUT_OF_BOUNDS = np.array([0, 1, 2, 3, 4, 5, 9, -20])
+CLIPPED, DROPPED = np.eye(6)[[0, 1, 2, 3, 4, 5, 5, 0]], np.eye(8, 6)
+
+
+@pytest.mark.parametrize(
+    ("move", "matrix"),
+    [
+        (lambda z: z[OUT_OF_BOUNDS], CLIPPED),
+        (lambda z: jax.vmap(lambda i: jax.lax.dynamic_index_in_dim(z, i, 0, False))(OUT_OF_BOUNDS), CLIPPED),
+        (
+            lambda z: jnp.zeros(6).at[OUT_OF_BOUNDS].add(jnp.resize(z, 8), mode="promise_in_bounds"),
+            DROPPED.T @ np.eye(6)[np.arange(8) % 6],
+        ),
+    ],
+    ids=["read", "sliced", "written"],
+)
+def test_an_index_out_of_bounds_means_to_the_gradient_what_it_means_to_the_value(move, matrix):
+    """JAX's own gradient drops an index that its value clips, and the reverse."""
+    X, target = np.sin(np.arange(18.0) ** 2).reshape(6, 3), np.cos(np.arange(len(matrix)))
+    np.testing.assert_allclose(move(jnp.arange(6.0)), matrix @ np.arange(6.0))
+    minimum = optimum(lambda x: 9 * cp.log_sum_exp(matrix @ X @ x - target) + cp.sum_squares(x) / 2, 3)[0]
+    solution = jg.solve(jg.Problem(lambda z: 9 * jax.nn.logsumexp(move(z) - target), jg.Ridge(1.0), X))
+    assert minimum - 1e-6 <= solution.lower_bound <= minimum + 1e-8
+    best = np.linalg.solve(X.T @ matrix.T @ matrix @ X + np.eye(3), target @ matrix @ X)
+    linear = jg.Problem(jg.LeastSquares(target), jg.Ridge(1.0), lambda x: move(X @ x), like=np.zeros(3))
+    np.testing.assert_allclose(jg.solve(linear, rtol=1e-12).params, best, atol=1e-5)
+
+
+def test_a_loss_may_draw_from_a_key():
+    X, key = np.sin(np.arange(18.0) ** 2).reshape(6, 3), jax.random.key(0)
+    kept = np.asarray(jax.random.bernoulli(key, 0.7, (6,)))
+    loss = lambda z: jnp.sum(jax.random.bernoulli(key, 0.7, (6,)) * (z - 1) ** 2) / 2
+    best = np.linalg.solve(X[kept].T @ X[kept] + np.eye(3), X[kept].sum(axis=0))
+    np.testing.assert_allclose(
+        jg.solve(jg.Problem(loss, jg.Ridge(1.0), X), rtol=1e-12).params, best, atol=1e-5
+    )

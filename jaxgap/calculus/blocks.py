@@ -112,11 +112,12 @@ class Blocks(Compound):
         return Scalars(prox, value, (jnp.asarray(owner), parameters))
 
     def group_norms(self) -> GroupNorms | None:
-        labels, weights, rest = np.full(self.size, -1), [], None
+        labels, weights, rest, roundings = np.full(self.size, -1), [], None, 1
         for part, index in zip(self.parts, self.indices, strict=True):
             groups, piecewise = Blockwise.of(part).group_norms(), part.as_piecewise()
             if groups is not None:
                 count, piecewise = groups.labels.max() + 1, groups.rest
+                roundings = max(roundings, groups.roundings)
                 labels[index.array] = np.where(groups.labels < 0, -1, groups.labels + labels.max() + 1)
                 weights.append(namespace(groups.weights).broadcast_to(groups.weights, (count,)))
             elif piecewise is None:
@@ -124,7 +125,9 @@ class Blocks(Compound):
             if piecewise is not None:
                 piecewise = piecewise_rules.selected(piecewise, index.array, self.size)
                 rest = piecewise if rest is None else piecewise_rules.merged(rest, piecewise)
-        return GroupNorms(labels, namespace(weights).concatenate(weights), rest) if weights else None
+        return (
+            GroupNorms(labels, namespace(weights).concatenate(weights), rest, roundings) if weights else None
+        )
 
     def value_with_error(self, x: Array) -> Inexact:
         return rounding.add(*(Certifiable.of(part).value_with_error(z) for part, z in self._split(x)))

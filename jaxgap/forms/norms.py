@@ -150,7 +150,7 @@ class Groups(Gauge):
         return u * self.spread(jnp.where(inside, 1, radii / jnp.where(inside, 1, lengths)))
 
     def group_norms(self) -> GroupNorms:
-        return GroupNorms(self.labels.array, self.weights)
+        return GroupNorms(self.labels.array, self.weights, None, self.roundings)
 
     def plain_lengths(self, x: Array, *, dual: bool = False) -> Array:
         return jnp.sqrt(jnp.zeros(self.labels.array.max() + 1).at[self.labels.array].add(x**2))
@@ -187,7 +187,9 @@ class PNorm(Gauge):
         return jnp.where(radius == 0, radius * jax.grad(self.lengths)(jax.lax.stop_gradient(u)), nearest)
 
     def group_norms(self) -> GroupNorms | None:
-        return GroupNorms(np.zeros(self.size, int), self.weights) if self.p == 2 else None
+        return (
+            GroupNorms(np.zeros(self.size, int), self.weights, None, self.roundings) if self.p == 2 else None
+        )
 
     def plain_lengths(self, x: Array, *, dual: bool = False) -> Array:
         return jnp.linalg.norm(x, conjugate_exponent(self.p) if dual else self.p)

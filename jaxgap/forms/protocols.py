@@ -127,6 +127,8 @@ class GroupNorms(NamedTuple):
     labels: np.ndarray
     weights: Array
     rest: "PiecewiseQuadratic | None" = None
+    roundings: int = 1
+    """Between the weights and the user's."""
 
 
 class Blockwise(_Protocol):

@@ -37,7 +37,7 @@ class _Trial:
 
     def __init__(self, traced: Any):
         self.interpreter = Interpreter(*jaxpr.values_of(traced.jaxpr))
-        self.inputs, self.outputs = traced.jaxpr.in_avals, traced.jaxpr.out_avals
+        self.inputs = traced.jaxpr.in_avals
         self.structure: Any = jax.tree.structure(traced.out_info)
         self.allowance, self.uses = self.interpreter.allowance, 0
         self.last_user: object = None
@@ -49,14 +49,13 @@ class _Trial:
         if self.uses > INTERPRETED_USES:
             raise TooDear
         arrays = [np.asarray(leaf, like.dtype) for leaf, like in zip(leaves, self.inputs, strict=True)]
-        results = map(_as_result, self.interpreter(arrays), self.outputs)
-        return self.structure.unflatten(jax.device_put(list(results)))
+        results = [np.array(result, order="C") for result in self.interpreter(arrays)]  # Some are views.
+        return self.structure.unflatten(jax.device_put(results))
 
 
-def _as_result(array: np.ndarray, like: Any) -> Array:
-    """A copy, since it may be a view of the user's array, of the type that XLA would give."""
-    is_literal = like.weak_type and not array.ndim and array.dtype == jax.dtypes.result_type(array.item())
-    return array.item() if is_literal else np.array(array, order="C")
+def _strongly_typed(array: Array) -> Array:
+    """As NumPy's results are. Else the next program would be traced for both kinds."""
+    return jax.lax.convert_element_type(array, array.dtype) if jax.typeof(array).weak_type else array
 
 
 class Compiled:
@@ -66,11 +65,17 @@ class Compiled:
         self, function: Callable[..., Any], static_argnums: int | None = None, *, at_once: bool = False
     ):
         @functools.wraps(function)
+        def leniently(*args: Any) -> Any:
+            """The user's strict rules of promotion are for the user's own code, which is traced already."""
+            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+                return function(*args)
+
+        @functools.wraps(function)
         def if_allowed(*args: Any) -> Any:
             if not _may_compile.get():
                 raise _NotCompiled
             self.compilations += 1
-            return self.nested(*args)
+            return jax.tree.map(_strongly_typed, self.nested(*args))
 
         @functools.cache
         def outermost(small: bool) -> Any:
@@ -79,7 +84,7 @@ class Compiled:
 
         functools.update_wrapper(self, function)
         self.static, self.at_once, self.compilations = static_argnums, at_once, 0
-        self.nested = jax.jit(function, static_argnums=static_argnums)
+        self.nested = jax.jit(leniently, static_argnums=static_argnums)
         self.outermost = outermost
         self.trials: weakref.WeakKeyDictionary[Any, _Trial] = weakref.WeakKeyDictionary()
 

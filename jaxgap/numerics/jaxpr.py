@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import jax.scipy
 import numpy as np
 from jax.extend import core, source_info_util
+from jax.lax import GatherScatterMode
 
 from jaxgap.numerics import code
 from jaxgap.numerics.code import Code, Operation, is_float
@@ -208,6 +209,8 @@ class _Writer:
             constants: list[Array] = []
             bodies = tuple(_translate(jaxpr, constants, self.order, type(self)) for jaxpr in jaxprs)
             return self.emit(eqn, name, inputs, params, code.CONTROL_FLOW[name], bodies, constants)
+        if params.get("mode") is GatherScatterMode.PROMISE_IN_BOUNDS:
+            eqn = eqn.replace(params=params | _without_promise(name))
         if name == "scatter" and params["update_jaxpr"] is not None:  # `x.at[i].apply(fn)` is no move.
             name = "scatter_apply"
         if name == "stop_gradient" and self.order is None:
@@ -293,6 +296,16 @@ class _Evaluator(_Writer):
 
     def with_rule(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
         return self.inline(_definition(eqn), inputs)
+
+
+def _without_promise(name: str) -> dict[str, Any]:
+    """What XLA does with an index out of bounds: a gather clips it, and a scatter drops it.
+
+    Left unsaid, each would have the other for its transpose, and so a derivative that is not its own.
+    """
+    if name == "gather":
+        return {"mode": GatherScatterMode.CLIP, "unique_indices": False}
+    return {"mode": GatherScatterMode.FILL_OR_DROP}
 
 
 def _control_flow(name: str, params: dict[str, Any]) -> tuple[Sequence[Any], dict[str, Any]]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap.numerics.code import is_float
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, on_host, real
 from jaxgap.reader import linear
@@ -21,7 +22,9 @@ def with_margins(program: Program, size: int) -> Program | None:
 
     None if `program` has no constraint among its terms.
     """
-    vectors = [leaf for leaf in jax.tree.leaves(program) if leaf.ndim <= 1 or leaf.size <= size]
+    vectors = [
+        leaf for leaf in filter(is_float, jax.tree.leaves(program)) if leaf.ndim <= 1 or leaf.size <= size
+    ]
     if not any(on_host(vector) and np.any(np.asarray(vector) == np.inf) for vector in vectors):
         return None
     graph = Graph(program, size)

@@ -75,13 +75,11 @@ def general_answer(problem: Problem, *limits: Any, gap: Array = np.inf) -> Solut
     return solution if int(solution.code) in _ANSWERS or is_nearer else None
 
 
-def has_failed(problem: Problem, solution: Solution) -> bool:
+def has_failed(problem: Problem, solution: Solution, has_own_budget: bool) -> bool:
     """Whether a default method is known to have ended in a way that the general route may mend."""
-    return (
-        not is_traced(solution.code)
-        and np.asarray(solution.code).item() in _FAILURES
-        and not is_traced(problem)
-    )
+    failures = _FAILURES if has_own_budget else (*_FAILURES, Status.MAX_STEPS)
+    code = solution.code
+    return not is_traced(code) and np.asarray(code).item() in failures and not is_traced(problem)
 
 
 def with_multipliers(problem: Problem, solution: Solution) -> Solution:

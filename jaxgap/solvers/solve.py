@@ -72,7 +72,7 @@ def solve(
         if first.is_outside and not is_traced(limits):
             return routes.general_answer(problem, *limits) or specialist(None)
         solution = specialist(None)
-        if routes.has_failed(problem, solution):
+        if routes.has_failed(problem, solution, max_steps is not None):
             return routes.general_answer(problem, *limits, gap=solution.gap) or solution
         return solution
 

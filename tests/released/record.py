@@ -140,6 +140,9 @@ def names():
         module = importlib.import_module(f"jaxgap.functions.{name}")
         own = lambda value, module=module: getattr(value, "__module__", None) == module.__name__
         found[module.__name__] = [key for key, value in vars(module).items() if key[0] != "_" and own(value)]
+    # The pickle of a solved problem names these.
+    found["jaxgap.certificates.anchor"], found["jaxgap.certificates.free"] = ["Anchor"], ["FreeBlock"]
+    found["jaxgap.certificates.setup"] = ["Setup", "set_up"]
     return found | {
         f"jaxgap.numerics.{path.stem}": [] for path in Path(jg.numerics.__path__[0]).glob("[a-z]*.py")
     }
@@ -150,6 +153,9 @@ def objects():
     stored = {}
     for name, (problem, point) in problems().items():
         stored[f"problem {name}"] = problem, float(problem.objective(point))
+    for name in ("sparse", "simplex", "graph"):  # These keep the set-up of their certificates.
+        problem = problems()[name][0]
+        stored[f"solved {name}"] = problem, float(jg.solve(problem).objective)
     for name, (h, point) in functions().items():
         stored[f"function {name}"] = h, (float(h(point)), np.array(h.prox(point, 0.5)))
     for name, result in results().items():

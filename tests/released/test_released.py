@@ -95,6 +95,13 @@ def test_stored_problems_are_solved(name):
     )
 
 
+@each("solved")
+def test_problems_stored_after_a_solve_are_solved_again(name):
+    problem, minimum = opened(f"solved {name}")
+    solution = jg.solve(problem)
+    assert solution.converged and solution.objective == pytest.approx(minimum, rel=2e-6)
+
+
 @each("function")
 def test_stored_functions_keep_their_values_and_proxes(name):
     (h, (value, prox)), point = opened(f"function {name}"), y if name == "loss" else x

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array
 from jaxgap.proof.protocols import Map
@@ -20,18 +19,18 @@ def optimal_slopes(A: Map, w: Inexact, smoothness: Array, gap: Array) -> Inexact
     return Inexact(-u.value, u.error + distance * A.norms() * (1 + growth(4)))
 
 
-def excess(u: Inexact, left: Array, right: Array, kink: Array, lower: Array, upper: Array) -> Array:
+def excess(u: Inexact, left: Inexact, right: Inexact, kink: Inexact, lower: Array, upper: Array) -> Array:
     """How far the box `u` may stick out of ∂g(0), for a piecewise quadratic g with these parts."""
-    level = (kink == 0) & (lower <= 0) & (upper >= 0)
-    low = jnp.where(lower == 0, -jnp.inf, left + rounding.relative(left, 4))
-    high = jnp.where(upper == 0, jnp.inf, right - rounding.relative(right, 4))
+    level = (kink.magnitude == 0) & (lower <= 0) & (upper >= 0)
+    low = jnp.where(lower == 0, -jnp.inf, left.upper)
+    high = jnp.where(upper == 0, jnp.inf, right.lower)
     return jnp.where(level, jnp.maximum(u.upper - high, low - u.lower), jnp.inf)
 
 
-def in_zero_groups(excess: Array, labels: np.ndarray, weights: Array) -> Array:
+def in_zero_groups(excess: Array, labels: np.ndarray, weights: Array, roundings: int) -> Array:
     """A group is zero if the `excess` of its slopes is shorter than its weight. The label −1 is no group."""
     count = labels.max() + 1
     label = np.where(labels < 0, count, labels)
     lengths = jnp.sqrt(jax.ops.segment_sum(jnp.maximum(excess, 0) ** 2, label, label.max() + 1))
     weights = jnp.append(jnp.broadcast_to(weights, count), 0)
-    return lengths[label] * (1 + growth(len(labels) + 8)) < weights[label]
+    return lengths[label] * (1 + growth(len(labels) + 8 + roundings)) < weights[label]
