@@ -145,6 +145,14 @@ def test_a_problem_without_a_minimum_says_which(status, f, g):
     assert solution.status == jg.Status[status] and solution.gap == np.inf and solution.steps < 60
 
 
+@unfinished
+def test_a_default_method_that_runs_out_of_its_own_steps_hands_over(monkeypatch):
+    monkeypatch.setattr(jg.FISTA, "max_steps", 2)
+    problem = jg.Problem(jg.LeastSquares(Y), jg.Norm(0.1, np.inf), A)
+    assert "FISTA" in problem.explain() and jg.solve(problem).converged
+    assert jg.solve(problem, max_steps=2).status == jg.Status.MAX_STEPS
+
+
 @pytest.mark.parametrize(("upper", "is_general"), [([1.0, 2.0, 3.0], False), ([1.0, np.inf, 3.0], True)])
 def test_a_linear_objective_on_an_open_box_takes_the_route_that_sees_rays(upper, is_general):
     assert (

@@ -15,6 +15,9 @@ from jaxgap.numerics.rounding import precisely
 from jaxgap.numerics.tree import Array, constant, is_traced, real
 from jaxgap.proof.fenchel.bound import Anchor
 
+_SMALL = 2**20
+"""With so few entries in A, a program of its own for an intercept's column costs more than it spares."""
+
 
 class Setup(NamedTuple):
     """What every certificate of one model shares. It is derived from the leaves, and is never one of them."""
@@ -63,8 +66,9 @@ def set_up(model: Model, x: Array) -> Setup | None:
     other leaves can't inherit it. `x` is used only if f is infinite at zero.
     """
     f, g = model.f, model.g
-    is_anchored_at_zero = f.bounded_below and g.centred and not g.free().dimension
-    if is_anchored_at_zero and f.closed_form and g.closed_form:
+    is_anchored_at_zero, free = f.bounded_below and g.centred, g.free().dimension
+    is_light = free == 0 or (free == 1 and model.A.stored <= _SMALL)
+    if is_anchored_at_zero and is_light and f.closed_form and g.closed_form:
         return None
     if is_traced(model):
         return _compute(constant(model), constant(x))

@@ -41,6 +41,11 @@ def _absolute_in(size: int, _dtype: np.dtype) -> PiecewiseQuadratic:
     return PiecewiseQuadratic(size, left=-1.0, right=1.0, roundings=0)
 
 
+@functools.lru_cache(64)
+def _half_square_in(size: int, _dtype: np.dtype) -> PiecewiseQuadratic:
+    return PiecewiseQuadratic(size, curvature=1.0, roundings=0)
+
+
 def _pins(pinned: np.ndarray) -> PiecewiseQuadratic:
     """The constraint that the entries `pinned` are zero."""
     return PiecewiseQuadratic(
@@ -92,7 +97,7 @@ class Ridge(Entrywise):
     """
 
     def _term(self, size: int) -> PiecewiseQuadratic:
-        return PiecewiseQuadratic(size, curvature=1.0, roundings=0)
+        return _half_square_in(size, real())
 
 
 class ElasticNet(Entrywise):

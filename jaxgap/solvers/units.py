@@ -143,7 +143,7 @@ def _centred(model: Model) -> tuple[Operator, Centring | None]:
         return A, None
     moved, means = _centred_dense(features) if isinstance(features, Dense) else _centred_sparse(features)
     constant = np.append(np.zeros(len(means), real()), real().type(1))
-    centring = Centring(namespace(means).pad(means, (0, 1)), constant)
+    centring = Centring(namespace(means).append(means, real().type(0)), constant)
     if moved is features:
         return A, centring
     top = top.replace(left=top.left.replace(inner=moved) if isinstance(top.left, Repeated) else moved)
