@@ -45,7 +45,8 @@ def _screen(model: Model, setup: Setup | None, x: Array) -> Array:
     if rest is None:
         excess = u.magnitude
     else:
-        excess = screening.excess(u, *map(rest.part, ("left", "right", "kink")), rest.lower, rest.upper)
+        left, right, kink = map(rest.part, ("left", "right", "kink"))
+        excess = screening.excess(u, left, right, kink, rest.lower, rest.upper)
     if groups is None:
         return excess < 0
     return screening.in_zero_groups(excess, groups.labels, groups.weights, groups.roundings) | (excess < 0)

@@ -5,11 +5,11 @@ for the programs that come back, or that run long.
 """
 
 import contextlib
-import contextvars
+import dataclasses
 import functools
 import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -24,12 +24,6 @@ from jaxgap.numerics.tree import Array, PyTree, is_eager, is_traced
 _SMALL = 2**14
 """The most entries of any argument of a program that is left unoptimised."""
 INTERPRETED_USES = int(os.environ.get("JAXGAP_INTERPRETED_USES", 2))
-
-_may_compile = contextvars.ContextVar("may_compile", default=False)
-
-
-class _NotCompiled(Exception):
-    """JAX has no compiled program for these arguments. Asking it this way costs a warm call nothing."""
 
 
 class _Trial:
@@ -53,6 +47,17 @@ class _Trial:
         return self.structure.unflatten(jax.device_put(results))
 
 
+@dataclasses.dataclass
+class _Record:
+    is_compiled: bool = False
+
+
+@functools.lru_cache(1024)
+def _record(*signature: Hashable) -> _Record:
+    """What became of a program on arguments of one structure and shape. To forget it costs only time."""
+    return _Record()
+
+
 def _strongly_typed(array: Array) -> Array:
     """As NumPy's results are. Else the next program would be traced for both kinds."""
     return jax.lax.convert_element_type(array, array.dtype) if jax.typeof(array).weak_type else array
@@ -71,16 +76,14 @@ class Compiled:
                 return function(*args)
 
         @functools.wraps(function)
-        def if_allowed(*args: Any) -> Any:
-            if not _may_compile.get():
-                raise _NotCompiled
+        def counted(*args: Any) -> Any:
             self.compilations += 1
             return jax.tree.map(_strongly_typed, self.nested(*args))
 
         @functools.cache
         def outermost(small: bool) -> Any:
             options = hints().if_small if small else hints().options
-            return jax.jit(if_allowed, compiler_options=options, static_argnums=static_argnums)
+            return jax.jit(counted, compiler_options=options, static_argnums=static_argnums)
 
         functools.update_wrapper(self, function)
         self.static, self.at_once, self.compilations = static_argnums, at_once, 0
@@ -93,16 +96,24 @@ class Compiled:
 
     def interpreted(self, user: object, args: tuple[Any, ...]) -> PyTree:
         """The result by NumPy. Raises `TooDear` if XLA is the better choice, or the only one."""
-        leaves = jax.tree.leaves([arg for i, arg in enumerate(args) if i != self.static])
-        is_debugged = jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.config.jax_debug_infs
-        if self.at_once or not INTERPRETED_USES or is_debugged or not _suit_numpy(leaves):
+        if self.at_once or not INTERPRETED_USES:
+            raise TooDear
+        leaves, structure = jax.tree.flatten([arg for i, arg in enumerate(args) if i != self.static])
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        static = None if self.static is None else args[self.static]
+        record = _record(self, structure, shapes, static, jax.config.jax_enable_x64)
+        if record.is_compiled or not _suit_numpy(leaves):
             raise TooDear
         traced = self.nested.trace(*args)
         if traced.jaxpr.effects:  # A print would be repeated if NumPy gave up.
             raise TooDear
         if traced.jaxpr not in self.trials:
             self.trials[traced.jaxpr] = _Trial(traced)
-        return self.trials[traced.jaxpr].run(user, leaves)
+        try:
+            return self.trials[traced.jaxpr].run(user, leaves)
+        except TooDear:
+            record.is_compiled = True
+            raise
 
 
 compiled = Compiled
@@ -112,7 +123,8 @@ repeatable = functools.partial(Compiled, at_once=True)
 
 def _suit_numpy(leaves: list[Array]) -> bool:
     """Whether they are plain arrays where a result would be by default: on the first CPU device."""
-    if not takes_hints() or is_traced(leaves):
+    is_debugged = jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.config.jax_debug_infs
+    if is_debugged or not takes_hints() or is_traced(leaves):
         return False
     arrays, home = [leaf for leaf in leaves if isinstance(leaf, jax.Array)], {jax.local_devices()[0]}
     return all(is_plain(array) and array.devices() == home for array in arrays)
@@ -126,33 +138,25 @@ def is_small(*trees: PyTree) -> bool:
 class Caller:
     """Calls programs on the same data, whose size it need look at only once. All its calls are one use.
 
-    With a `pool` it only has that compile them for a later call, and returns the shapes of their results.
+    If the first program is compiled, so are the others. With a `pool` it only has that compile them for a
+    later call, and returns the shapes of their results.
     """
 
     def __init__(self, small: bool, pool: Executor | None = None, *, at_once: bool = False):
         self.small, self.pool, self.at_once = small, pool, at_once
+        self.has_interpreted = False
 
     def __call__(self, program: Compiled, *args: Any) -> Any:
         if not is_eager():
             return program.nested(*args)
         if self.pool is not None:
-            lowered = _compiling(program.outermost(self.small).lower, args)
+            lowered = program.outermost(self.small).lower(*args)
             self.pool.submit(lowered.compile)
             return lowered.out_info
-        if program.compilations:
-            try:
-                return program.outermost(self.small)(*args)
-            except _NotCompiled:
-                pass
         if not self.at_once:
             with contextlib.suppress(TooDear):
-                return program.interpreted(self, args)
-        return _compiling(program.outermost(self.small), args)
-
-
-def _compiling(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    token = _may_compile.set(True)
-    try:
-        return function(*args)
-    finally:
-        _may_compile.reset(token)
+                result = program.interpreted(self, args)
+                self.has_interpreted = True
+                return result
+            self.at_once = not self.has_interpreted
+        return program.outermost(self.small)(*args)
