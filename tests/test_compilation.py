@@ -28,14 +28,14 @@ def compilations(action):
     return names
 
 
-def test_a_lasso_is_three_programs_which_its_third_solve_compiles():
+def test_a_small_lasso_is_one_program_which_its_third_solve_compiles():
     A, y, *_ = synthetic(43, 23)
     solutions = []
 
     def fit():
         solutions.append(jg.solve(jg.Problem(jg.LeastSquares(y), jg.L1(2.0), A)))
 
-    assert [len(compilations(fit)) for _ in range(4)] == [0, 0, 3, 0]
+    assert [len(compilations(fit)) for _ in range(4)] == [0, 0, 1, 0]
     chex.assert_trees_all_equal(*solutions[:2])
     chex.assert_trees_all_equal_shapes_and_dtypes(solutions[0], solutions[3])
     np.testing.assert_allclose(solutions[0].params, solutions[3].params, atol=1e-12)
@@ -129,8 +129,9 @@ def test_an_option_that_xla_refuses_is_dropped_and_the_others_stay(monkeypatch):
 
 @pytest.mark.parametrize(("size", "small"), [(100, True), (10**5, False)])
 def test_only_programs_on_small_arrays_are_left_unoptimised(size, small):
-    assert compilation.is_small({"x": np.zeros(size), "step": 1.0}) == small
-    assert compilation.compiled(jnp.sum)(np.ones(size)) == size
+    program = compilation.compiled(jnp.sum)
+    assert program.instance(({"x": np.zeros(size), "step": 1.0},))[0].is_small == small
+    assert program(np.ones(size)) == size
 
 
 def test_a_solve_keeps_to_its_own_rules_of_promotion():

@@ -1,5 +1,6 @@
 """The operations under which `PiecewiseQuadratic` forms are closed, with the rounding that they add."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.forms.piecewise import (
@@ -19,7 +20,7 @@ from jaxgap.numerics.tree import Array, namespace, on_host
 
 
 def _parts(h: PiecewiseQuadratic) -> dict[str, Array]:
-    return {name: getattr(h, name) for name in PARTS if h.has(name)}
+    return {name: getattr(h, name) for name in PARTS if name in vars(h)}
 
 
 def _leaves(parts: dict[str, Array]) -> dict[str, Array]:
@@ -64,21 +65,20 @@ def shifted(h: PiecewiseQuadratic, b: Array) -> PiecewiseQuadratic:
 
 def selected(h: PiecewiseQuadratic, index: np.ndarray, size: int) -> PiecewiseQuadratic:
     """h(x[index]), for distinct indices."""
-    source = np.full(size, h.size)
-    source[index] = np.arange(h.size)
 
     def spread(part: Array, elsewhere: Array) -> Array:
-        xp = namespace(part)
-        return xp.append(xp.broadcast_to(part, (h.size,)), elsewhere)[source]
+        if not on_host(part):
+            return jnp.full(size, elsewhere, part.dtype).at[index].set(part, unique_indices=True)
+        whole = np.full(size, elsewhere, np.asarray(part).dtype)
+        whole[index] = part
+        return whole
 
     def place(name: str, part: Array, default: Array) -> Array:
         return part if name == "constant" else spread(part, default)
 
     parts = {name: place(name, part, getattr(PiecewiseQuadratic, name)) for name, part in _parts(h).items()}
     doubt = {name: place(name, error, 0.0) for name, error in h.doubt.items()}
-    return _like(
-        h, PiecewiseQuadratic(size, **parts, doubt=doubt, roundings=h.roundings), spread(h.kinds.array, 0)
-    )
+    return _like(h, h.replace(size=size, doubt=doubt, **parts), spread(h.kinds.array, 0))
 
 
 def merged(a: PiecewiseQuadratic, b: PiecewiseQuadratic) -> PiecewiseQuadratic | None:

@@ -4,9 +4,9 @@ XLA takes seconds for a solver's programs, which on small data is the time of a 
 for the programs that come back, or that run long.
 """
 
-import contextlib
 import dataclasses
 import functools
+import math
 import os
 import weakref
 from collections.abc import Callable, Hashable
@@ -48,14 +48,17 @@ class _Trial:
 
 
 @dataclasses.dataclass
-class _Record:
+class _Instance:
+    """A program on arguments of one structure and shape. To forget it costs only time."""
+
+    is_small: bool
+    """Whether it is better left unoptimised."""
     is_compiled: bool = False
 
 
 @functools.lru_cache(1024)
-def _record(*signature: Hashable) -> _Record:
-    """What became of a program on arguments of one structure and shape. To forget it costs only time."""
-    return _Record()
+def _instance(shapes: tuple[tuple[int, ...], ...], *others: Hashable) -> _Instance:
+    return _Instance(all(math.prod(shape) <= _SMALL for shape in shapes))
 
 
 def _strongly_typed(array: Array) -> Array:
@@ -92,28 +95,25 @@ class Compiled:
         self.trials: weakref.WeakKeyDictionary[Any, _Trial] = weakref.WeakKeyDictionary()
 
     def __call__(self, *args: Any) -> Any:
-        return Caller(is_small(args))(self, *args) if is_eager() else self.nested(*args)
+        return Caller()(self, *args)
 
-    def interpreted(self, user: object, args: tuple[Any, ...]) -> PyTree:
+    def instance(self, args: tuple[Any, ...]) -> tuple[_Instance, list[Array]]:
+        """What is known of the program on such arguments, and their leaves."""
+        static = None
+        if self.static is not None:
+            static, args = args[self.static], args[: self.static] + args[self.static + 1 :]
+        leaves, structure = jax.tree_util.tree_flatten(args)
+        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+        return _instance(shapes, self, structure, static, jax.config.jax_enable_x64), leaves
+
+    def interpreted(self, user: object, args: tuple[Any, ...], leaves: list[Array]) -> PyTree:
         """The result by NumPy. Raises `TooDear` if XLA is the better choice, or the only one."""
-        if self.at_once or not INTERPRETED_USES:
-            raise TooDear
-        leaves, structure = jax.tree.flatten([arg for i, arg in enumerate(args) if i != self.static])
-        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        static = None if self.static is None else args[self.static]
-        record = _record(self, structure, shapes, static, jax.config.jax_enable_x64)
-        if record.is_compiled or not _suit_numpy(leaves):
-            raise TooDear
         traced = self.nested.trace(*args)
         if traced.jaxpr.effects:  # A print would be repeated if NumPy gave up.
             raise TooDear
         if traced.jaxpr not in self.trials:
             self.trials[traced.jaxpr] = _Trial(traced)
-        try:
-            return self.trials[traced.jaxpr].run(user, leaves)
-        except TooDear:
-            record.is_compiled = True
-            raise
+        return self.trials[traced.jaxpr].run(user, leaves)
 
 
 compiled = Compiled
@@ -130,33 +130,32 @@ def _suit_numpy(leaves: list[Array]) -> bool:
     return all(is_plain(array) and array.devices() == home for array in arrays)
 
 
-def is_small(*trees: PyTree) -> bool:
-    """Whether a program on these arrays is better left unoptimised."""
-    return all(getattr(leaf, "size", 1) <= _SMALL for leaf in jax.tree.leaves(trees))
-
-
 class Caller:
-    """Calls programs on the same data, whose size it need look at only once. All its calls are one use.
+    """Calls programs, and counts all its calls as one use. If the first is compiled, so are the others.
 
-    If the first program is compiled, so are the others. With a `pool` it only has that compile them for a
-    later call, and returns the shapes of their results.
+    With a `pool` it only has that compile them for a later call, and returns the shapes of their results.
     """
 
-    def __init__(self, small: bool, pool: Executor | None = None, *, at_once: bool = False):
-        self.small, self.pool, self.at_once = small, pool, at_once
+    def __init__(self, pool: Executor | None = None, *, at_once: bool = False):
+        self.pool, self.at_once = pool, at_once or not INTERPRETED_USES
         self.has_interpreted = False
 
     def __call__(self, program: Compiled, *args: Any) -> Any:
         if not is_eager():
             return program.nested(*args)
+        instance, leaves = program.instance(args)
+        outermost = program.outermost(instance.is_small)
         if self.pool is not None:
-            lowered = program.outermost(self.small).lower(*args)
+            lowered = outermost.lower(*args)
             self.pool.submit(lowered.compile)
             return lowered.out_info
-        if not self.at_once:
-            with contextlib.suppress(TooDear):
-                result = program.interpreted(self, args)
+        if not (instance.is_compiled or self.at_once or program.at_once) and _suit_numpy(leaves):
+            try:
+                result = program.interpreted(self, args, leaves)
+            except TooDear:
+                instance.is_compiled = True
+            else:
                 self.has_interpreted = True
                 return result
-            self.at_once = not self.has_interpreted
-        return program.outermost(self.small)(*args)
+        self.at_once = not self.has_interpreted
+        return outermost(*args)

@@ -20,6 +20,8 @@ class Solver(Node):
     """The default budget."""
     reusable: bool = False
     """Whether a path may keep what `prepare` and `resize` derive, because it does not depend on g's scale."""
+    is_brief: bool = False
+    """Whether a run mostly ends at its first certificate."""
     centres: bool = False
     """Whether `solve` may run the method on a model whose columns it has centred. It is not inherited."""
     scales: bool = False
@@ -29,6 +31,11 @@ class Solver(Node):
         super().__init_subclass__()
         own = vars(cls)
         cls.centres, cls.scales = own.get("centres", False), own.get("scales", False)
+
+    @property
+    def is_seeded(self) -> bool:
+        """Whether it takes a seed, which promises the same bits at each run."""
+        return hasattr(self, "seed")
 
     def prepare(self, model: Model, x: Array) -> Self:
         """This solver with whatever it derives once from the model, such as another layout of `A`.

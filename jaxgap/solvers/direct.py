@@ -17,6 +17,8 @@ class State(NamedTuple):
 class DirectProx(Solver):
     """For A = I and f with the Hessian L·I, a proximal gradient step of length 1/L lands on the minimiser."""
 
+    is_brief = True
+
     @staticmethod
     def applies(model: Model) -> bool:
         f = model.f.as_piecewise()

@@ -21,7 +21,7 @@ from jaxgap.certificates.minorant import by_minorant
 from jaxgap.dual_search.setup import Setup
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
-from jaxgap.numerics.compilation import Caller, compiled, is_small
+from jaxgap.numerics.compilation import Caller, compiled
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, is_eager, is_traced, on_host, while_loop
 from jaxgap.proof.gap import Bound, Verdict, verdict
@@ -32,8 +32,8 @@ from jaxgap.solvers.units import Units, standardised
 from jaxgap.status import Status
 
 _WORK_BETWEEN_CERTIFICATES = 2e9
-_CHEAP_CERTIFICATE = 2**19
-"""In dense entries of A."""
+_SMALL = 2**20
+"""With so few dense entries in A, a certificate that is not wanted costs less than a call of its own."""
 _SCALAR_LOOP = 10
 """How many times as long an entry takes in the loops of a sparse matrix."""
 _LONG_RUN = 100
@@ -103,35 +103,32 @@ def run(
     working, units = standardised(model, solver.centres, solver.scales)
     if working is not model and not solver.reusable:
         solver = solver.prepare(working, units.enter(x))
-    if solver.centres:  # The steps have no use for what only a certificate reads, and may then be shared.
-        working = working.replace(written=None, redundancy=None)
-    call = Caller(is_small(model, x), at_once=hasattr(solver, "seed"))  # A seed promises the same bits.
+    working = _for_steps(working, solver)
+    call = Caller(at_once=solver.is_seeded)
+
+    def limits(solver: Solver) -> Limits:
+        return Limits(tolerance, budget, _interval(solver, model))
 
     def advance(run: Run, call: Caller = call) -> Leg:
         due = run.due if report is None or run.history is not None else jnp.minimum(run.due, 1)
+        may_resize = is_eager() or not is_traced(model, x, run.x)
         run = run._replace(x=None, due=due, history=None)
         return call(_advance, working, units, run, tolerance, budget, may_resize)
 
     def certified(run: Run, candidate: Array | None, call: Caller = call) -> Run:
-        limits = Limits(tolerance, budget, _interval(run.solver, model))
-        point = (run.x, candidate, run.steps)
-        due, history, standing = call(_certify, model, setup, *point, run.history, run.standing, limits)
+        point = (run.x, candidate, run.steps, run.history, run.standing)
+        due, history, standing = call(_certify, model, setup, *point, limits(run.solver))
         return run._replace(due=due, history=history, standing=standing)
 
-    def body(run: Run) -> Run:
-        leg = advance(run)
+    def after(run: Run, leg: Leg, *, is_certified: bool = False) -> Run:
         run = run._replace(state=leg.state, x=leg.x, steps=leg.steps)
-        # A cheap certificate is queued while the steps still run, at the risk that it is not wanted.
-        cost_of_an_entry = _SCALAR_LOOP if model.A.walkable else 1
-        is_cheap = cost_of_an_entry * model.A.stored <= _CHEAP_CERTIFICATE and setup is None
-        queued = certified(run, leg.candidate) if is_cheap else None
         if leg.needs_resize is not None and not is_traced(leg.needs_resize) and np.asarray(leg.needs_resize):
             solver, state = run.solver.resize(working, leg.state)
             is_new = jax.tree.structure(solver) != jax.tree.structure(run.solver)  # type: ignore[operator]
-            run, queued = run._replace(solver=solver, state=state), None
+            run = run._replace(solver=solver, state=state)
             if is_new and report is None:
                 return run
-        run = queued or certified(run, leg.candidate)
+        run = run if is_certified else certified(run, leg.candidate)
         if (bound := _beyond_rounding(model, run, tolerance)) is not None:
             run = certified(run._replace(standing=run.standing._replace(bound=bound)), leg.candidate)
         if has_no_minimiser is not None and _is_long(run) and has_no_minimiser():
@@ -142,15 +139,52 @@ def run(
             report(run.steps, value, gap, tolerance.at(value), code != RUNNING)
         return run
 
+    def body(run: Run) -> Run:
+        return after(run, advance(run))
+
+    if solver.is_brief and _is_small(model) and report is None and is_eager():
+        changed = None if working.A is model.A and working.g is model.g else working
+        start, leg = call(_first_leg, model, changed, units, setup, solver, x, w, limits(solver))
+        return while_loop(_running, body, after(start._replace(solver=solver), leg, is_certified=True))
+
     compilations = _begin.compilations
     start = call(_begin, working, units, solver, x, w)._replace(solver=solver)
-    may_resize = is_eager() or not is_traced(model, x, start.x)
     if _begin.compilations > compilations and is_eager() and not model.A.sharded:
         # The other programs are due to be compiled too. XLA compiles one while Python traces the next.
         with ThreadPoolExecutor() as pool:
-            precompile = Caller(call.small, pool)
+            precompile = Caller(pool)
             certified(start, advance(start, precompile).candidate, precompile)
     return while_loop(_running, body, body(start) if is_eager() else start)
+
+
+def _is_small(model: Model) -> bool:
+    return (_SCALAR_LOOP if model.A.walkable else 1) * model.A.stored <= _SMALL
+
+
+def _for_steps(model: Model, solver: Solver) -> Model:
+    """The built-in methods have no use for what only a certificate reads, and may then share their code."""
+    return model.replace(written=None, redundancy=None) if solver.centres else model
+
+
+@compiled
+def _first_leg(
+    model: Model,
+    changed: Model | None,
+    units: Units,
+    setup: Setup | Denoising | ByCones | None,
+    solver: Solver,
+    x: Array,
+    w: Array | None,
+    limits: Limits,
+) -> tuple[Run, Leg]:
+    """The start, the steps and their certificate as one program. `changed` is the model in other `units`."""
+    working = changed or _for_steps(model, solver)
+    start = _begin(working, units, solver, x, w)
+    run = start._replace(solver=solver, x=None, history=None)
+    leg = _advance(working, units, run, limits.tolerance, limits.budget, True)
+    point = (leg.x, leg.candidate, leg.steps, start.history, start.standing)
+    due, history, standing = _certify(model, setup, *point, limits)
+    return run._replace(solver=None, state=None, steps=None, due=due, history=history, standing=standing), leg  # type: ignore[arg-type]
 
 
 def _running(run: Run) -> Array:

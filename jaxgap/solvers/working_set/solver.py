@@ -56,6 +56,7 @@ class WorkingSet(Solver):
     max_steps = 10_000
     reusable = True
     centres = True
+    is_brief = True
     plans: tuple[Plan, ...]
     """One plan; under a trace, where shapes can't change, a second that holds every coordinate."""
 
