@@ -35,8 +35,8 @@ def _data(family, d, n, columns):
 
 
 def _joined(coef, intercept):
-    coef = np.squeeze(coef)
-    return np.concatenate([coef, np.reshape(intercept, (1, *coef.shape[1:]))])
+    coef = np.asarray(coef).squeeze()
+    return np.concatenate([coef, np.asarray(intercept).reshape(1, *coef.shape[1:])])
 
 
 def _peers(family, X, y):

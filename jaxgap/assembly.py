@@ -13,7 +13,7 @@ from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, on_host, real
-from jaxgap.operators import Beside, Identity, LinearMap, Operator, Repeated, as_matrix, as_operator
+from jaxgap.operators import Beside, Identity, LinearMap, Ones, Operator, Repeated, as_matrix, as_operator
 
 
 class Design(NamedTuple):
@@ -135,7 +135,7 @@ def _is_linear_on_samples(program: Program, size: int) -> Array:
 def with_intercept(design: Design) -> tuple[Operator, Layout]:
     """The operator and the layout of `(coef, intercept)`, with one intercept for each column of Ax."""
     d, *tasks = design.output.shape or (1,)
-    ones = _for_each(as_operator(np.ones((d, 1), real()), "the intercept"), tuple(tasks))
+    ones = _for_each(Ones(d), tuple(tasks))
     layout = Layout.of((design.coef.example(), jax.ShapeDtypeStruct(tuple(tasks), real())))
     return Beside(design.operator, ones), layout
 

@@ -46,7 +46,7 @@ def admissible_tangent(model: Model, block: FreeColumns | None, z: Array) -> Fou
     if block.levels is not None:
         admissible, end = enclosure.at_tangent(block, block.levels, f, z)
     else:
-        landing = newton(block, model.A, f.gradient, z, None)
+        landing = newton(block, model.A, f.gradient, z, None, f.separable)
         admissible, end = _cancel(f, model.A, block, Aim, landing), landing.z
     is_far = jnp.abs(end - z).max() > 1 + jnp.abs(z).max()
     return Found(admissible, is_far | (admissible.cut.offset == jnp.inf))
@@ -63,7 +63,7 @@ def _admissible_near(model: Model, block: FreeColumns | None, w: Array, z: Array
 
     if block.levels is not None:
         return enclosure.near(block, block.levels, f, slope, z)
-    landing = newton(block, model.A, slope, jnp.zeros_like(w), z)
+    landing = newton(block, model.A, slope, jnp.zeros_like(w), z, f.separable)
     return _cancel(f, model.A, block, lambda shift: Aim(z, w + shift), landing)
 
 

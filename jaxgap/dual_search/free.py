@@ -10,7 +10,7 @@ from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import Array
-from jaxgap.operators import Dense, Operator
+from jaxgap.operators import Dense, Ones, Operator, Repeated
 from jaxgap.proof.fenchel.free import FreeBlock, projected
 
 _MOST_DIRECTIONS = 5000
@@ -28,7 +28,7 @@ class FreeColumns(FreeBlock):
         k, self.levels = free.dimension, model.levels()
         self.cancellable = k <= A.shape[0] and (k <= _MOST_DIRECTIONS or self.levels is not None)
         are_few = k <= 8 or 2 * k * A.shape[0] <= A.stored
-        is_stored = self.cancellable and self.levels is None and are_few
+        is_stored = self.cancellable and self.levels is None and are_few and A.part_from(free.first) is A
         super().__init__(Certifiable.of(model.g), A, free, Dense if is_stored else None)
         self.norms = A.norms()[self.coordinates]
         if self.basis is not None:
@@ -38,14 +38,23 @@ class FreeColumns(FreeBlock):
         """Fy."""
         if self.matrix is not None:
             return self.matrix.apply(y)
-        x = jnp.zeros(A.shape[1]).at[self.coordinates].set(y[: len(self.coordinates)])
-        return A.apply(x if self.basis is None else x + y[len(self.coordinates) :] @ self.basis)
+        part = A.part_from(self.first)
+        index = self.coordinates - (A.shape[1] - part.shape[1])
+        x = jnp.zeros(part.shape[1]).at[index].set(y[: len(index)])
+        return part.apply(x if self.basis is None else x + y[len(self.coordinates) :] @ self.basis)
 
     def adjoint(self, A: Operator, w: Array) -> Array:
         """Fᵀw."""
         if self.matrix is not None:
             return self.matrix.adjoint(w)
-        return self.along(Inexact.exact(A.adjoint(w))).value
+        part = A.part_from(self.first)
+        return self.along(Inexact.exact(part.adjoint(w)), A.shape[1] - part.shape[1]).value
+
+
+def are_intercepts(A: Operator, first: int) -> bool:
+    """Whether the columns from `first` on are intercepts, which are orthogonal and need no storing."""
+    part = A.part_from(first)
+    return isinstance(part.inner if isinstance(part, Repeated) else part, Ones)
 
 
 def free_columns(model: Model) -> FreeColumns | None:
@@ -84,6 +93,8 @@ def dependent(block: FreeColumns | None, A: Operator) -> Array:
     if block is None or not block.cancellable:
         return jnp.bool_(block is not None)
     if block.levels is not None:  # The nodes are grounded, and the search has dropped the border's spares.
+        return jnp.bool_(False)
+    if are_intercepts(A, block.first):
         return jnp.bool_(False)
     k = block.dimension
     if k == 1 and block.basis is None:

@@ -54,15 +54,23 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def newton(block: FreeColumns, A: Operator, slope: Slope, z: Array, touching: Array | None) -> Landing:
+def newton(
+    block: FreeColumns, A: Operator, slope: Slope, z: Array, touching: Array | None, is_separable: bool
+) -> Landing:
     """Moves z along Fy until the residual of `slope(z)` is rounding. Cuts touch f at `touching`, or at z."""
+
+    def linearised(z: Array) -> tuple[Array, Slope]:
+        if not is_separable:
+            return jax.linearize(slope, z)
+        w, diagonal = jax.jvp(slope, (z,), (jnp.ones_like(z),))
+        return w, lambda v: diagonal * v
 
     def propose(search: _Search) -> tuple[_Step, Landing]:
         z = search.z
-        w, curvature = jax.linearize(slope, z)
+        w, curvature = linearised(z)
         damping = _damping(w, z)
         directions, clean = whiten(block, A, lambda v: curvature(v) + damping * v, search.found.directions)
-        shaken = z * (1 - 2 * (jnp.arange(len(z)) % 2))
+        shaken = z if is_separable else z * (1 - 2 * (jnp.arange(len(z)) % 2))
         jitter, bent = curvature(shaken), curvature(z if touching is None else touching)
         residual = directions @ (block.adjoint(A, w) + block.slope.value)
         size = jnp.abs(residual).sum()

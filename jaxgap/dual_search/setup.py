@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgap import redundancy
 from jaxgap.dual_search import anchor
-from jaxgap.dual_search.free import FreeColumns, dependent, free_columns
+from jaxgap.dual_search.free import FreeColumns, are_intercepts, dependent, free_columns
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import precisely
@@ -16,7 +16,7 @@ from jaxgap.numerics.tree import Array, constant, is_traced, real
 from jaxgap.proof.fenchel.bound import Anchor
 
 _SMALL = 2**20
-"""With so few entries in A, a program of its own for an intercept's column costs more than it spares."""
+"""With so few entries in A, a program of its own for one free column costs more than it spares."""
 
 
 class Setup(NamedTuple):
@@ -66,8 +66,9 @@ def set_up(model: Model, x: Array) -> Setup | None:
     other leaves can't inherit it. `x` is used only if f is infinite at zero.
     """
     f, g = model.f, model.g
-    is_anchored_at_zero, free = f.bounded_below and g.centred, g.free().dimension
-    is_light = free == 0 or (free == 1 and model.A.stored <= _SMALL)
+    is_anchored_at_zero, free = f.bounded_below and g.centred, g.free()
+    is_light = free.dimension == 0 or are_intercepts(model.A, free.first)
+    is_light |= free.dimension == 1 and model.A.stored <= _SMALL
     if is_anchored_at_zero and is_light and f.closed_form and g.closed_form:
         return None
     if is_traced(model):

@@ -11,9 +11,14 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxgap.numerics.tree import Array, T
 
-_WISHES = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
-"""The older code generator, where XLA still has it, takes half the time on a solver's many small kernels.
-A short sum is one kernel, not a tree of three; the error bounds hold for any order."""
+_WISHES = {
+    # The older code generator, where XLA still has it, takes half the time on a solver's many small kernels.
+    "xla_cpu_use_fusion_emitters": False,
+    # A short sum is one kernel, not a tree of three; the error bounds hold for any order.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # Scratch memory is mapped afresh at each call, so the order of operations should keep it small.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 """Halves the time to compile, which on small arrays is that of a thousand runs."""
 

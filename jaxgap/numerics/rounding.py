@@ -87,7 +87,11 @@ def feasibility_tolerance(size: int) -> float:
 def _block(length: int) -> int:
     """The length of the blocks of a long sum."""
     longest = 64 if real() == np.float32 else 512
-    return length if length <= longest else min(longest, math.isqrt(length) + 1)
+    if length <= longest:
+        return length
+    best = min(longest, math.isqrt(length) + 1)
+    # Blocks that divide the length spare a padded copy.
+    return next((block for block in range(best, best // 2, -1) if length % block == 0), best)
 
 
 def depth(length: int) -> int:
@@ -112,8 +116,10 @@ def blocked_sum(terms: Array) -> Array:
 @jax.jit
 def total(terms: Array, error: Array = 0.0) -> Inexact:
     """The sum over the first axis of terms that are within `error` (and two roundings) of the truth."""
-    slack = error + relative(terms, depth(len(terms)) + 2)
-    return Inexact(blocked_sum(terms), slack.sum(axis=0) * (1 + growth(len(terms))))
+    value = blocked_sum(terms)
+    inherited = jnp.broadcast_to(error, jnp.broadcast_shapes(terms.shape, jnp.shape(error))).sum(axis=0)
+    own = jnp.where(jnp.isinf(value), 0, growth(depth(len(terms)) + 2) * jnp.abs(terms).sum(axis=0))
+    return Inexact(value, (inherited + own) * (1 + growth(len(terms))))
 
 
 def running_total(terms: Array, error: Array = 0.0) -> Inexact:

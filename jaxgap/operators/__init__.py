@@ -3,7 +3,7 @@
 from jaxgap.operators.base import Operator
 from jaxgap.operators.combined import Beside, Negated, Repeated, Stacked
 from jaxgap.operators.convert import as_matrix, as_operator, stored_matrix
-from jaxgap.operators.dense import Dense
+from jaxgap.operators.dense import Dense, Ones
 from jaxgap.operators.matrix_free import Identity, LinearMap
 from jaxgap.operators.sparse import Sparse
 
@@ -13,6 +13,7 @@ __all__ = [
     "Identity",
     "LinearMap",
     "Negated",
+    "Ones",
     "Operator",
     "Repeated",
     "Sparse",

@@ -48,6 +48,10 @@ class Operator(Node):
         """Ax."""
         raise NotImplementedError
 
+    def apply_to_each(self, X: Array) -> Array:
+        """AX, for a matrix X."""
+        return jax.vmap(self.apply, 1, 1)(X)
+
     def adjoint(self, w: Array) -> Array:
         """Aᵀw."""
         raise NotImplementedError
@@ -67,6 +71,10 @@ class Operator(Node):
     def columns(self, index: Array) -> Array:
         """The columns `index` as the rows of a dense matrix."""
         return jax.vmap(lambda j: self.apply((jnp.arange(self.shape[1]) == j).astype(float)))(index)
+
+    def part_from(self, column: int) -> "Operator":
+        """The last columns of A, from `column` or an earlier one on: as few as A keeps apart."""
+        return self
 
     def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
         """Visits the entries of column `j` in a scalar loop; a negative `j` has none.

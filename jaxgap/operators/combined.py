@@ -1,12 +1,15 @@
 """Operators made of others: for matrix params, an intercept, and a loss in several parts."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact
-from jaxgap.numerics.tree import Array, T
+from jaxgap.numerics.tree import Array, PyTree, T
 from jaxgap.operators.base import Operator, Visit
+from jaxgap.operators.dense import Dense
 
 
 class Repeated(Operator):
@@ -22,20 +25,25 @@ class Repeated(Operator):
         return self.inner.stored * self.tasks
 
     def apply(self, x: Array) -> Array:
-        return jax.vmap(self.inner.apply, 1, 1)(x.reshape(-1, self.tasks)).ravel()
+        return self.inner.apply_to_each(x.reshape(-1, self.tasks)).ravel()
 
     def adjoint(self, w: Array) -> Array:
         return jax.vmap(self.inner.adjoint, 1, 1)(w.reshape(-1, self.tasks)).ravel()
 
     def apply_with_error(self, x: Array) -> tuple[Array, Array]:
-        z, errors = jax.lax.map(self.inner.apply_with_error, x.reshape(-1, self.tasks).T)
-        return z.T.ravel(), rounding.norm(errors)
+        z, errors = self._for_each_task(self.inner.apply_with_error, x)
+        return z, rounding.norm(errors)
 
     def adjoint_with_error(self, w: Inexact) -> Inexact:
-        u = jax.lax.map(
-            self.inner.adjoint_with_error, Inexact(*(part.reshape(-1, self.tasks).T for part in w))
+        return self._for_each_task(self.inner.adjoint_with_error, w)
+
+    def _for_each_task(self, product: Callable[[PyTree], PyTree], vectors: PyTree) -> PyTree:
+        """The tasks share one pass over a dense matrix. Else they take turns, which spares memory."""
+        columns = jax.tree.map(lambda vector: vector.reshape(-1, self.tasks).T, vectors)
+        results = (
+            jax.vmap(product)(columns) if isinstance(self.inner, Dense) else jax.lax.map(product, columns)
         )
-        return Inexact(*(part.T.ravel() for part in u))
+        return jax.tree.map(lambda result: result.T.ravel(), results)
 
     def norms(self) -> Array:
         return jnp.repeat(self.inner.norms(), self.tasks)
@@ -99,6 +107,9 @@ class Beside(Operator):
         split = self.left.shape[1]
         left = self.left.columns(jnp.minimum(index, split - 1))
         return jnp.where((index < split)[:, None], left, self.right.columns(jnp.maximum(index - split, 0)))
+
+    def part_from(self, column: int) -> Operator:
+        return self.right if column >= self.left.shape[1] else self
 
     @property
     def walkable(self) -> bool:

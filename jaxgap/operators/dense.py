@@ -10,14 +10,20 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.scalar import at
-from jaxgap.numerics.tree import Array, T, constant, real
+from jaxgap.numerics.tree import Array, T, constant, is_eager, namespace, real
+from jaxgap.operators import tall
 from jaxgap.operators.base import Operator, Visit
 from jaxgap.operators.memory import aligned, to_device
+
+_CACHED = 2**16
+"""So many entries stay in the cache."""
+_LONG_LOOP = 256
+"""NumPy is slow on rows that are shorter."""
 
 
 def _dot(matrix: Array, vector: Array, axis: int) -> Array:
     """Contracts one axis of `matrix` without transposing it, which XLA would do by a copy."""
-    if axis == 1 and len(vector) == 1:  # As for an intercept: XLA fuses this, and no matrix product.
+    if axis == 1 and len(vector) == 1:  # XLA fuses this, and no matrix product.
         return matrix[:, 0] * vector[0]
     if axis == 0:
         return jnp.matmul(vector, matrix, precision="highest")
@@ -42,29 +48,50 @@ def _column_norms(matrix: Array) -> Array:
     return rounding.norm(matrix, axis=0)
 
 
+def _copy_with_squares(source: np.ndarray, means: np.ndarray | None, copy: np.ndarray) -> np.ndarray:
+    """Fills `copy`, and sums the squares of each column while a block of rows is in the cache."""
+    d, n = source.shape
+    abreast = max(1, _LONG_LOOP // n) if source.size > _CACHED else 1
+    height, squares = abreast * max(16, _CACHED // (abreast * n)), np.zeros(n)
+    for start in range(0, d, height):
+        block = copy[start : start + height]
+        block[...] = source[start : start + height]
+        if means is not None:
+            block -= means
+        rows = block if len(block) % abreast else block.reshape(-1, abreast * n)
+        squares += np.einsum("ij,ij->j", rows, rows, dtype=np.float64).reshape(-1, n).sum(axis=0)
+    return squares
+
+
 class Dense(Operator):
     """A matrix of the working dtype. `whole` keeps its products in one piece, as a sharded matrix needs."""
 
     static = ("whole",)
+    matrix: Array
 
     def __init__(self, matrix: Array, *, whole: bool = False, norms: Array = None):
         self.matrix, self.shape, self.whole = matrix, matrix.shape, whole
         self.column_norms = _column_norms(constant(matrix)) if norms is None else norms
 
-    @classmethod
-    def from_numpy(cls, source: np.ndarray) -> "Dense":
-        """Copies `source` once, and takes the norms of each block of rows while it is in the cache."""
-        (d, n), matrix = source.shape, aligned(source.shape, real())
-        squares, height = np.zeros(n), max(16, 2**16 // n)
-        for rows in (slice(start, start + height) for start in range(0, d, height)):
-            matrix[rows] = source[rows]
-            squares += np.einsum("ij,ij->j", matrix[rows], matrix[rows], dtype=np.float64)
-        norms = np.sqrt(squares)
-        if len(extreme := np.flatnonzero(~((norms > 1e-140) & (norms < np.inf)))):
-            norms[extreme] = np.hypot.reduce(source[:, extreme], dtype=np.float64, initial=0)
+    @staticmethod
+    def from_numpy(source: np.ndarray, means: np.ndarray | None = None) -> "Dense":
+        """Copies `source` once, less the `means` of its columns if they are given."""
+        d, n = source.shape
+        rows = aligned((tall.padded_height(d, n), n), real())
+        rows[d:] = 0
+        norms = np.sqrt(_copy_with_squares(source, means, rows[:d]))
+        if not (norms.min() > 1e-140 and norms.max() < np.inf):
+            extreme = ~((norms > 1e-140) & (norms < np.inf))
+            columns = (source if means is None else rows)[:, extreme]
+            norms[extreme] = np.hypot.reduce(columns, dtype=np.float64, initial=0)
         norms *= 1 + growth(4) + (d + 2) * np.finfo(np.float64).eps
-        matrix, norms = to_device(matrix, norms.astype(real()))
-        return cls(matrix, norms=norms)
+        rows, norms = to_device(rows, norms.astype(real()))
+        return Dense(rows, norms=norms) if len(rows) == d else Padded(rows, d, norms)
+
+    @property
+    def rows(self) -> Array:
+        """The matrix as it is stored: perhaps with rows of zeros below it."""
+        return self.matrix
 
     @property
     def stored(self) -> int:
@@ -75,23 +102,37 @@ class Dense(Operator):
         return self.whole
 
     def apply(self, x: Array) -> Array:
-        return _dot(self.matrix, x, 1)
+        return self._unpadded(_dot(self.rows, x, 1))
+
+    def apply_to_each(self, X: Array) -> Array:
+        count = X.shape[1]
+        if self.stored > _CACHED:  # XLA is twice as fast on whole SIMD vectors.
+            X = jnp.pad(X, ((0, 0), (0, -count % 8)))
+        return jnp.matmul(self.rows, X, precision="highest")[: self.shape[0], :count]
+
+    def _unpadded(self, z: Array) -> Array:
+        return z if len(z) == self.shape[0] else z[: self.shape[0]]
 
     def adjoint(self, w: Array) -> Array:
-        return _dot(self.matrix, w, 0)
+        if self.whole:
+            return _dot(self.rows, w, 0)
+        return tall.sum_over_rows(tall.padded(w, len(self.rows)), self.rows)
 
     def _product(self, vector: Array, axis: int) -> tuple[Array, Array]:
         """A product, and the longest chain of roundings in it. Adding a zero is exact."""
         length, terms = len(vector), jnp.count_nonzero(vector).astype(float)
+        plain = self.apply if axis == 1 else self.adjoint
+        chain = length if axis == 1 or self.whole else tall.chain(*self.rows.shape)
         longest = 256 if real() == np.float32 or min(self.shape) <= 16 else 2**15
-        if self.whole or length <= longest:
-            return _dot(self.matrix, vector, axis), terms + 2
+        if self.whole or chain <= longest:
+            return plain(vector), jnp.minimum(terms, chain) + 2
         block = max(64, math.isqrt(length))
-        return jax.lax.cond(
-            terms <= longest,
-            lambda: (_dot(self.matrix, vector, axis), terms + 2),
-            lambda: (_blocked_dot(self.matrix, vector, axis, block), 0 * terms + block + length // block + 3),
-        )
+
+        def in_turn() -> tuple[Array, Array]:
+            product = _blocked_dot(self.rows, vector, axis, block)
+            return self._unpadded(product) if axis == 1 else product, 0 * terms + block + length // block + 3
+
+        return jax.lax.cond(terms <= longest, lambda: (plain(vector), terms + 2), in_turn)
 
     def apply_with_error(self, x: Array) -> tuple[Array, Array]:
         z, chain = self._product(x, 1)
@@ -107,17 +148,21 @@ class Dense(Operator):
     def norms(self) -> Array:
         return self.column_norms
 
+    def is_all(self, index: Array) -> bool:
+        """Whether `index` is known to name every column, in order."""
+        return isinstance(index, np.ndarray) and np.array_equal(index, np.arange(self.shape[1]))
+
     def columns(self, index: Array) -> Array:
-        if isinstance(index, np.ndarray) and np.array_equal(index, np.arange(self.shape[1])):
+        if self.is_all(index):
             return self.matrix.T
-        return jnp.asarray(self.matrix)[:, index].T
+        return self._unpadded(jnp.asarray(self.rows)[:, index]).T
 
     @property
     def walkable(self) -> bool:
         return self.shape[1] == 1
 
     def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
-        one = lambda i, carry: visit(carry, i, at(self.matrix.ravel(), i))
+        one = lambda i, carry: visit(carry, i, at(self.rows.ravel(), i))
         return jax.lax.fori_loop(0, jnp.where(j < 0, 0, self.shape[0]), one, carry)
 
     def transpose(self) -> "Dense":
@@ -125,3 +170,60 @@ class Dense(Operator):
 
     def describe(self) -> str:
         return "a dense {}×{} matrix".format(*self.shape)
+
+
+class Padded(Dense):
+    """The first `d` rows of an array. The others are zeros that fill its last block."""
+
+    whole = False
+
+    def __init__(self, array: Array, d: int, norms: Array):
+        self.array, self.shape, self.column_norms = array, (d, array.shape[1]), norms
+
+    @property
+    def rows(self) -> Array:
+        return self.array
+
+    @property
+    def matrix(self) -> Array:  # type: ignore[override]
+        return namespace(self.array).asarray(self.array)[: self.shape[0]]
+
+
+class Ones(Dense):
+    """An intercept's column, which is not stored."""
+
+    whole = False
+
+    def __init__(self, d: int):
+        self.shape = (d, 1)
+
+    @property
+    def matrix(self) -> Array:  # type: ignore[override]
+        return np.ones(self.shape, real()) if is_eager() else jnp.ones(self.shape)
+
+    @property
+    def column_norms(self) -> Array:  # type: ignore[override]
+        return np.array([math.sqrt(self.shape[0]) * (1 + growth(4))], real())
+
+    def apply(self, x: Array) -> Array:
+        return jnp.broadcast_to(x, self.shape[:1])
+
+    def apply_to_each(self, X: Array) -> Array:
+        return jnp.broadcast_to(X, (self.shape[0], X.shape[1]))
+
+    def adjoint(self, w: Array) -> Array:
+        return jnp.sum(w, keepdims=True)
+
+    def apply_with_error(self, x: Array) -> tuple[Array, Array]:
+        return self.apply(x), jnp.zeros(())
+
+    def adjoint_with_error(self, w: Inexact) -> Inexact:
+        value, error = rounding.total(*w)
+        return Inexact(value[None], error + rounding.underflow(self.column_norms, w))
+
+    def columns(self, index: Array) -> Array:
+        return jnp.ones((len(index), self.shape[0]))
+
+    def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
+        one = lambda i, carry: visit(carry, i, jnp.ones(()))
+        return jax.lax.fori_loop(0, jnp.where(j < 0, 0, self.shape[0]), one, carry)

@@ -4,32 +4,37 @@ import jax.numpy as jnp
 
 from jaxgap.numerics.scalar import at, one_by_one, put
 from jaxgap.numerics.tree import Array, T
+from jaxgap.operators import tall
 from jaxgap.operators.base import Operator, Visit
 from jaxgap.operators.columns import Columns
+from jaxgap.operators.dense import Dense
 
 
 class Gathered(Columns):
-    """Columns copied into a dense `matrix`."""
+    """Columns of length `d` in a dense `matrix`, which may go on with rows of zeros."""
 
-    def __init__(self, matrix: Array):
-        self.matrix, self.shape = matrix, matrix.shape
+    def __init__(self, matrix: Array, d: int):
+        self.matrix, self.shape = matrix, (d, matrix.shape[1])
+
+    def _padded(self, array: Array) -> Array:
+        return tall.padded(array, len(self.matrix))
 
     def column(self, j: Array) -> Array:
-        return self.matrix[:, j]
+        return self.matrix[: self.shape[0], j]
 
     def apply(self, x: Array) -> Array:
-        return self.matrix @ x
+        return (self.matrix @ x)[: self.shape[0]]
 
     def adjoint(self, w: Array) -> Array:
-        return w @ self.matrix
+        return tall.sum_over_rows(self._padded(w), self.matrix)
 
     def squares(self, weights: Array) -> Array:
-        return jnp.sum(weights[:, None] * self.matrix**2, axis=0)
+        return jnp.sum(self._padded(weights)[:, None] * self.matrix**2, axis=0)
 
     def inner(self, weights: Array, other: Array) -> Array:
         if jnp.ndim(weights) == 0:
-            return weights * jnp.tensordot(self.matrix, other, (0, 0))
-        return jnp.tensordot(self.matrix, weights[:, None] * other, (0, 0))
+            return weights * tall.sum_over_rows(self.matrix, self._padded(other))
+        return tall.sum_over_rows(self.matrix, self._padded(weights)[:, None] * self._padded(other))
 
 
 class Selection(Columns):
@@ -72,14 +77,16 @@ class Selection(Columns):
         return weights.mean() * self.operator.norms()[self.index] ** 2
 
     def gathered(self) -> Gathered:
+        A, (d, size) = self.operator, self.shape
+        if isinstance(A, Dense) and A.is_all(self.index):
+            return Gathered(A.rows, d)
         if not self.walkable:
-            return Gathered(self.operator.columns(self.index).T)
-        d, size = self.shape
+            return Gathered(tall.padded(A.columns(self.index).T, tall.padded_height(d, size)), d)
 
         def fill(j: Array, flat: Array) -> Array:
             return self.fold(j, lambda flat, i, a: put(flat, i * size + j, at(flat, i * size + j) + a), flat)
 
-        return Gathered(self._each(fill, d * size).reshape(d, size))
+        return Gathered(self._each(fill, d * size).reshape(d, size), d)
 
 
 def _everything(A: Operator) -> Selection:

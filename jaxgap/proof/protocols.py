@@ -38,6 +38,11 @@ class Free(NamedTuple):
     def dimension(self) -> int:
         return len(self.coordinates) + (0 if self.basis is None else len(self.basis))
 
+    @property
+    def first(self) -> int:
+        """No direction moves a coordinate before this one."""
+        return int(self.coordinates.min()) if self.basis is None and len(self.coordinates) else 0
+
 
 class Atom(Protocol):
     """A closed convex function h. Beside a slope, `x` is only a guess of where that slope touches h."""
@@ -98,6 +103,9 @@ class Map(Protocol):
 
     def columns(self, index: Array) -> Array:
         """The columns `index` as the rows of a dense matrix."""
+
+    def part_from(self, column: int) -> "Map":
+        """The last columns of A, from `column` or an earlier one on."""
 
     def norms(self) -> Array:
         """At least the Euclidean norm of each column."""

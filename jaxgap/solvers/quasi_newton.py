@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxgap.forms.form import Form
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.descent import Point
@@ -23,6 +22,8 @@ _LARGEST_FACTORS = 2**24
 _MEMORY = 12
 _STALE = 0.15
 """The relative change in the curvatures of f after which the Hessian is taken afresh."""
+_STILL = 1e-3
+"""A relative change in the slopes of f that is too small to be worth a look at its curvatures."""
 _WATCHED = 4000
 _FLAT_ENOUGH = 0.2
 """The share of its first slope at which a line search ends."""
@@ -50,6 +51,8 @@ class State(NamedTuple):
     objective: Array
     estimate: Array
     age: Array
+    has_moved: Array
+    """Whether the last step was long enough to change the curvatures of f, and at the start."""
 
 
 class QuasiNewton(Solver):
@@ -59,6 +62,7 @@ class QuasiNewton(Solver):
     """
 
     centres = True
+    is_brief = True
     interval = 25
     max_steps = 10_000
 
@@ -89,7 +93,7 @@ class QuasiNewton(Solver):
         (d, n), tasks = table.shape, table.tasks
         z = jax.lax.cond(jnp.any(x), model.A.apply, lambda _: jnp.zeros(d * tasks), x)
         point, memory = Point(x, z, *model.oracle(z)), jnp.zeros((_MEMORY, len(x)))
-        watched = jnp.full_like(z, jnp.nan)[:: _stride(len(z))]
+        watched = _watched(jnp.full_like(z, jnp.nan))
         unknown = Hessian(watched, jnp.zeros((tasks, n, n)), memory, memory, jnp.int32(0))
         return _state(model, point, unknown, jnp.int32(0))
 
@@ -134,45 +138,47 @@ def _state(model: Model, point: Point, hessian: Hessian, age: Array) -> State:
     squares = model.A.norms() ** 2
     free = jnp.where(ridge > 0, 0, finite(gradient**2 / squares)).sum()
     gap = jnp.where(ridge > 0, (gradient**2 + free * squares / len(ridge)) / ridge, 0).sum() / 2
-    return State(point, gradient, hessian, point.value + model.g.value(point.x), gap, age)
+    return State(point, gradient, hessian, point.value + model.g.value(point.x), gap, age, jnp.bool_(True))
 
 
 @precisely
 def _step(model: Model, state: State) -> State:
-    hessian = _refreshed(model, state.point, state.hessian)
+    hessian = _refreshed(model, state)
     direction = -_inverse_times(model, hessian, state.gradient)
     point = _line_search(model, state.point, direction, jnp.vdot(state.gradient, direction))
     new = _state(model, point, hessian, state.age + 1)
     fell = state.objective - new.objective > 8 * eps() * jnp.abs(state.objective)
     idle = ~fell & ~(new.estimate < state.estimate)
     hessian = _remembering(hessian, point.x - state.point.x, new.gradient - state.gradient)
-    return new._replace(hessian=hessian, estimate=jnp.where(idle, 0, new.estimate))
+    before, after = _watched(state.point.w), _watched(point.w)
+    has_moved = (jnp.abs(after - before).sum() >= _STILL * jnp.abs(after).sum()) & (not model.f.quadratic)
+    return new._replace(hessian=hessian, estimate=jnp.where(idle, 0, new.estimate), has_moved=has_moved)
 
 
-def _watched(f: Form, z: Array, tasks: int) -> Array:
-    """∇²f times a fixed vector, at enough entries to show a change. XLA need compute no others."""
-    probe = jnp.ones_like(z) if f.separable else jnp.tile(jnp.arange(tasks, dtype=z.dtype), len(z) // tasks)
-    return finite(jax.jvp(f.gradient, (z,), (probe,))[1])[:: _stride(len(z))]
+def _watched(vector: Array) -> Array:
+    """Enough of the entries to show a change."""
+    return vector[:: len(vector) // _WATCHED | 1]
 
 
-def _stride(size: int) -> int:
-    return size // _WATCHED | 1
+def _refreshed(model: Model, state: State) -> Hessian:
+    f, table = model.f, _table(model)
+    point, hessian = state.point, state.hessian
 
-
-def _refreshed(model: Model, point: Point, hessian: Hessian) -> Hessian:
-    table = _table(model)
-    watched = _watched(model.f, point.z, table.tasks)
-
-    def afresh() -> Hessian:
+    def afresh(watched: Array) -> Hessian:
         ridge = _ridge(model).reshape(-1, table.tasks)
-        curvatures = sampled_hessian.curvatures(model.f, point.z, table.tasks)
+        weights = sampled_hessian.curvatures(f, point.z, table.tasks)
         typical = finite(jnp.vdot(point.w, point.w) / (2 * jnp.abs(point.value)))  # Exact for least squares.
-        weights = jnp.where(jnp.any(curvatures > 0), curvatures, typical)
-        factors = sampled_hessian.factorise(table, weights, ridge, is_final=model.f.quadratic)
+        factors = sampled_hessian.factorise(table, weights, ridge, typical, is_final=f.quadratic)
         return hessian._replace(curvatures=watched, factors=factors, pairs=jnp.int32(0))
 
-    is_current = jnp.abs(watched - hessian.curvatures).sum() < _STALE * jnp.abs(watched).sum()
-    return jax.lax.cond(is_current, lambda: hessian, afresh)
+    def if_stale() -> Hessian:
+        # ∇²f times a fixed vector. It must not be constant along a row, which f may ignore.
+        probe = jnp.tile(jnp.arange(1.0, table.tasks + 1), table.shape[0])
+        watched = finite(_watched(jax.jvp(f.gradient, (point.z,), (probe,))[1]))
+        is_current = jnp.abs(watched - hessian.curvatures).sum() < _STALE * jnp.abs(watched).sum()
+        return jax.lax.cond(is_current, lambda _: hessian, afresh, watched)
+
+    return jax.lax.cond(state.has_moved, if_stale, lambda: hessian)
 
 
 def _remembering(hessian: Hessian, move: Array, turn: Array) -> Hessian:

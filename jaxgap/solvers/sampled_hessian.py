@@ -11,8 +11,9 @@ import jax.numpy as jnp
 
 from jaxgap.forms.form import Form
 from jaxgap.numerics.rounding import eps, finite
+from jaxgap.numerics.scalar import at
 from jaxgap.numerics.tree import Array
-from jaxgap.operators import Beside, Dense, Operator, Repeated
+from jaxgap.operators import Beside, Dense, Operator, Repeated, tall
 
 _WORK = 6
 """A sample of this many times d/n rows makes a Gram matrix about as dear as a pass over the matrix.
@@ -47,8 +48,8 @@ class Table(NamedTuple):
         return self.parts[0].shape[0], sum(part.shape[1] for part in self.parts)
 
     def rows(self, index: Array | None) -> Array:
-        matrices = (jnp.asarray(part.matrix) for part in self.parts)
-        return jnp.concatenate([matrix if index is None else matrix[index] for matrix in matrices], axis=1)
+        wanted = slice(self.shape[0]) if index is None else index
+        return jnp.concatenate([jnp.asarray(part.rows)[wanted] for part in self.parts], axis=1)
 
 
 def curvatures(f: Form, z: Array, tasks: int) -> Array:
@@ -62,44 +63,76 @@ def curvatures(f: Form, z: Array, tasks: int) -> Array:
     return jnp.maximum(finite(diagonal), 0)
 
 
-def factorise(table: Table, weights: Array, ridge: Array, *, is_final: bool) -> Array:
+def factorise(table: Table, weights: Array, ridge: Array, fallback: Array, *, is_final: bool) -> Array:
     """For each task, the Cholesky factor of about Aᵀ·diag(weights)·A + diag(ridge).
 
-    A Hessian that `is_final` gets the rows that would else be spent on taking it afresh.
+    Where all weights are zero, the `fallback` stands for them. A Hessian that `is_final` gets the rows that
+    would else be spent on taking it afresh.
     """
-    weights = weights + _FLOOR * weights.mean()
     d, n = table.shape
+    means = weights.mean(axis=0)
+    floor = jnp.where(means.any(), _FLOOR * means.mean(), fallback)
     size = max(min(_WORK * d // n, d // 16), _LEAST * n * (3 if is_final else 1), 1024)
-    index, multiples = _sample(weights.sum(axis=1), size)
+    index, multiples = _sample((weights + floor).sum(axis=1), size)
     rows = table.rows(index)
     squares = jnp.concatenate([part.norms() for part in table.parts]) ** 2
     # The sample may have missed the few rows that make up a column.
     missed = jnp.maximum(squares / 2 - multiples @ rows**2, 0)
 
-    def one(task: tuple[Array, Array]) -> Array:
-        weights, ridge = task
-        sampled = multiples * (weights if index is None else weights[index])
-        gram = jnp.tensordot(rows, sampled[:, None] * rows, (0, 0))
-        diagonal = jnp.diag(gram) + weights.mean() * missed + ridge
-        diagonal = jnp.where(diagonal > 0, diagonal * (1 + 8 * len(gram) * eps()), 1)
-        matrix = jnp.where(jnp.eye(len(gram), dtype=bool), diagonal, gram)
+    def one(task: tuple[Array, Array, Array]) -> Array:
+        sampled, mean, ridge = task
+        gram = tall.sum_over_rows(rows, sampled[:, None] * rows)
+        diagonal = jnp.diag(gram) + mean * missed + ridge
+        diagonal = jnp.where(diagonal > 0, diagonal * (1 + 8 * n * eps()), 1)
+        signal = 1 if index is None else _signal(gram, diagonal, len(rows))
+        matrix = jnp.where(jnp.eye(n, dtype=bool), diagonal, signal * gram)
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
-    return jax.lax.map(one, (weights.T, ridge.T))
+    sampled = multiples[:, None] * (floor + (weights if index is None else weights[index]))
+    return jax.lax.map(one, (sampled.T, means + floor, ridge.T))
+
+
+def _signal(gram: Array, diagonal: Array, size: int) -> Array:
+    """The share of the off-diagonal entries to keep: none, if a sample of this size shows only its own noise.
+
+    That noise adds about 1/size to each squared correlation (Ledoit and Wolf, 2004). The share nears one much
+    faster than theirs, since shrinking would hide the small eigenvalues of correlated columns.
+    """
+    n = len(gram)
+    squares = jnp.where(jnp.eye(n, dtype=bool), 0, gram / diagonal * gram / diagonal[:, None]).sum()
+    return 1 - jnp.fmin(1.2 * n * (n - 1) / size / squares, 1) ** 6
+
+
+class _Draw(NamedTuple):
+    """The row that each stratum has reached, and its importance; `left` of the draw is still to go."""
+
+    layer: Array
+    importance: Array
+    left: Array
 
 
 def _sample(importance: Array, size: int) -> tuple[Array | None, Array]:
     """Rows drawn in proportion to their `importance`, or None for all, and how many rows each stands for.
 
-    There is one draw in each stratum, at places that no period in the data can follow.
+    Rows that are `size` apart form a stratum, which so spans data that are sorted. There is one draw in each,
+    at places that no period in the data can follow.
     """
     d = len(importance)
     if 1.5 * size >= d:
         return None, jnp.ones(d)
-    total, strata = jnp.cumsum(importance), jnp.arange(size, dtype=float)
-    width = total[-1] / size
-    index = jnp.searchsorted(total, width * (strata + strata * 0.6180339887 % 1)).clip(max=d - 1)
-    return index, finite(width / importance[index])
+    layers = tall.padded(importance, d + -d % size).reshape(-1, size)
+    totals, strata = layers.sum(axis=0), jnp.arange(size)
+
+    def advance(layer: Array, draw: _Draw) -> _Draw:
+        own = at(layers, layer)
+        moves = (draw.left >= 0) & (own > 0)
+        return _Draw(
+            jnp.where(moves, layer, draw.layer), jnp.where(moves, own, draw.importance), draw.left - own
+        )
+
+    start = _Draw(jnp.zeros_like(strata), totals, totals * (strata * 0.6180339887 % 1))
+    draw = jax.lax.fori_loop(0, len(layers), advance, start)
+    return draw.layer * size + strata, finite(totals / draw.importance)
 
 
 def solve(factors: Array, v: Array) -> Array:

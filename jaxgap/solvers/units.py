@@ -15,7 +15,7 @@ from jaxgap.model import Model
 from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.tree import Array, namespace, on_host, real
 from jaxgap.operators import Beside, Dense, Operator, Repeated, Sparse, Stacked
-from jaxgap.operators.memory import aligned, copied, to_device
+from jaxgap.operators.memory import copied, to_device
 
 _SAMPLE = 256
 """The rows that give the means. Any numbers near the true ones will do."""
@@ -183,16 +183,12 @@ def _are_far(sample: np.ndarray) -> np.ndarray:
 def _centred_dense(A: Dense, spared: int | None = None) -> tuple[Dense, Array]:
     if not on_host(A.matrix):
         means = _means(_sample(A.matrix))
-        matrix = A.matrix - means
-        return A.replace(matrix=matrix, column_norms=jnp.linalg.norm(matrix, axis=0)), means
+        return Dense(A.matrix - means), means
     source, movable = np.asarray(A.matrix), np.arange(A.shape[1]) != spared
     if not np.any(movable & _are_far(_sample(source))):
         return A, np.zeros(A.shape[1], real())
     means = movable * _means(_sample(source))
-    matrix = np.subtract(source, means, out=aligned(A.shape, real()))
-    norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix, dtype=np.float64))
-    matrix, norms = to_device(matrix, copied(norms, real()))
-    return A.replace(matrix=matrix, column_norms=norms), means
+    return Dense.from_numpy(source, means), means
 
 
 def _centred_sparse(A: Sparse) -> tuple[Sparse, Array]:

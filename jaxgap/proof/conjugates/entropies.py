@@ -71,13 +71,16 @@ def multinomial_total(terms: Array, classes: int, weights: Array, roundings: int
 def multinomial_conjugate(u: Inexact, own: Array, weights: Array, roundings: int) -> Array:
     """Σᵢ weightsᵢ·⟨pᵢ, log pᵢ⟩ at the probabilities p = u + own, where `own` marks each row's label."""
     error = u.error + growth(roundings + 4) * jnp.abs(u.value)
+    ends = [u.value + side * error * (1 + growth(16)) for side in (-1, 1)]
 
-    def entropy(side: int) -> Array:
-        end = u.value + side * error * (1 + growth(16))
-        lost = jnp.clip(-end, 0, 1)
-        at_label = (1 - lost) * log_of_rest(jnp.where(lost < 1, lost, 0))
-        return jnp.where(own, at_label, x_log_x(jnp.clip(end, 0, 1)))
+    def off_label(end: Array) -> Array:
+        return x_log_x(jnp.clip(end, 0, 1))
+
+    def at_label(end: Array) -> Array:
+        lost = jnp.clip(-jnp.where(own, end, 0).sum(axis=1, keepdims=True), 0, 1)
+        return (1 - lost) * log_of_rest(jnp.where(lost < 1, lost, 0))
 
     # Each term is convex, so it is largest at an end of its interval; and it is negative.
-    terms = weights * jnp.maximum(entropy(-1), entropy(1)) * (1 - growth(ELEMENTARY + roundings))
+    entropy = jnp.where(own, jnp.maximum(*map(at_label, ends)), jnp.maximum(*map(off_label, ends)))
+    terms = weights * entropy * (1 - growth(ELEMENTARY + roundings))
     return jnp.where(jnp.isnan(u.value.sum()), jnp.inf, rounding.total(terms.ravel()).upper)

@@ -27,11 +27,15 @@ class Admissible(NamedTuple):
 class FreeBlock(Node):
     """F = AN, for the `free` directions of g. Where there are none, None stands for it.
 
-    With a way to `store` a matrix, the columns of F are kept. Else they are reached through `A`.
+    With a way to `store` a matrix, the columns of F are kept. Else they are reached through the part of `A`
+    that holds the `first` coordinate which a direction moves, and all later ones.
     """
+
+    static = ("first",)
 
     def __init__(self, g: Atom, A: Map, free: Free, store: Callable[..., Map] | None):
         self.coordinates, self.basis, self.tilt = jnp.asarray(free.coordinates), free.basis, free.tilt
+        self.first = free.first
         self.slope = self.along(g.free_slope())
         self.matrix, self.column_error = None, None
         if store is None or not A.has_entries:
@@ -50,9 +54,10 @@ class FreeBlock(Node):
     def dimension(self) -> int:
         return len(self.slope.value)
 
-    def along(self, u: Inexact) -> Inexact:
-        """Nᵀu."""
-        own = Inexact(u.value[self.coordinates], u.error[self.coordinates])
+    def along(self, u: Inexact, start: int = 0) -> Inexact:
+        """Nᵀu, given the entries of u from `start` on."""
+        index = self.coordinates - start
+        own = Inexact(u.value[index], u.error[index])
         if self.basis is None:
             return own
         further = rounding.inner(Inexact(u.value[:, None], u.error[:, None]), self.basis.T)
@@ -62,7 +67,8 @@ class FreeBlock(Node):
     def residual(self, A: Map, w: Inexact) -> Inexact:
         """Nᵀ(Aᵀw + s)."""
         if self.matrix is None:
-            pulled = self.along(A.adjoint_with_error(w))
+            part = A.part_from(self.first)
+            pulled = self.along(part.adjoint_with_error(w), A.shape[1] - part.shape[1])
         else:
             pulled = self.matrix.adjoint_with_error(w)
             pulled = Inexact(pulled.value, pulled.error + self.column_error * rounding.norm(w.magnitude))

@@ -42,15 +42,16 @@ class Hull(NamedTuple):
     exact: Array
     margin: Array
     """The radius of an ℓ₁-ball inside the hull of the other residuals."""
-    outer: Cut
-    """It covers the hull of the other cuts."""
+    spread: Array
+    """The other cuts have slopes within this of the middle's value, and offsets of at most `outer_offset`."""
+    outer_offset: Array
 
     @classmethod
     def empty(cls, z: Array) -> "Hull":
         """It has no margin, and so proves nothing."""
         zero = jnp.zeros((), z.dtype)
         blank = Cut(Inexact.exact(jnp.zeros_like(z)), zero)
-        return cls(blank, zero, zero, jnp.bool_(False), zero, blank)
+        return cls(blank, zero, zero, jnp.bool_(False), zero, jnp.zeros_like(z), zero)
 
 
 class _Probe(NamedTuple):
@@ -109,8 +110,8 @@ def surround(f: Atom, A: Map, block: FreeBlock, aim: Callable[[Array], Aim], ste
         batches = np.resize(index[own.stop :], shape), np.resize(sides[own.stop :], shape)
         outer = jax.lax.scan(worse, outer, batches)[0]
     size = rounding.total(middle.residual.magnitude).upper
-    cover = Cut(Inexact(w, outer.spread), outer.offset)
-    return Hull(middle.cut, middle.plain_offset, size, middle.exact, -outer.shortfall, cover)
+    margin = -outer.shortfall
+    return Hull(middle.cut, middle.plain_offset, size, middle.exact, margin, outer.spread, outer.offset)
 
 
 def _worst(found: _Probe, index: Array, sides: Array, w: Array) -> _Worst:
@@ -129,7 +130,8 @@ def _worst(found: _Probe, index: Array, sides: Array, w: Array) -> _Worst:
 
 def cancelled(hull: Hull) -> Admissible:
     """The mix of the middle cut with those around it that has residual zero."""
-    middle, plain_offset, size, exact, margin, outer = hull
+    middle, plain_offset, size, exact, margin, spread, outer_offset = hull
+    outer = Cut(Inexact(middle.slope.value, spread), outer_offset)
     # The hull of the outer residuals holds the ℓ₁-ball of radius `margin`. So it holds −(1 − θ)/θ times
     # the middle's residual once θ ≥ size/(size + margin), and that mix has residual zero. A positive margin
     # also shows that the directions are independent, so that the residual itself is zero.

@@ -45,7 +45,7 @@ class Gram:
         if piecewise is not None and jnp.ndim(piecewise.curvature) == 0:
             weights = piecewise.curvature
         gram = (
-            columns.inner(1.0, jax.vmap(curve, 1, 1)(dense))
+            columns.inner(1.0, jax.vmap(curve, 1, 1)(dense[: len(z)]))
             if weights is None
             else columns.inner(weights, dense)
         )
