@@ -26,7 +26,13 @@ from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.tree import Array, Layout, Node, PyTree, is_eager, is_traced, namespace, on_host, real
 from jaxgap.operators import Identity, Negated, Operator, Stacked, as_matrix, stored_matrix
 from jaxgap.results import Solution
+from jaxgap.terms import WrittenTerm, may_be_bare, written_terms
 from jaxgap.written import resolve
+
+_CHANGED = (
+    "f, g or A has changed since this problem was built, as a function does whose variables are assigned "
+    "again. Bind their values, as in `lambda x, lam=lam: ...`, or build it again."
+)
 
 
 class Problem(Node):
@@ -151,9 +157,27 @@ class Problem(Node):
             self.model.written is None or is_traced(self) or self._is_current()
         ):
             return self._hinted(self._read_cones())
-        model = self.model
-        operator = model.A.top if self.loss is not None and isinstance(model.A, Stacked) else model.A
-        return self._hinted(general.read(self.f, self.g, operator, self.output, self.coef))
+        return self._hinted(general.read(self.f, self.g, self._operator, self.output, self.coef))
+
+    @property
+    def _operator(self) -> Operator:
+        """The model's A, less the rows that carry smooth terms of g."""
+        A = self.model.A
+        return A.top if self.loss is not None and isinstance(A, Stacked) else A
+
+    def terms(self) -> tuple[list[WrittenTerm], list[WrittenTerm], Operator] | None:
+        """The terms of f and of g as written, and A. A problem that was flattened or derived has none."""
+        if "_call" not in vars(self):
+            return None
+        f, g = self._call[:2]
+        A, output = (Identity(self.coef.size), self.coef) if self.is_split else (self._operator, self.output)
+        penalty = [] if g is None else written_terms(as_function(g, "g"), self.coef)
+        return written_terms(as_function(f, "f"), output), penalty, A
+
+    def require_unchanged(self) -> None:
+        """Raises `ValueError` if a bare function would now be read as another."""
+        if any(map(may_be_bare, self._call[:2])) and not is_traced(self) and not self._is_current():
+            raise ValueError(_CHANGED)
 
     def _is_current(self) -> bool:
         with jax.core.eval_context():
@@ -180,10 +204,7 @@ class Problem(Node):
         if "_call" not in vars(self):
             return object.__new__, (Problem,), (vars(self.replace()),)
         if self._built_again() is None:
-            raise pickle.PicklingError(
-                "f, g or A has changed since this problem was built, as a function does whose variables are "
-                "assigned again. Bind their values, as in `lambda x, lam=lam: ...`, or build it again."
-            )
+            raise pickle.PicklingError(_CHANGED)
         return arguments.by_arguments(Problem, self._arguments())
 
     def _arguments(self) -> arguments.Arguments:
@@ -241,10 +262,8 @@ class Problem(Node):
     def _scaled(self, scale: Array) -> "Problem":
         scale = namespace(scale).asarray(scale, real())
         model, scaled = self.model, self.replace(lam=None if self.lam is None else scale * self.lam)
-        operator = model.A.top if self.loss is not None and isinstance(model.A, Stacked) else model.A
-        scaled._assemble(
-            self.loss or model.f, calculus.scaled(scale, self.penalty or model.g), operator, model.layout
-        )
+        penalty = calculus.scaled(scale, self.penalty or model.g)
+        scaled._assemble(self.loss or model.f, penalty, self._operator, model.layout)
         scaled.model = scaled.model.replace(radius=model.radius, redundancy=model.redundancy)
         if self.conic is not None and not self.is_split:
             scaled.conic = self.conic.scaled(scale)

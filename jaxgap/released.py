@@ -54,7 +54,7 @@ MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "functions.separable": ("forms.separable", {}),
     "functions.sets": ("forms.sets", {"DualBall": "forms.norms.DualBall"}),
     "functions.smooth": ("blackbox.gradient_oracle", {"Smooth": "GradientOracle", "nudged": "perturbed"}),
-    "functions.splitting": ("calculus.splitting", {}),
+    "functions.splitting": ("calculus.splitting", {"Term": "calculus.terms.Term"}),
     "functions.unread": ("blackbox.subgradient_oracle", {"Unread": "SubgradientOracle"}),
     "numerics.compilation": ("numerics.compilation", {name: f"numerics.hints.{name}" for name in _HINTS}),
     "numerics.rounding": ("numerics.rounding", {"leeway": "feasibility_tolerance"}),

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxgap.numerics.tree import Array, Node, PyTree, on_host
+from jaxgap.numerics.tree import Array, Node, PyTree, is_traced, on_host
 from jaxgap.status import StatusArray
 
 
@@ -47,6 +47,25 @@ def _brief(value: Any, name: str) -> str:
     return f"[{', '.join(texts)}]" if len(entries) <= 3 else f"[{' … '.join(texts)}; {len(entries)} values]"
 
 
+class _OnDemand:
+    """A field that the result's `_find_<name>` derives when it is first read.
+
+    That is a cache, so the field is None once the result has left a `jit`, or was pickled.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.finder, self.cache = f"_find_{name}", f"_{name}"
+
+    def __get__(self, result: Any, owner: type) -> Any:
+        fields = {} if result is None else vars(result)
+        if self.cache in fields or self.finder not in fields:
+            return fields.get(self.cache)
+        value = fields[self.finder]()
+        if is_traced(result) or not is_traced(value):  # A concrete result outlasts any tracer.
+            fields[self.cache] = value
+        return value
+
+
 class Certificate(Record):
     """A proof that `objective − min D ≤ gap`.
 
@@ -55,6 +74,8 @@ class Certificate(Record):
         lower_bound: a number at most min D; −inf where none was proved.
         gap: `objective − lower_bound`; +inf where no bound was proved. Never NaN or negative.
         dual: the point w behind `lower_bound`, shaped like Ax.
+        term_duals: a dual vector yᵢ for each term hᵢ(Kᵢx) of f and then of g, in the order written and shaped
+            like Kᵢx, with ΣKᵢᵀyᵢ ≈ 0. Results of `solve` and `certify` find them when they are first read.
         status: an integer array that compares with `Status` and prints by name.
         assumptions: sentences that say what the bound rests on, beyond the model of rounding.
         convexity: "proved", or "assumed after probes".
@@ -66,18 +87,14 @@ class Certificate(Record):
     gap: Array
     dual: PyTree
     code: Array
+    term_duals = _OnDemand()
 
     @property
     def status(self) -> Array:
         return np.asarray(self.code).view(StatusArray) if on_host(self.code) else self.code
 
-
-class _OnDemand:
-    """The multipliers of a method that has none of its own. None once the solution has left a `jit`."""
-
-    def __get__(self, solution: Any, owner: type) -> Any:
-        find = None if solution is None else vars(solution).get("_find_multipliers")
-        return None if find is None else find()
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self.replace())
 
 
 class Solution(Certificate):
@@ -96,9 +113,6 @@ class Solution(Certificate):
     steps: Array
     converged: Array
     multipliers = _OnDemand()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self.replace())
 
 
 class Trajectory(Record):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxgap.calculus import splitting
 from jaxgap.calculus.compound import Compound
 from jaxgap.calculus.right_inverses import Lift, Prefixes, PseudoInverse, lift_for
-from jaxgap.calculus.splitting import Term
+from jaxgap.calculus.terms import Term
 from jaxgap.calculus.transformed import feasible_nearby
 from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import CURVED
@@ -33,6 +33,7 @@ _LEAST_TOLERANCE = 1e-10
 class _ConjugateSearch(NamedTuple):
     x: Array
     turns: Array
+    slopes: list[Array]
     value: Array
 
 
@@ -95,25 +96,33 @@ class Composite(Compound):
         return jnp.where(~feasible[0] & feasible[1], cleaned, p)
 
     def conjugate(self, u: Array) -> Array:
-        """By the proximal point method on h − ⟨u, ·⟩, with growing steps."""
-        size = jnp.where(jnp.any(u != 0), jnp.abs(u).max(), 1)
+        return self._search(u, jnp.zeros_like(u)).value
+
+    def best_split(self, u: Array, x: Array) -> list[Array]:
+        """The slopes qᵢ with ΣMᵢᵀqᵢ = u that minimise Σhᵢ*(qᵢ). `x` is a guess of where u touches h."""
+        return self._search(u, x).slopes
+
+    def _search(self, u: Array, guess: Array) -> _ConjugateSearch:
+        """The proximal point method on h − ⟨u, ·⟩, with growing steps."""
+        size, length = (jnp.where(jnp.any(v != 0), jnp.abs(v).max(), 1) for v in (u, guess))
         # A slope on the edge of dom h* makes the multipliers degenerate. An inner solver then finds them only
         # to about the square root of its own accuracy; an exact prox does better.
         tolerance = eps() ** (0.6 if self.exact_prox else 0.5) * size
 
         def turn(search: _ConjugateSearch) -> _ConjugateSearch:
-            step = 4.0**search.turns / size
+            step = 4.0**search.turns * length / size
             x, multipliers = self._resolve(search.x + step * u, step)
             slope, offset = self.cut_by_terms(multipliers, x)
             reached = jnp.abs(slope.value - u).max() <= tolerance
             value = jnp.where(reached, offset + jnp.vdot(u - slope.value, x), jnp.inf)
-            return _ConjugateSearch(x, search.turns + 1, value)
+            return _ConjugateSearch(x, search.turns + 1, multipliers, value)
 
         def unfinished(search: _ConjugateSearch) -> Array:
             return jnp.isinf(search.value) & (search.turns < _CONJUGATE_ROUNDS)
 
-        start = _ConjugateSearch(jnp.zeros_like(u), jnp.zeros(()), jnp.full((), jnp.inf, u.dtype))
-        return jax.lax.while_loop(unfinished, turn, start).value
+        none = [jnp.zeros(term.form.size, u.dtype) for term in self.terms]
+        start = _ConjugateSearch(guess, jnp.zeros(()), none, jnp.full((), jnp.inf, u.dtype))
+        return jax.lax.while_loop(unfinished, turn, start)
 
     def smoothness(self) -> Array | None:
         total = 0.0

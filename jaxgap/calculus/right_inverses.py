@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from jaxgap.calculus.splitting import Term
+from jaxgap.calculus.terms import Term
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import minus, over, rounded
 from jaxgap.numerics.rounding import Inexact, eps, growth

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from jaxgap.calculus.blocks import Blocks
 from jaxgap.calculus.composite import Composite
-from jaxgap.calculus.splitting import Term
+from jaxgap.calculus.terms import Term
 from jaxgap.calculus.transformed import AffineTransformed
 from jaxgap.forms import piecewise_rules
 from jaxgap.forms.envelope import Envelope
@@ -94,8 +94,7 @@ def composed(form: Form, M: Operator) -> Form:
         return selected(form, index, M.shape[1])
     if isinstance(form, PiecewiseQuadratic) and form.symmetric and maps.is_differences(M):
         M = maps.Differences(M.shape[1])
-    terms = [Term(term.form, M if term.map is None else maps.Product(term.map, M)) for term in _terms(form)]
-    return Composite(terms, M.shape[1])
+    return Composite([term.after(M) for term in _terms(form)], M.shape[1])
 
 
 def _terms(form: Form) -> list[Term]:
@@ -103,14 +102,14 @@ def _terms(form: Form) -> list[Term]:
     if isinstance(form, Composite):
         return form.terms
     if not isinstance(form, Blocks):
-        return [Term(form, None)]
+        return [Term(form)]
     terms = []
     for part, index in zip(form.parts, form.indices, strict=True):
-        for h, M in _terms(part):
-            if M is None:
-                terms.append(Term(selected(h, index.array, form.size), None))
+        for term in _terms(part):
+            if term.map is None:
+                terms.append(Term(selected(term.form, index.array, form.size)))
             else:
-                terms.append(Term(h, maps.Product(M, _selection(index.array, form.size))))
+                terms.append(term.after(_selection(index.array, form.size)))
     return terms
 
 
@@ -166,7 +165,7 @@ def _sum(terms: Sequence[Term], size: int) -> Form:
     if len(plain) == 2 and not mapped and (lifted := _with_linear(*plain) or _with_linear(*plain[::-1])):
         return lifted
     plain = plain if len(mapped) < len(terms) else []
-    return Composite([*mapped, *(Term(form, None) for form in plain)], size)
+    return Composite([*mapped, *map(Term, plain)], size)
 
 
 def _with_linear(form: Form, line: Form) -> Form | None:

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.calculus.blocks import Blocks
+from jaxgap.calculus.terms import Term
 from jaxgap.forms.form import Form
 from jaxgap.forms.norms import DualBall, Groups, PNorm
 from jaxgap.forms.piecewise import CURVED, HAS_KINK, PiecewiseQuadratic
 from jaxgap.numerics import descent
-from jaxgap.numerics.rounding import Inexact, eps
-from jaxgap.numerics.running_error import measured
+from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.tree import Array, constant, on_host
-from jaxgap.operators import Operator
 from jaxgap.operators.maps import Differences
 from jaxgap.subsolvers.box_quadratic import minimise_on_box
 from jaxgap.subsolvers.taut_string import total_variation_prox
@@ -23,31 +22,6 @@ from jaxgap.subsolvers.taut_string import total_variation_prox
 _MOST_STEPS = 10_000
 _POWER_STEPS = 30
 _LARGEST_FACTOR = 2000
-
-
-class Term(NamedTuple):
-    """h(Mx); a `map` of None is the identity."""
-
-    form: Form
-    map: Operator | None
-
-    @property
-    def is_mapped_constraint(self) -> bool:
-        return self.form.constrained and self.map is not None
-
-    def apply(self, x: Array) -> Array:
-        return x if self.map is None else self.map.apply(x)
-
-    def adjoint(self, q: Array) -> Array:
-        return q if self.map is None else self.map.adjoint(q)
-
-    def tolerances(self, x: Array, share: float) -> Array:
-        """About share·Σⱼ|Mᵢⱼxⱼ| for each row i: so an error of share·|x| comes out of any operator."""
-        term, x = constant((self, x))
-        return measured(term.apply, Inexact(x, share * jnp.abs(x))).error
-
-    def adjoint_with_error(self, q: Inexact) -> Inexact:
-        return q if self.map is None else self.map.adjoint_with_error(q)
 
 
 def _is_variation(term: Term) -> bool:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from jaxgap.certificates import general, precision
 from jaxgap.certificates.bound import examine
+from jaxgap.certificates.term_duals import with_term_duals
 from jaxgap.conic.solve import with_slope_of
 from jaxgap.dual_search.setup import set_up
 from jaxgap.model import Model
@@ -45,12 +46,12 @@ def certify(problem: Problem, params: PyTree, *, dual: PyTree = None) -> Certifi
     """
     twin = precision.in_float64(check_problem(problem), params, dual)
     if twin is None:
-        return _certify(problem, params, dual)
+        return with_term_duals(problem, _certify(problem, params, dual), params)
     with jax.enable_x64(True):
         certificate = certify(twin, params, dual=dual)
     if certificate.status == Status.INFEASIBLE:
         certificate = precision.restated(problem, twin, certificate, params)
-    return precision.narrowed(certificate)
+    return with_term_duals(problem, precision.narrowed(certificate), params)
 
 
 def _certify(problem: Problem, params: PyTree, dual: PyTree) -> Certificate:

@@ -1,7 +1,6 @@
 """`PrimalDual`: a model as a saddle point of its terms, for `subsolvers/pdhg.py`."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jaxgap.calculus.blocks import Blocks
 from jaxgap.calculus.composite import Composite
 from jaxgap.calculus.right_inverses import Forest
+from jaxgap.calculus.terms import Gather, Term
 from jaxgap.calculus.transformed import AffineTransformed
 from jaxgap.certificates.denoising import TermSlopes
 from jaxgap.forms.form import Form
@@ -84,7 +84,7 @@ class PrimalDual(Solver):
         images = terms.apply(x)
         slopes = [term.form.gradient(image) for term, image in zip(terms.dual, images, strict=True)]
         y = [jnp.zeros_like(image) for image in images]
-        if w is not None and terms.loss and terms.loss[0].image is None:
+        if w is not None and terms.loss and terms.loss[0].map is None:
             y[0] = w
         steps = pdhg.equilibrated(terms.saddle(), pdhg.Pair(x, y), terms.guess())
         return pdhg.start(x, y, steps.rebalanced(_first_weight(terms.dual, images, slopes, steps)))
@@ -105,40 +105,22 @@ class PrimalDual(Solver):
         return jnp.nan_to_num(pdhg.gap_estimate(state), nan=jnp.inf, posinf=jnp.inf)
 
 
-class _Term(NamedTuple):
-    """form(image(x)), for a linear `image`; None is the identity."""
-
-    form: Form
-    image: Callable[[Array], Array] | None = None
-
-    def at(self, x: Array) -> Array:
-        return x if self.image is None else self.image(x)
-
-    def after(self, first: Callable[[Array], Array]) -> "_Term":
-        return _Term(self.form, lambda x: self.at(first(x)))
-
-
-def _split(h: Form, *, finely: bool) -> list[_Term]:
+def _split(h: Form, *, finely: bool) -> list[Term]:
     """h as terms that each have a prox of their own. Split `finely`, unlike blocks get their own steps."""
     if isinstance(h, Blocks) and (not h.exact_prox or (finely and not h.separable)):
-        parts = zip(h.parts, h.indices, strict=True)
-        return [t.after(_taking(index.array)) for part, index in parts for t in _split(part, finely=finely)]
+        parts = zip(h.parts, (Gather(index.array, h.size) for index in h.indices), strict=True)
+        return [term.after(M) for form, M in parts for term in _split(form, finely=finely)]
     if isinstance(h, Composite) and not h.exact_prox:
-        inner = ((term, M) for form, M in h.terms for term in _split(form, finely=finely))
-        return [term if M is None else term.after(M.apply) for term, M in inner]
+        return [term.after(M) for form, M in h.terms for term in _split(form, finely=finely)]
     if isinstance(h, AffineTransformed) and not h.exact_prox:
         shift = jnp.zeros(h.size) + (0 if h.shift is None else h.shift)
         terms = [
-            term._replace(form=AffineTransformed(term.form, factor=h.factor, shift=term.at(shift)))
+            term._replace(form=AffineTransformed(term.form, factor=h.factor, shift=term.apply(shift)))
             for term in _split(h.inner, finely=finely)
         ]
-        tilt = AffineTransformed(PiecewiseQuadratic(h.size), slope=h.slope)
-        return terms if h.slope is None else [*terms, _Term(tilt)]
-    return [_Term(h)]
-
-
-def _taking(index: Array) -> Callable[[Array], Array]:
-    return lambda x: x[index]
+        line = AffineTransformed(PiecewiseQuadratic(h.size), slope=h.slope)
+        return terms if h.slope is None else [*terms, Term(line)]
+    return [Term(h)]
 
 
 class _Terms:
@@ -146,7 +128,7 @@ class _Terms:
 
     def __init__(self, model: Model):
         self.A, self.loss, self.penalty = model.A, _split(model.f, finely=True), _split(model.g, finely=False)
-        plain = [i for i, term in enumerate(self.penalty) if term.image is None]
+        plain = [i for i, term in enumerate(self.penalty) if term.map is None]
         # The primal term is met exactly at each iterate, which suits a constraint.
         self.place = max(plain, key=lambda i: self.penalty[i].form.constrained, default=None)
         if self.place is not None:
@@ -162,7 +144,7 @@ class _Terms:
 
     def apply(self, x: Array) -> list[Array]:
         z = self.A.apply(x)
-        return [term.at(z) for term in self.loss] + [term.at(x) for term in self.penalty]
+        return [term.apply(z) for term in self.loss] + [term.apply(x) for term in self.penalty]
 
     def adjoint(self, y: list[Array]) -> Array:
         own = _gathered(self.penalty, y[len(self.loss) :], self.A.shape[1])
@@ -191,12 +173,12 @@ class _Terms:
         return pdhg.Steps(1 / squares, [jnp.ones(h.size if h.separable else ()) for h, _ in self.dual])
 
 
-def _gathered(terms: list[_Term], y: list[Array], size: int) -> Array:
-    """Σ imageᵢᵀ·yᵢ."""
-    return jax.vjp(lambda x: [term.at(x) for term in terms], jnp.zeros(size))[1](y)[0]
+def _gathered(terms: list[Term], y: list[Array], size: int) -> Array:
+    """ΣMᵢᵀyᵢ."""
+    return jax.vjp(lambda x: [term.apply(x) for term in terms], jnp.zeros(size))[1](y)[0]
 
 
-def _first_weight(terms: list[_Term], images: list[Array], slopes: list[Array], steps: pdhg.Steps) -> Array:
+def _first_weight(terms: list[Term], images: list[Array], slopes: list[Array], steps: pdhg.Steps) -> Array:
     """y has about the length of a slope, and x has to travel about value/slope."""
     value = sum(jnp.abs(term.form.value(image)) for term, image in zip(terms, images, strict=True))
     weight = sum(jnp.sum(slope**2 / step) for slope, step in zip(slopes, steps.dual, strict=True)) / value

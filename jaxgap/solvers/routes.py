@@ -1,6 +1,5 @@
 """When `solve` takes the general route: by name, by default, or after another method has failed."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -89,7 +88,6 @@ def with_multipliers(problem: Problem, solution: Solution) -> Solution:
     if not (problem.model.f.constrained or problem.model.g.constrained or problem.conic is not None):
         return solution.replace(multipliers=())
 
-    @functools.cache
     def find() -> tuple:
         return solve_conic(
             problem, problem.cone_program(), None, 1e-8 if problem.dtype == np.float64 else None

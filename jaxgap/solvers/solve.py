@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgap.certificates.certify import as_objective
 from jaxgap.certificates.denoising import Denoising
+from jaxgap.certificates.term_duals import with_term_duals
 from jaxgap.dual_search.setup import set_up
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, Layout, PyTree, constant, is_eager, is_traced, on_host
@@ -78,7 +79,7 @@ def solve(
 
     solution = to_tolerance(method, check_problem(problem), solver, tol, rtol)
     warn_if_unfinished(problem, solution)
-    return routes.with_multipliers(problem, solution)
+    return with_term_duals(problem, routes.with_multipliers(problem, solution), solution.params)
 
 
 def _solve(

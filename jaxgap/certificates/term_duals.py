@@ -1,0 +1,120 @@
+"""A dual vector yᵢ for each term hᵢ(Kᵢx) as written, with ΣKᵢᵀyᵢ = 0. No bound rests on them.
+
+A result has the dual point w of f, and so the slope −Aᵀw of g. Each is split among the terms of its side.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap import general
+from jaxgap.calculus.composite import Composite
+from jaxgap.calculus.terms import Gather
+from jaxgap.certificates import precision
+from jaxgap.certificates.general import certifying, solved
+from jaxgap.conic.reader import Refusal
+from jaxgap.functions.custom import Custom
+from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.rounding import precisely
+from jaxgap.numerics.tree import Array, Layout, PyTree, constant, on_host
+from jaxgap.operators import Identity, Operator, Stacked
+from jaxgap.problem import Problem
+from jaxgap.terms import WrittenTerm
+
+
+class _Side(NamedTuple):
+    """The terms of f or of g, their argument, and the slope that they share."""
+
+    terms: list[WrittenTerm]
+    point: Array
+    slope: Array
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether there is nothing to split."""
+        return len(self.terms) <= 1 and all(term.map is None for term in self.terms)
+
+    def as_sum(self) -> Composite | None:
+        """The terms, unmerged; None unless each has a prox."""
+        try:
+            terms = [term.read() for term in self.terms]
+        except ValueError:  # A term such as 1/x is convex only within the constraints of the others.
+            return None
+        return None if any(term.form.missing_prox() for term in terms) else Composite(terms, len(self.point))
+
+
+def with_term_duals(problem: Problem, result: precision.Result, params: PyTree) -> precision.Result:
+    """`result`, whose `term_duals` are found when they are first read."""
+    vars(result)["_find_term_duals"] = functools.partial(term_duals, problem, params, result.dual)
+    return result
+
+
+def term_duals(problem: Problem, params: PyTree, dual: PyTree) -> tuple | None:
+    """The duals of the terms of f and then of g; None for a problem that does not know how it was written."""
+    if (twin := precision.in_float64(problem, params, dual)) is not None:
+        with jax.enable_x64(True):
+            duals = term_duals(twin, params, dual)
+        return jax.device_put(precision.in_float32(duals))
+    with jax.enable_x64(problem.dtype == np.float64):
+        if (written := problem.terms()) is None:
+            return None
+        loss, penalty, A = written
+        x, size = constant(problem.ravel(params)), problem.coef.size
+        # A whole objective that was given as f has the slope zero. `dual` is that of the loss inside it.
+        w = np.zeros_like(x) if problem.is_split else constant(problem.output.ravel(dual))
+        z, u = _products(constant(A), x, w)
+        return _split(problem, [_Side(loss, z, w), _Side(penalty, x[:size], u[:size])], A, x)
+
+
+@compiled
+@precisely
+def _products(A: Operator, x: Array, w: Array) -> tuple[Array, Array]:
+    return A.apply(x), -A.adjoint(w)
+
+
+def _split(problem: Problem, sides: list[_Side], A: Operator, x: Array) -> tuple:
+    """By exact proxes; failing that by the cone program; and where that is too dear, by an inner solver."""
+    sums = {i: side.as_sum() for i, side in enumerate(sides) if not side.is_whole}
+    if sums:
+        problem.require_unchanged()
+    if not all(h is not None and h.exact_prox for h in sums.values()):
+        if (duals := _by_cone_program(sides, A, x)) is not None:
+            return duals
+        if None in sums.values():
+            raise ValueError("term_duals needs a cone program that can be solved, or a prox of each term.")
+    found: list[PyTree] = []
+    for i, (terms, point, slope) in enumerate(sides):
+        slopes = _best_split(constant(sums[i]), slope, point) if i in sums else [slope] * len(terms)
+        found += [term.image.unravel(y) for term, y in zip(terms, slopes, strict=True)]
+    return tuple(found)
+
+
+_best_split = compiled(precisely(Composite.best_split))
+
+
+def _by_cone_program(sides: list[_Side], A: Operator, x: Array) -> tuple | None:
+    """With the terms side by side as one loss F, the problem is min F(Kx), whose dual point holds each yᵢ."""
+    loss, penalty = sides
+    coefficients = Gather(np.arange(len(penalty.point)), len(x))
+    terms = [term.after(A) for term in loss.terms] + [term.after(coefficients) for term in penalty.terms]
+    K = functools.reduce(Stacked, [term.map or Identity(len(x)) for term in terms])
+    images = Layout.of(tuple(term.image.example() for term in terms))
+    if not general.is_affordable(K):
+        return None
+
+    def side_by_side(parts: tuple) -> Array:
+        return sum(term.function(z) for term, z in zip(terms, parts, strict=True))
+
+    try:
+        conic = certifying(general.read(Custom(side_by_side), None, K, images, Layout.array(len(x))))
+    except Refusal:
+        return None
+    if conic is None:
+        return None
+    outcome = solved(conic.replace(hint=x)).outcome
+    if on_host(outcome.bound) and outcome.bound == -np.inf:
+        return None
+    return images.unravel(jnp.asarray(outcome.proved.shift_slope, x.dtype))
