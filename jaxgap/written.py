@@ -10,14 +10,14 @@ import numpy as np
 from jaxgap.blackbox.tracing import trace_value
 from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Certifiable
-from jaxgap.functions.base import Composed, Function, Multiple, Resolved, Shifted, Sum, flat
+from jaxgap.functions.base import Composed, Function, Multiple, Resolved, Shifted, Sum, acting_on, flat
 from jaxgap.functions.custom import Custom
 from jaxgap.numerics import rounding
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Layout, Node, is_eager, real
-from jaxgap.operators import Operator, Repeated
+from jaxgap.operators import Operator
 from jaxgap.reader import with_margins
 
 _LARGE = 2**14
@@ -144,12 +144,10 @@ def _read(h: Function, layout: Layout) -> tuple[Form, list[Summand]]:
         if isinstance(h, Multiple):
             return form, [part.times(h.c) for part in parts]
         return form, [part.after(flat(h.b, layout, "b")) for part in parts]
-    if isinstance(h, Composed) and (layout.shape[:1] == h.M.shape[1:] or layout.size == h.M.shape[1]):
-        tasks = layout.shape[1:] if layout.shape[:1] == h.M.shape[1:] else ()
-        inner, count = Layout.array(h.M.shape[0], *tasks), layout.size // h.M.shape[1]
+    if isinstance(h, Composed):
+        M, inner = acting_on(h.M, layout)
         form, parts = _read(h.h, inner)
-        form = h.replace(h=Resolved(form, inner)).form(layout)
-        return form, [part.after(h.M if count == 1 else Repeated(h.M, count)) for part in parts]
+        return h.replace(h=Resolved(form, inner)).form(layout), [part.after(M) for part in parts]
     form = h.form(layout)
     return form, [Summand(form)]
 

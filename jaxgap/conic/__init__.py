@@ -1,4 +1,4 @@
-"""The general route: any convex model as a cone program, its two methods, and the search for its proof.
+"""The general route: any convex model as a cone program, its method, and the search for its proof.
 
 `reader` makes a `ConicModel` when the problem is built. `solve.outcome_of` starts a `Run`, which takes the
 steps of `interior_point`, and has `evidence` hand their last iterate to the package `proof`.

@@ -1,6 +1,5 @@
 """The loop of the general route: follow the central path, prove a bound, measure a point, and decide."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +17,6 @@ _ROUNDS = 7
 _PATIENCE = 5
 _SNAPS = np.array([0, 0.8, 0.6, 0.4])
 """Params are also tried with zeros in place of those below each of these powers of eps, and none."""
-
-Method = Callable[[Arrays, Iterate, Linearisation, Array, Array], interior_point.Step]
 
 
 class Target(NamedTuple):
@@ -97,10 +94,8 @@ class _Round(NamedTuple):
 class Run:
     """One solve of a model whose numbers are all NumPy's or all traced."""
 
-    def __init__(
-        self, model: ConicModel, target: Target, budget: Array, method: Method = interior_point.step
-    ):
-        self.model, self.target, self.budget, self.method = model, target, budget, method
+    def __init__(self, model: ConicModel, target: Target, budget: Array):
+        self.model, self.target, self.budget = model, target, budget
         self.arrays = arrays = Arrays(model.program)
         self.xp, self.traced = arrays.xp, arrays.xp is not np
         hint, weights = model.to_variables(model.hint), _nonlinear_weights(arrays)
@@ -133,7 +128,7 @@ class Run:
 
         def advance(path: CentralPath) -> CentralPath:
             floor = emphasis * self._floor(path.at, path.point, lift)
-            point, length, bend = self.method(arrays, path.point, path.at, floor, emphasis)
+            point, length, bend = interior_point.step(arrays, path.point, path.at, floor, emphasis)
             at = arrays.at(point, emphasis)
             mu = interior_point.complementarity(arrays, point, emphasis)
             is_finite = xp.isfinite(at.objective + at.gradient.sum() + at.rows.sum() + mu) & xp.all(

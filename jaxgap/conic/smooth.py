@@ -1,4 +1,4 @@
-"""The smooth terms as the methods see them: values and derivatives by autodiff, block by block."""
+"""The smooth terms as the method sees them: values and derivatives by autodiff, block by block."""
 
 from typing import NamedTuple
 

@@ -1,5 +1,6 @@
 """Constraints, written as a `where` with an infinite branch."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -30,15 +31,21 @@ class Interval(NamedTuple):
 Conditions = list[Interval | Form] | None
 
 
-def guarded(value: Value) -> tuple[Value, bool, Value] | None:
-    """(test, outcome, branch), where `value` is `branch` if `test` has that outcome, and else +inf."""
+def guard_of(value: Value) -> tuple[Value, bool, Value, float] | None:
+    """(test, outcome, branch, sign): `value` is `branch` if `test` has that outcome, and else sign·inf."""
     if value.name != "select_n" or len(value.inputs) != 3 or not value.inputs[0].degree:
         return None
     test, *cases = value.inputs
-    for outcome in (False, True):
-        if not cases[not outcome].degree and fold(cases[not outcome]).equals(np.inf):
-            return test, outcome, cases[outcome]
+    for way, outcome in itertools.product((1.0, -1.0), (False, True)):
+        if not cases[not outcome].degree and fold(cases[not outcome]).equals(way * np.inf):
+            return test, outcome, cases[outcome], way
     return None
+
+
+def guarded(value: Value) -> tuple[Value, bool, Value] | None:
+    """(test, outcome, branch) of a constraint: a guard whose other branch is +inf."""
+    guard = guard_of(value)
+    return guard[:3] if guard is not None and guard[3] > 0 else None
 
 
 def conjuncts(test: Value, outcome: bool) -> list[tuple[Value, bool]]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from jaxgap.numerics.segments import ranges
 from jaxgap.numerics.tree import Array
 from jaxgap.reader import moves
 from jaxgap.reader.graph import Value, everything, is_linear, remembered
@@ -129,30 +130,41 @@ def has_fill(value: Value) -> bool:
     return fill is not None and not np.isnan(fill)
 
 
+@remembered
+def origins(value: Value) -> np.ndarray | None:
+    """Where each entry of a move is from, among the entries of its float operands; None if unknown."""
+    sizes = [math.prod(shape) * v.is_float for v, shape in zip(value.inputs, value.shapes, strict=True)]
+    has_unknown_index = any(not v.is_float and (v.degree or fold(v).traced) for v in value.inputs)
+    if has_unknown_index or sum(sizes) >= 2 ** np.finfo(value.dtype).nmant:
+        return None
+
+    def moved(first: int) -> np.ndarray:
+        numbers = np.split(np.arange(first, first + sum(sizes), dtype=value.dtype), np.cumsum(sizes)[:-1])
+        operands = [
+            own if v.is_float else fold(v).value for v, own in zip(value.inputs, numbers, strict=True)
+        ]
+        return moves.move(value, operands).ravel()
+
+    # An entry that is filled in, for an index out of bounds, does not follow the numbering.
+    places = moved(0)
+    is_filled = np.any(moved(1) - places != 1) if has_fill(value) else np.isnan(places).any()
+    return None if is_filled else places.astype(np.int64)
+
+
 def _move(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
-    operands, first, ranges = [], 1, []
-    for source, shape in zip(value.inputs, value.shapes, strict=True):
-        if source.is_float:
-            operands.append(np.arange(first, first + math.prod(shape), dtype=value.dtype))
-            ranges.append((source, first, first := first + math.prod(shape)))
-        elif fold(source).traced:
-            return None
-        else:
-            operands.append(fold(source).value)
-    if first > 2 ** np.finfo(value.dtype).nmant or has_fill(value):
+    if (places := origins(value)) is None:
         return None
-    origins = moves.move(value, operands).ravel()
-    if not np.all(origins >= 1):  # An index out of bounds gives NaN.
-        return None
-    origins = origins[share.cols].astype(np.int64)
-    if len(ranges) == 1:
-        return [(ranges[0][0], share._replace(cols=origins - 1))]
-    moved = share._replace(cols=origins)
-    parts = [
-        (v, start, moved.take(np.flatnonzero((start <= origins) & (origins < stop))))
-        for v, start, stop in ranges
+    moved, parts, start = share._replace(cols=places[share.cols]), [], 0
+    operands = [
+        (v, math.prod(shape)) for v, shape in zip(value.inputs, value.shapes, strict=True) if v.is_float
     ]
-    return [(source, part._replace(cols=part.cols - start)) for source, start, part in parts]
+    if len(operands) == 1:
+        return [(operands[0][0], moved)]
+    for source, size in operands:
+        own = moved.take(np.flatnonzero((start <= moved.cols) & (moved.cols < start + size)))
+        parts.append((source, own._replace(cols=own.cols - start)))
+        start += size
+    return parts
 
 
 def _through(share: Share, matrix: scipy.sparse.csr_array) -> tuple[Share, np.ndarray] | None:
@@ -161,7 +173,7 @@ def _through(share: Share, matrix: scipy.sparse.csr_array) -> tuple[Share, np.nd
     if lengths.sum() > _LARGEST_JOIN:
         return None
     index = np.repeat(np.arange(len(lengths)), lengths)
-    places = np.arange(len(index)) + (matrix.indptr[share.cols] - np.cumsum(lengths) + lengths)[index]
+    places = ranges(matrix.indptr[share.cols], lengths)
     return share.take(index)._replace(cols=matrix.indices[places].astype(np.int64)), places
 
 

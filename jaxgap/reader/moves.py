@@ -31,3 +31,9 @@ def reduction_targets(value: Value) -> np.ndarray:
     (shape,), axes = value.shapes, value.step.params["axes"]
     kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
     return np.broadcast_to(np.arange(math.prod(kept)).reshape(kept), shape).ravel()
+
+
+def running_lines(value: Value) -> np.ndarray:
+    """The positions of a running sum or maximum, in the order of its run along the last axis."""
+    lines = np.moveaxis(np.arange(value.size).reshape(value.shapes[0]), value.step.params["axis"], -1)
+    return lines[..., ::-1] if value.step.params["reverse"] else lines

@@ -5,7 +5,7 @@ import numpy as np
 from jaxgap.numerics.jaxpr import COMPARISONS, SMOOTH
 from jaxgap.reader.graph import Value, ancestors, remembered
 from jaxgap.reader.numbers import fold
-from jaxgap.reader.pieces import exponent
+from jaxgap.reader.pieces import exponent, is_square
 
 UNKNOWN, NON_NEGATIVE, POSITIVE = range(3)
 
@@ -29,8 +29,7 @@ def sign(value: Value) -> int:
     signs = [sign(v) for v in value.inputs if v.is_float] or [UNKNOWN]
     if (fill := value.step.params.get("fill_value")) is not None:
         signs.append(int(not fill < 0) + int(not fill <= 0))
-    squared = value.name == "mul" and value.inputs[0] is value.inputs[1]
-    if value.name in ("abs", "sqrt", "svd") or squared or (exponent(value) or 1) % 2 == 0:
+    if value.name in ("abs", "sqrt", "svd") or is_square(value) or (exponent(value) or 1) % 2 == 0:
         return max(NON_NEGATIVE, signs[0] * (value.name != "svd"))
     if value.name == "max":
         return max(signs)

@@ -47,7 +47,7 @@ class PrimalRecovery(Node):
             self.kink, self.gain = g.kink, 1 / (g.curvature + self.rho)
 
     def enter(self, model: Model, u: Array, centre: Array) -> Array:
-        """The v that belongs to the slopes u, next to the point `interior_slope`."""
+        """The v that belongs to the slopes u, next to the point `centre`."""
         g = model.g.as_piecewise()
         if g is None:
             step = _LONG_STEP * self.gain

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxgap.conic.reader import ordered
 from jaxgap.conic.reader.builder import ONE, Builder
-from jaxgap.conic.reader.linear import inexact, is_affine, origins
+from jaxgap.conic.reader.linear import inexact, is_affine
 from jaxgap.conic.reader.patterns import are_same
 from jaxgap.numerics.matrix import Matrix, pick
 from jaxgap.reader.graph import Value, ancestors, evaluate, remembered, shaped
+from jaxgap.reader.linear import origins
 from jaxgap.reader.numbers import fold
 
 

@@ -6,12 +6,14 @@ import math
 import numpy as np
 
 from jaxgap.conic.reader.inverses import fraction_of, solved_matrix
-from jaxgap.conic.reader.linear import is_affine, is_linear_step, origins
+from jaxgap.conic.reader.linear import is_affine, is_linear_step
 from jaxgap.conic.reader.patterns import determined
 from jaxgap.conic.reader.powers import rational
+from jaxgap.reader.conditions import guard_of
 from jaxgap.reader.graph import Value, ancestors, remembered
+from jaxgap.reader.linear import origins
 from jaxgap.reader.numbers import fold
-from jaxgap.reader.pieces import exponent
+from jaxgap.reader.pieces import exponent, is_square
 from jaxgap.reader.signs import POSITIVE, sign
 
 ORDER = ("lt", "le", "gt", "ge")
@@ -50,21 +52,9 @@ _CONIC = {Kind.LINEAR, Kind.KINK, Kind.BRANCHES, Kind.EXTREME, Kind.ORDERED}
 _EPIGRAPHS = {Kind.NORM, Kind.POWER_NORM, Kind.RATIO, Kind.MEAN, Kind.FRACTION, Kind.SOLVE}
 
 
-def guard_of(value: Value) -> tuple[Value, bool, Value, float] | None:
-    """(test, outcome, branch, sign): `value` is `branch` if `test` has that outcome, and else sign·inf."""
-    if value.name != "select_n" or len(value.inputs) != 3 or not value.inputs[0].degree:
-        return None
-    test, *cases = value.inputs
-    for outcome in (False, True):
-        for way in (1.0, -1.0):
-            if not cases[not outcome].degree and fold(cases[not outcome]).equals(way * np.inf):
-                return test, outcome, cases[outcome], way
-    return None
-
-
 def squared(value: Value) -> Value | None:
     """The value of which this is the square; without its `abs`."""
-    if exponent(value) != 2 and not (value.name == "mul" and value.inputs[0] is value.inputs[1]):
+    if not is_square(value):
         return None
     base = value.inputs[0]
     return base.inputs[0] if base.name == "abs" else base

@@ -16,6 +16,7 @@ from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, namespace, on_host, real
 from jaxgap.reader import moves, numbers
 from jaxgap.reader.graph import Value, evaluate, is_linear, remembered
+from jaxgap.reader.linear import origins
 from jaxgap.reader.numbers import Number, fold
 
 RowsOf = Callable[[Value], Matrix]
@@ -93,29 +94,6 @@ def _select(value: Value, rows_of: RowsOf) -> Matrix:
     return rows
 
 
-@remembered
-def origins(value: Value) -> np.ndarray | None:
-    """Where each entry of a move is from, among the entries of its float operands; None if unknown."""
-    if any(not v.is_float and (v.degree or fold(v).traced) for v in value.inputs):
-        return None
-
-    def moved(first: int) -> np.ndarray:
-        operands = []
-        for source, shape in zip(value.inputs, value.shapes, strict=True):
-            size = math.prod(shape) * source.is_float
-            operands.append(
-                np.arange(first, first + size, dtype=value.dtype) if source.is_float else fold(source).value
-            )
-            first += size
-        return moves.move(value, operands).ravel()
-
-    if sum(map(math.prod, value.shapes)) >= 2 ** np.finfo(value.dtype).nmant:
-        return None
-    # An entry that is filled in, for an index out of bounds, does not follow the numbering.
-    places = moved(0)
-    return places.astype(int) if value.name != "gather" or np.all(moved(1) == places + 1) else None
-
-
 def _move(value: Value, rows_of: RowsOf) -> Matrix | None:
     if (places := origins(value)) is None:
         return None
@@ -135,10 +113,8 @@ def _scatter_add(value: Value, rows_of: RowsOf) -> Matrix | None:
 
 
 def _cumsum(value: Value, rows_of: RowsOf) -> Matrix:
-    (shape,), params = value.shapes, value.step.params
-    _check_size(value, value.size * shape[params["axis"]])
-    lines = np.moveaxis(np.arange(value.size).reshape(shape), params["axis"], -1)
-    lines = lines[..., ::-1] if params["reverse"] else lines
+    lines = moves.running_lines(value)
+    _check_size(value, value.size * lines.shape[-1])
     later, earlier = (lines[..., index].ravel() for index in np.tril_indices(lines.shape[-1]))
     return Matrix.of(later, earlier, Inexact(1.0, 0.0), value.size) @ rows_of(value.inputs[0])
 

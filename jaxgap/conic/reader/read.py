@@ -11,7 +11,7 @@ from jaxgap.conic.objective import Test, WrittenObjective
 from jaxgap.conic.reader.assemble import MisplacedLogarithm, assemble
 from jaxgap.conic.reader.builder import Cones, Refusal
 from jaxgap.conic.reader.conditions import Comparison, comparisons, constrain
-from jaxgap.conic.reader.kinds import Kind, Kinds, guard_of
+from jaxgap.conic.reader.kinds import Kind, Kinds
 from jaxgap.conic.reader.linear import is_affine
 from jaxgap.conic.reader.loops import straightened
 from jaxgap.conic.reader.respelled import Respelled
@@ -19,6 +19,7 @@ from jaxgap.conic.reader.smooth import arguments_of
 from jaxgap.conic.reader.values import Values
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, Fixed, on_host, real
+from jaxgap.reader.conditions import guarded
 from jaxgap.reader.graph import Graph, ancestors
 
 Objective = Callable[[Array, Array], Array]
@@ -38,8 +39,7 @@ def read(objective: Objective, size: int, shifts: int, *, roundings: int = 0) ->
     try:
         return _by_cones_or_autodiff(graph, size, roundings)
     except Refusal as refusal:
-        guards = (guard_of(value) for value in ancestors([graph.output]) if value.degree)
-        refusal.has_constraints = any(guard is not None and guard[3] > 0 for guard in guards)
+        refusal.has_constraints = any(map(guarded, ancestors([graph.output])))
         raise
 
 

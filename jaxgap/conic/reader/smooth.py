@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxgap.conic.reader.builder import ONE, Outputs
 from jaxgap.conic.reader.kinds import Kind, Kinds
-from jaxgap.conic.reader.linear import is_affine, origins
+from jaxgap.conic.reader.linear import is_affine
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
@@ -17,6 +17,7 @@ from jaxgap.numerics.tree import Array, namespace, real
 from jaxgap.proof.conic.program import SmoothTerm
 from jaxgap.reader import moves
 from jaxgap.reader.graph import Value, ancestors, evaluate
+from jaxgap.reader.linear import origins
 
 
 def arguments_of(value: Value, kinds: Kinds) -> list[Value]:

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxgap.conic.reader import atoms, inverses, linear, ordered, powers, smooth
 from jaxgap.conic.reader.builder import ONE, Builder, Outputs, ProductColumns, Refusal
-from jaxgap.conic.reader.kinds import Kind, Kinds, factored, guard_of, power_of_sum, same_as, squared
+from jaxgap.conic.reader.kinds import Kind, Kinds, factored, power_of_sum, same_as, squared
 from jaxgap.conic.reader.patterns import determined
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.reader import moves
+from jaxgap.reader.conditions import guard_of
 from jaxgap.reader.graph import Graph, Value
 from jaxgap.reader.pieces import exponent
 from jaxgap.reader.signs import sign, without_clipping
@@ -114,9 +115,7 @@ class Values:
             if any(np.isin(guard.columns, rows.cols).any() for guard in self.guards):
                 cause = "A running maximum of terms that may be infinite can't be read."
                 raise Refusal(value, f"{cause} Add their `where(condition, 0, inf)` as a term of its own.")
-            lines = np.moveaxis(np.arange(value.size).reshape(value.shapes[0]), value.step.params["axis"], -1)
-            lines = lines[..., ::-1] if value.step.params["reverse"] else lines
-            rows = atoms.running_maximum(self.builder, rows, lines, value)
+            rows = atoms.running_maximum(self.builder, rows, moves.running_lines(value), value)
         return rows if is_max else -rows
 
     def _ordered(self, value: Value) -> Matrix:
