@@ -2,9 +2,10 @@
 
 import functools
 import importlib
+import inspect
 import sys
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 _HINTS = ("has_native", "native")
 MOVED: dict[str, tuple[str, dict[str, str]]] = {
@@ -73,6 +74,47 @@ FORM_METHODS = {
 }
 OPERATOR_METHODS = {"pull": "adjoint_with_error", "push": "apply_with_error"}
 SOLVER_METHODS = {"cramped": "needs_resize", "rigid": "with_fixed_shapes"}
+
+
+class _OldName:
+    """`centred` in the class `owner`."""
+
+    def __init__(self, owner: Any):
+        self.owner = owner
+
+    def __get__(self, form: Any, kind: type) -> Any:
+        if type(form) is self.owner:
+            return form.coercive
+        value = self.owner.coercive  # It is asked of the class, or through `super()`.
+        return value.__get__(form, kind) if isinstance(value, property) else value
+
+    def __set__(self, form: Any, value: bool) -> None:
+        form.coercive = value
+
+
+class Centred:
+    """Lets a form call `coercive` by its old name, in its class, `static`, `replace` and pickles too."""
+
+    def __init_subclass__(cls: Any) -> None:
+        alias = _OldName(cls)
+        if not isinstance(own := inspect.getattr_static(cls, "centred", alias), _OldName):
+            cls.coercive = own
+        cls.centred = alias
+        if "centred" in cls.static:
+            cls.static = (*cls.static, "coercive")
+        super().__init_subclass__()
+
+    def replace(self, **changes: Any) -> Self:
+        return super().replace(**_with_coercive(changes))  # type: ignore[misc]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_with_coercive(state))
+
+
+def _with_coercive(attributes: dict[str, Any]) -> dict[str, Any]:
+    if "centred" in attributes:
+        attributes["coercive"] = attributes.pop("centred")
+    return attributes
 
 
 def restore_paths() -> None:

@@ -21,7 +21,7 @@ class GradientOracle(Oracle, Proximable, Curvature, Dualisable):
     static = ("separable", "quadratic")
     smooth = True
     exact_prox = False
-    centred = False
+    coercive = False
 
     def __init__(
         self,

@@ -21,7 +21,7 @@ def with_inscribed_ball(form: ProxOracle) -> ProxOracle:
     if form.strongly_convex and form.exact is not None:
         return form
     room = concretely(_room, constant(form))
-    return form.replace(room=room, centred=on_host(room) and not np.any(room.centre))
+    return form.replace(room=room, coercive=on_host(room) and not np.any(room.centre))
 
 
 def _typical_slopes(form: ProxOracle, base: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ class OwnProx(Proximable):
     """`reading` gives the values and every bound; `declared` only steers, by its prox."""
 
     constrained = _from_reading("constrained")
-    centred = _from_reading("centred")
+    coercive = _from_reading("coercive")
     bounded_below = _from_reading("bounded_below")
     strongly_convex = _from_reading("strongly_convex")
     protocols_from = _from_reading("protocols_from")

@@ -42,7 +42,7 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisabl
     `relaxed` is None, or the program without its constraints, which rounding may make a projection miss.
     """
 
-    static = ("separable", "strongly_convex", "centred", "constrained")
+    static = ("separable", "strongly_convex", "coercive", "constrained")
     has_rules = is_on_trust = False  # Its cuts are no tangents by autodiff.
 
     def __init__(
@@ -59,7 +59,7 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisabl
         self.program, self.size, self.relaxed = program, size, relaxed
         self.exact, self.conjugated, self.separable = exact, conjugated, separable
         self.modulus, self.strongly_convex = modulus, modulus is not None
-        self.constrained, self.centred = True, self.strongly_convex
+        self.constrained, self.coercive = True, self.strongly_convex
         self.room: InscribedBall | None = None
 
     def _is_feasible(self, x: Array) -> Array:
@@ -198,7 +198,7 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisabl
         return lax.while_loop(more, turn, (jnp.ones(()), jnp.bool_(True), jnp.int32(0)))[0]
 
     def interior_slope(self, scale: Array) -> Array:
-        if self.centred or self.room is None:
+        if self.coercive or self.room is None:
             return jnp.zeros(self.size)
         centre = self.room.centre
         shrink = jnp.fmin(jnp.linalg.norm(scale) / jnp.linalg.norm(centre), 1)

@@ -50,7 +50,7 @@ class Composite(Compound):
         self.constrained, self.exact_prox = any(h.constrained for h in forms), self.order is not None
         self.separable = self.exact_prox and len(plain) == len(forms) and all(h.separable for h in forms)
         self.bounded_below = all(h.bounded_below for h in forms)
-        self.centred = self.bounded_below and all(forms[i].centred for i in self.lift.takers)
+        self.coercive = self.bounded_below and all(forms[i].coercive for i in self.lift.takers)
         free = self.lift.free().dimension
         self.strongly_convex = any(h.strongly_convex and h.free().dimension == free for h in plain)
 
@@ -205,12 +205,12 @@ class Composite(Compound):
         return [DualDomain.of(h).interior_slope(scale if M is None else through(h, M)) for h, M in self.terms]
 
     def interior_slope(self, scale: Array) -> Array:
-        if self.centred:
+        if self.coercive:
             return jnp.zeros(self.size)
         return sum(term.adjoint(c) for term, c in zip(self.terms, self._centres(scale), strict=True))
 
     def interior_slope_error(self) -> Array:
-        if self.centred:
+        if self.coercive:
             return jnp.zeros(self.size)
         pairs = zip(self.terms, self._centres(jnp.ones(self.size)), strict=True)
         slopes = (

@@ -195,7 +195,7 @@ def lift_for(terms: Sequence[Term], size: int) -> Lift:
     rows = {i: np.delete(np.arange(t.form.size), frees[i].coordinates) for i, t in enumerate(terms)}
     rows = {i: own for i, own in rows.items() if len(own)}
     # A square charges a residual at second order; a norm has room in every direction, and a cone does not.
-    room = lambda h: (h.closed_form, h.strongly_convex, h.centred, not h.constrained)
+    room = lambda h: (h.closed_form, h.strongly_convex, h.coercive, not h.constrained)
     owners = np.full(size, -1)
     for i in sorted(rows, key=lambda i: room(terms[i].form)):
         if terms[i].map is None and frees[i].basis is None:

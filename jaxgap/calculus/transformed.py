@@ -1,4 +1,4 @@
-"""Any form, scaled, shifted and tilted."""
+"""Any form, scaled and shifted, plus a linear term."""
 
 from typing import Any
 
@@ -38,7 +38,7 @@ class AffineTransformed(Compound):
         vars(self).update(inherited([inner]))
         self.balanced = inner.balanced if slope is None else 0
         if slope is not None:
-            self.centred, self.bounded_below = inner.strongly_convex and not inner.free().dimension, False
+            self.coercive, self.bounded_below = inner.strongly_convex and not inner.free().dimension, False
 
     def members(self) -> list[Form]:
         return [self.inner]
@@ -132,8 +132,8 @@ class AffineTransformed(Compound):
         if (inner := Blockwise.of(self.inner).scalars()) is None:
             return None
         prox = lambda t, step, p: p[0]._prox(lambda t, step: inner.prox(t, step, p[1]), t, step)
-        tilt = lambda t, outer: 0.0 if outer.slope is None else outer.slope * t
-        value = lambda t, p: p[0]._times(inner.value(p[0]._moved(t), p[1])) + tilt(t, p[0])
+        linear = lambda t, outer: 0.0 if outer.slope is None else outer.slope * t
+        value = lambda t, p: p[0]._times(inner.value(p[0]._moved(t), p[1])) + linear(t, p[0])
         return Scalars(prox, value, (self.replace(inner=None), inner.parameters))
 
     def norm(self, x: Array, *, dual: bool = False) -> Array | None:

@@ -74,14 +74,14 @@ def from_weaker_penalty(model: Model, block: FreeColumns | None, x: Array, fallb
 
     def attempt(last: _Round) -> _Round:
         turn = last.number
-        weight = 1 - 0.5 ** (turn + 1.0) if g.centred else 0.5
+        weight = 1 - 0.5 ** (turn + 1.0) if g.coercive else 0.5
         scale = jnp.where(norms > 0, norms, 1) * jnp.where(size > 0, size, 1) / 8
         scale *= (0.7 if f.quadratic else 0.25) ** turn
-        tilt = (1 - weight) * DualDomain.of(g).interior_slope(scale)
+        pull = (1 - weight) * DualDomain.of(g).interior_slope(scale)
 
         def oracle(y: Array) -> tuple[Array, Array]:
             point = model.point(unit * y)
-            return point.value + jnp.vdot(tilt, point.x), unit * (A.adjoint(point.w) + tilt)
+            return point.value + jnp.vdot(pull, point.x), unit * (A.adjoint(point.w) + pull)
 
         def prox(y: Array, rate: Array) -> Array:
             return g.prox(unit * y, weight * rate * unit**2) / unit
@@ -93,7 +93,9 @@ def from_weaker_penalty(model: Model, block: FreeColumns | None, x: Array, fallb
 
     # With more columns than rows there is often no interior at all, so less is spent on the search.
     rounds = 5 if A.shape[1] > A.shape[0] else 8
-    unfound = fallback if g.centred else fallback._replace(conjugate_bound=fallback.conjugate_bound + jnp.inf)
+    unfound = (
+        fallback if g.coercive else fallback._replace(conjugate_bound=fallback.conjugate_bound + jnp.inf)
+    )
 
     def unfinished(last: _Round) -> Array:
         return (last.number < rounds) & ~last.anchor.feasible

@@ -134,10 +134,10 @@ def _search(
 
     def advance(search: _Search) -> _Search:
         step, found = propose(search)
-        tilt = jnp.vdot(block.slope.value, step.y)
+        rise_of_g = jnp.vdot(block.slope.value, step.y)
 
         def rise(length: Array) -> Array:
-            return jnp.vdot(slope(search.z + length * step.move), step.move) + tilt
+            return jnp.vdot(slope(search.z + length * step.move), step.move) + rise_of_g
 
         length = _line_search(rise, -step.descent, step.wanted)
         z = jnp.where(length > 0, search.z + length * step.move, search.z)

@@ -56,7 +56,7 @@ def _compute(model: Model, x: Array) -> Setup:
     enough = model.f.bounded_below or _found(setup)
     hopeless = setup.block is not None and not setup.block.cancellable
     # The bottom of f has w ≈ 0, which is an anchor only if zero is inside dom g*.
-    return setup if hopeless or (model.g.centred and enough) else _deepen(model, x, setup)
+    return setup if hopeless or (model.g.coercive and enough) else _deepen(model, x, setup)
 
 
 def set_up(model: Model, x: Array) -> Setup | None:
@@ -66,7 +66,7 @@ def set_up(model: Model, x: Array) -> Setup | None:
     other leaves can't inherit it. `x` is used only if f is infinite at zero.
     """
     f, g = model.f, model.g
-    is_anchored_at_zero, free = f.bounded_below and g.centred, g.free()
+    is_anchored_at_zero, free = f.bounded_below and g.coercive, g.free()
     is_light = free.dimension == 0 or are_intercepts(model.A, free.first)
     is_light |= free.dimension == 1 and model.A.stored <= _SMALL
     if is_anchored_at_zero and is_light and f.closed_form and g.closed_form:

@@ -16,11 +16,11 @@ from jaxgap.proof.protocols import Free
 if TYPE_CHECKING:
     from jaxgap.forms.piecewise import PiecewiseQuadratic
 
-TRAITS = ("smooth", "quadratic", "separable", "constrained", "exact_prox", "closed_form", "centred",
+TRAITS = ("smooth", "quadratic", "separable", "constrained", "exact_prox", "closed_form", "coercive",
           "bounded_below", "strongly_convex")  # fmt: skip
 
 
-class Form(Node):
+class Form(released.Centred, Node):
     """A closed convex function h on vectors of length `size`.
 
     The traits are structure. They are class attributes, properties, or attributes named in `static`.
@@ -42,7 +42,7 @@ class Form(Node):
     """`prox` is right to rounding, and not the result of an inner solver."""
     closed_form: bool = False
     """`cut` and `tighten` cost about as much as `value`, and are tight."""
-    centred: bool = True
+    coercive: bool = True
     """Zero is in the relative interior of dom h*: h grows in every direction that is not free."""
     bounded_below: bool = False
     """`cut` of a zero slope has exactly that slope, and a finite offset."""

@@ -43,7 +43,7 @@ class Weighted(Separable):
 
     static = ("roundings",)
     smooth = True
-    centred = False
+    coercive = False
     bounded_below = True
 
     def __init__(self, y: Array, weights: Array = 1.0):
@@ -123,44 +123,44 @@ class BinomialLoss(Weighted):
     def _logistic(self) -> LogisticLoss:
         return LogisticLoss(self.y, self.weights).replace(roundings=self.roundings)
 
-    def _tilt(self) -> Inexact:
+    def _linear_slope(self) -> Inexact:
         """The slope of the linear term."""
         return rounded(self.weights * self.minority * self.y, self.roundings + 3)
 
     def terms(self, x: Array) -> Array:
-        return self._logistic().terms(x) + self._tilt().value * x
+        return self._logistic().terms(x) + self._linear_slope().value * x
 
     def formula(self, x: Array) -> Array:
-        return self._logistic().formula(x) + jnp.sum(self._tilt().value * x)
+        return self._logistic().formula(x) + jnp.sum(self._linear_slope().value * x)
 
     def gradient(self, x: Array) -> Array:
-        return self._logistic().gradient(x) + self._tilt().value
+        return self._logistic().gradient(x) + self._linear_slope().value
 
     def terms_above(self, x: Inexact) -> Array:
-        tilt, error = self._tilt()
-        linear = rounded(tilt * x.value, 1, (jnp.abs(tilt) + error) * x.error + error * jnp.abs(x.value))
+        slope, error = self._linear_slope()
+        linear = rounded(slope * x.value, 1, (jnp.abs(slope) + error) * x.error + error * jnp.abs(x.value))
         return add(Inexact.exact(self._logistic().terms_above(x)), linear).upper
 
     def slopes(self) -> Interval:
-        tilt = self._tilt().value
+        slope = self._linear_slope().value
         other = -self.y * self.weights * (1 - self.minority)
-        xp = namespace(tilt, other)
-        ends = xp.minimum(tilt, other), xp.maximum(tilt, other)
+        xp = namespace(slope, other)
+        ends = xp.minimum(slope, other), xp.maximum(slope, other)
         # m ≤ ½, so 1 − m has no more relative error than m, and one rounding.
         return rounded(ends[0], self.roundings + 4), rounded(ends[1], self.roundings + 4)
 
     def conjugate_terms(self, u: Array) -> Array:
-        untilted = self._per_weight(-self.y * (u - self._tilt().value))
-        return self._logistic().conjugate_terms(-self.y * self.weights * jnp.clip(untilted, 0, 1))
+        of_logistic = self._per_weight(-self.y * (u - self._linear_slope().value))
+        return self._logistic().conjugate_terms(-self.y * self.weights * jnp.clip(of_logistic, 0, 1))
 
     def conjugate_above(self, u: Inexact) -> Array:
-        return self._logistic().conjugate_above(minus(u, self._tilt()))
+        return self._logistic().conjugate_above(minus(u, self._linear_slope()))
 
     def maximiser(self, u: Array) -> Array:
-        return self._logistic().maximiser(u - self._tilt().value)
+        return self._logistic().maximiser(u - self._linear_slope().value)
 
     def prox(self, x: Array, step: Array) -> Array:
-        return self._logistic().prox(x - step * self._tilt().value, step)
+        return self._logistic().prox(x - step * self._linear_slope().value, step)
 
     def smoothness(self) -> Array:
         return self._logistic().smoothness()

@@ -24,7 +24,7 @@ class MultinomialLoss(Proximable, Certifiable, Curvature, Dualisable):
     static = ("balanced", "roundings")
     smooth = True
     closed_form = True
-    centred = False
+    coercive = False
     bounded_below = True
 
     def __init__(self, labels: Array, classes: int, weights: Array = 1.0):

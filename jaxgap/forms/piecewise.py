@@ -30,7 +30,7 @@ class PiecewiseQuadratic(Separable):
     and a further `doubt[name]` away where a part came from a sum that may have cancelled.
     """
 
-    static = ("kinds", "roundings", "smooth", "quadratic", "constrained", "strongly_convex", "centred",
+    static = ("kinds", "roundings", "smooth", "quadratic", "constrained", "strongly_convex", "coercive",
               "bounded_below", "even")  # fmt: skip
     left: Array = 0.0
     right: Array = 0.0
@@ -66,15 +66,15 @@ class PiecewiseQuadratic(Separable):
         kinds = HAS_KINK * (low != high) + CURVED * curved + BOUNDED * (floor | roof)
         low = np.where(curved | floor, -np.inf, low + 2 * _known(self.doubt.get("left", 0), 0))
         high = np.where(curved | roof, np.inf, high - 2 * _known(self.doubt.get("right", 0), 0))
-        centred = np.all((low < 0) & (high > 0) | (low == 0) & (high == 0))
-        self.declare(kinds, bool(centred), bool(np.all((low <= 0) & (high >= 0))))
+        coercive = np.all((low < 0) & (high > 0) | (low == 0) & (high == 0))
+        self.declare(kinds, bool(coercive), bool(np.all((low <= 0) & (high >= 0))))
 
-    def declare(self, kinds: Array, centred: bool, bounded_below: bool) -> "PiecewiseQuadratic":
+    def declare(self, kinds: Array, coercive: bool, bounded_below: bool) -> "PiecewiseQuadratic":
         """Sets the traits of a new form, for a maker that knows more of traced parts than they show."""
         kinds = np.asarray(kinds, np.int8)
         kinds = kinds.flat[0] if kinds.min() == kinds.max() else kinds
         self.kinds, self.affine = Fixed(kinds), mask(kinds == 0)
-        self.centred, self.bounded_below = centred, bounded_below
+        self.coercive, self.bounded_below = coercive, bounded_below
         self.constrained = self.any(BOUNDED)
         self.smooth = self.quadratic = not self.any(HAS_KINK | BOUNDED)
         self.strongly_convex = self.any(CURVED) and bool(np.all((kinds & CURVED > 0) | (kinds == 0)))

@@ -30,7 +30,7 @@ def _leaves(parts: dict[str, Array]) -> dict[str, Array]:
 def _like(model: PiecewiseQuadratic, new: PiecewiseQuadratic, kinds: Array = None) -> PiecewiseQuadratic:
     """`new` with the traits of `model`, which its own parts may be too traced to show."""
     new.even = model.even
-    return new.declare(model.kinds.array if kinds is None else kinds, model.centred, model.bounded_below)
+    return new.declare(model.kinds.array if kinds is None else kinds, model.coercive, model.bounded_below)
 
 
 def scaled(c: Array, h: PiecewiseQuadratic) -> PiecewiseQuadratic:
@@ -47,7 +47,7 @@ def scaled(c: Array, h: PiecewiseQuadratic) -> PiecewiseQuadratic:
     if on_host(new):
         return new
     new = _like(h, new, np.where(np.asarray(c) == 0, h.kinds.array & BOUNDED, h.kinds.array))
-    new.centred &= not h.constrained
+    new.coercive &= not h.constrained
     return new
 
 
@@ -112,12 +112,12 @@ def merged(a: PiecewiseQuadratic, b: PiecewiseQuadratic) -> PiecewiseQuadratic |
     kinds = kind_a | kind_b
 
     def confines(h: PiecewiseQuadratic, other: PiecewiseQuadratic) -> bool:
-        return h.centred and other.bounded_below and bool(np.all((h.kinds.array > 0) | (kinds == 0)))
+        return h.coercive and other.bounded_below and bool(np.all((h.kinds.array > 0) | (kinds == 0)))
 
     curved = bool(np.all(kinds & CURVED))
     new.even = a.even and b.even and not new.has("kink")
-    centred = curved or (a.centred and b.centred) or confines(a, b) or confines(b, a)
-    return new.declare(kinds, centred, curved or (a.bounded_below and b.bounded_below))
+    coercive = curved or (a.coercive and b.coercive) or confines(a, b) or confines(b, a)
+    return new.declare(kinds, coercive, curved or (a.bounded_below and b.bounded_below))
 
 
 def _near(end: Inexact, bound: Array) -> Array:

@@ -73,7 +73,7 @@ class DualDomain(_Protocol):
     """It can lead a search into dom h*, as a penalty must."""
 
     def interior_slope(self, scale: Array) -> Array:
-        """A slope in the relative interior of dom h*; zero for a `centred` h.
+        """A slope in the relative interior of dom h*; zero for a `coercive` h.
 
         Where the domain is a cone it lies about `scale[j]` inside. PROOF: along the free directions it
         is the slope of h, to within `interior_slope_error`, whatever the scale.

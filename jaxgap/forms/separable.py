@@ -175,17 +175,17 @@ def _into(x: Array, ends: Interval) -> Array:
 class Conjugate(Separable):
     """h* for a `Separable` h. `words` is its formula, with {x} for the argument, where it has a name."""
 
-    static: ClassVar[tuple[str, ...]] = ("smooth", "constrained", "centred", "bounded_below", "words")
+    static: ClassVar[tuple[str, ...]] = ("smooth", "constrained", "coercive", "bounded_below", "words")
 
     def __init__(self, primal: Separable, words: str | None = None):
         self.primal, self.size, self.words = primal, primal.size, words
         self.smooth = primal.strongly_convex and primal.affine is None
-        self.constrained, self.centred = not self.smooth, not primal.constrained
+        self.constrained, self.coercive = not self.smooth, not primal.constrained
         low, high = (end.value for end in primal.domain())
         self.bounded_below = not on_host(low, high) or bool(np.all((low <= 0) & (high >= 0)))
         if on_host(low, high):
             self.affine = mask(np.equal(low, high))
-            self.centred = bool(np.all((low < 0) & (high > 0) | (low == 0) & (high == 0)))
+            self.coercive = bool(np.all((low < 0) & (high > 0) | (low == 0) & (high == 0)))
 
     def terms(self, x: Array) -> Array:
         return self.primal.conjugate_terms(x)

@@ -12,7 +12,7 @@ class Spectral(Proximable, Dualisable):
 
     static = ("side",)
     constrained = True
-    centred = False
+    coercive = False
 
     def __init__(self, side: int):
         self.side, self.size = side, side * side

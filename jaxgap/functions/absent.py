@@ -58,5 +58,5 @@ def _unmasked(f: Form, absent: np.ndarray) -> Form:
     ):
         return f
     if isinstance(f, PiecewiseQuadratic):
-        return f.replace().declare(f.kinds.array.max(), f.centred, f.bounded_below)
+        return f.replace().declare(f.kinds.array.max(), f.coercive, f.bounded_below)
     return f.replace(affine=None)

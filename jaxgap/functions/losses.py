@@ -141,7 +141,7 @@ class SquaredHinge(Loss):
         xp = namespace(y)
         ends = xp.where(y > 0, -np.inf, 0), xp.where(y > 0, 0, np.inf)
         form = Envelope(y, weights, 0.5, ends, "Σ wⱼ·max(0, 1 − yⱼ·({x})ⱼ)²")
-        return form.replace(centred=False)
+        return form.replace(coercive=False)
 
 
 class Huber(Loss):
@@ -160,7 +160,7 @@ class Huber(Loss):
 
     def _form(self, y: Array, weights: Array) -> Form:
         ends = -self.delta, self.delta
-        return Envelope(y, weights, 1.0, ends, "Σ wⱼ·huber({x} − y)ⱼ").replace(centred=True)
+        return Envelope(y, weights, 1.0, ends, "Σ wⱼ·huber({x} − y)ⱼ").replace(coercive=True)
 
 
 class Quantile(Loss):

@@ -69,7 +69,7 @@ def _form(piece: Piece, weights: Number, size: int) -> PiecewiseQuadratic | None
     right = right.unless(left.value > right.value) if hidden else right
     curvature = curvature.unless(curvature.value < 0) if curvature.traced else curvature
     form = piecewise_of(size, left=left, right=right, kink=piece.kink, curvature=curvature)
-    form.centred &= not hidden or piece.slopes[1].equals(-left) or (-piece.slopes[1]).equals(left)
+    form.coercive &= not hidden or piece.slopes[1].equals(-left) or (-piece.slopes[1]).equals(left)
     if factor is not None:
         form = piecewise_rules.scaled(factor, form.replace(roundings=2 * SHARP))
     return form if constant.is_zero else piecewise_rules.merged(form, piecewise_of(size, constant=constant))

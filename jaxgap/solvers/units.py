@@ -130,7 +130,7 @@ def _centred(model: Model) -> tuple[Operator, Centring | None]:
     if A.sharded or not len(free := g.free().coordinates):
         return A, None
     if isinstance(A, Dense):
-        return _against_own_column(A, free) if g.centred else (A, None)
+        return _against_own_column(A, free) if g.coercive else (A, None)
     # Further rows of a stacked operator feed a smooth penalty, which leaves out the intercept too.
     top = A.top if isinstance(A, Stacked) else A
     if not isinstance(top, Beside) or free[-1] != A.shape[1] - 1:

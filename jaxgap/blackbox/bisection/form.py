@@ -22,15 +22,15 @@ _LOOSENESS = 2.0**-8
 class Bisection(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
     """h(x) = Σⱼ φⱼ(xⱼ) for any convex `terms`, which are +inf where they give NaN."""
 
-    static: ClassVar[tuple[str, ...]] = ("smooth", "constrained", "centred", "bounded_below")
+    static: ClassVar[tuple[str, ...]] = ("smooth", "constrained", "coercive", "bounded_below")
     separable = True
 
     def __init__(self, terms: Terms, size: int, seen: DomainSample, *, smooth: bool):
         self.terms, self.size, self.smooth = terms, size, smooth
         self.inside, self.far, self.slopes = seen.inside, seen.far, seen.slopes
         self.constrained = not on_host(seen) or bool(np.isinf(seen.slopes).any())
-        self.centred = on_host(seen) and bool(np.all((seen.slopes[0] < 0) & (seen.slopes[1] > 0)))
-        self.bounded_below = self.centred
+        self.coercive = on_host(seen) and bool(np.all((seen.slopes[0] < 0) & (seen.slopes[1] > 0)))
+        self.bounded_below = self.coercive
 
     def value(self, x: Array) -> Array:
         return self.terms.value(x).sum()

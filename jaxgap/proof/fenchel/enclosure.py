@@ -51,8 +51,8 @@ def enclosed(f: Atom, correction: Correction, aim: Callable[[Array], Aim], z: Ar
     def excess(cut: Cut) -> Array:
         return rounding.add(Inexact.exact(cut.offset), value, rounding.inner(cut.slope, -z)).upper
 
-    tilt = rounding.total(delta * jnp.abs(z)).upper
-    offset = rounding.upper_sum(middle.offset, tilt, *jax.vmap(excess)(sides))
+    along_z = rounding.total(delta * jnp.abs(z)).upper
+    offset = rounding.upper_sum(middle.offset, along_z, *jax.vmap(excess)(sides))
     offset = f.tighten(Cut(box, jnp.where(jnp.isnan(offset), jnp.inf, offset)))
     found = jnp.all(between | (delta == 0)) & jnp.isfinite(middle.offset + sides.offset.sum() + offset)
     cut = Cut(Inexact(box.value, jnp.where(found, box.error, 0)), jnp.where(found, offset, jnp.inf))
