@@ -336,5 +336,19 @@ def _is_sparse(program: ConeProgram) -> bool:
         return False
     if any(gram.is_long(np.array(len(term.directions())), size) for term in program.smooth):
         return False
-    long = float(long_rows(program.rows, size).sum())
-    return 20 * long**2 * (long / 3 + kept) < long * kept**2 + (kept + equalities) ** 3 / 1.5
+    is_long = long_rows(program.rows, size)
+    long = float(is_long.sum())
+    dense = long * kept**2 + (kept + equalities) ** 3 / 1.5
+    if dense <= DEAR_STEP and is_long[equalities:].any() and _has_weak_pivots(program, is_long):
+        return False
+    return 20 * long**2 * (long / 3 + kept) < dense
+
+
+def _has_weak_pivots(program: ConeProgram, is_long: np.ndarray) -> bool:
+    """Whether some variables may be held by long inequalities alone, as in a wide LP or SVM.
+
+    Those rows only border a sparse factor. It meets the rest first, which becomes singular as μ falls.
+    """
+    rows, columns = program.rows, program.columns
+    is_epigraph = (rows.cols >= columns.kept) & (rows.cols < columns.variables)
+    return program.width == columns.affine or is_long[rows.rows[is_epigraph]].sum() > 1
