@@ -32,6 +32,10 @@ def _softplus_by_root(t):
 WRITTEN = {
     "jnp": jnp,
     "take": lambda z, index, fill: jnp.take(z, index, mode="fill", fill_value=fill),
+    "read": lambda t, index: t[index],
+    "window": lambda t, start: lax.dynamic_slice_in_dim(jnp.concatenate([t, t[:2]]), start, len(t)),
+    "added": lambda t, index: jnp.zeros_like(t).at[index].add(t, mode="promise_in_bounds"),
+    "segment_sum": lambda t, index: jax.ops.segment_sum(t, index, len(t)),
     "smoothed_by_scan": lambda t: lax.scan(lambda last, t: (last / 2 + t,) * 2, 0 * t[0], t)[1],
     "logsumexp": lambda t: jax.nn.logsumexp(t, axis=1),
     "stop_gradient": lax.stop_gradient,
@@ -48,6 +52,14 @@ def plain(xp):
     def softplus(t, shift=0.0):
         return xp.logaddexp(0.0, t + shift)
 
+    def read(t, index):
+        """A negative index counts from the end, and one that is still out of bounds is clipped."""
+        return t[xp.clip(xp.where(index < 0, index + len(t), index), 0, len(t) - 1)]
+
+    def added(t, index):
+        """An index out of bounds is dropped."""
+        return xp.where(np.arange(len(t))[:, None] == index, t, 0).sum(axis=1)
+
     def smoothed(t):
         lags = np.subtract.outer(*[np.arange(len(t))] * 2)
         return np.tril(0.5 ** np.abs(lags)) @ t
@@ -59,6 +71,10 @@ def plain(xp):
     return {
         "jnp": xp,
         "take": lambda z, index, fill: xp.where(index < len(z), z[index % len(z)], fill),
+        "read": read,
+        "window": lambda t, start: t[(xp.minimum(start, 2) + np.arange(len(t))) % len(t)],
+        "added": added,
+        "segment_sum": added,
         "smoothed_by_scan": smoothed,
         "logsumexp": logsumexp,
         "stop_gradient": lambda t: t,
