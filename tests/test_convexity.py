@@ -5,13 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
+import scipy.special
 from jax.scipy import special
+from judges import in_numpy
 from spellings import LOSSES, PENALTIES, A, D, N, bits, counts, norm, signs, y
 
 import jaxgap as jg
 from jaxgap.blackbox import probes
+from jaxgap.blackbox.bisection import Terms
 from jaxgap.blackbox.oracle import oracles
 from jaxgap.blackbox.tracing import trace_value
+from jaxgap.numerics import jaxpr
 from jaxgap.numerics.tree import Layout
 from jaxgap.reader import read
 from jaxgap.reader.convexity import Convexity, Formulas
@@ -209,3 +214,49 @@ def test_a_saddle_is_found_at_the_point_and_a_minimum_is_left_alone():
 def test_a_function_of_positive_definite_matrices_is_not_refused():
     form = form_of(lambda z: -jnp.linalg.slogdet(z[:25].reshape(5, 5))[1], "g")
     assert not any(oracle.proved for oracle in oracles(form)) and oracles(form)
+
+
+def log_bessel(t):
+    return np.log(scipy.special.i0e(t)) + np.abs(t)
+
+
+@pytest.mark.parametrize(
+    ("role", "term", "plain"),
+    [
+        ("loss", lambda t: jnp.log(special.i0(t)), log_bessel),
+        ("penalty", lambda t: jnp.log(special.i0(t)), log_bessel),
+        (
+            "penalty",
+            lambda t: jnp.log(special.i0e(t - 1)) + 2 * abs(t - 1),
+            lambda t: log_bessel(t - 1) + abs(t - 1),
+        ),
+    ],
+)
+def test_a_bessel_function_is_not_refused_for_the_kinks_in_its_formula(term, plain, role):
+    h, targets = lambda t: jnp.sum(term(t)), np.array([0.0, 0.3, 1.2, -2.0])
+    pair = (h, jg.Ridge(1.0).shift(targets)) if role == "loss" else (jg.LeastSquares(targets), h)
+    solution = jg.solve(jg.Problem(*pair, like=targets))
+    least = 0.0
+    for target in targets:
+        objective = lambda t, target=target: plain(t) + (t - target) ** 2 / 2
+        least += min(objective(1.0), scipy.optimize.minimize_scalar(objective, tol=1e-12).fun)
+    assert solution.converged and least - 1e-5 <= solution.lower_bound <= least
+
+
+def test_no_scalar_function_hides_a_kink_from_the_one_sided_slopes():
+    """A wrong slope would refute a convex function. Each is compared with a difference to that side."""
+    names = sorted(
+        name for name in jaxpr.ELEMENTARY - {"atan2", "integer_pow", "pow"} if hasattr(jax.lax, name)
+    )
+    t, side, step = np.repeat([-1.0, 0.0, 1.0], 2), np.tile([-1.0, 1.0], 3), 1e-7
+    for name in names:
+        terms = Terms.of(getattr(jax.lax, name), [], [])
+        run = lambda t, side, terms=terms: (
+            terms.limit(t, side),
+            terms.value(t),
+            terms.value(t + side * step),
+        )
+        limit, here, there = in_numpy(run, t, side)
+        usable = np.isfinite([limit.slope, here, there]).all(axis=0)
+        difference = side[usable] * (there[usable] - here[usable]) / step
+        np.testing.assert_allclose(limit.slope[usable], difference, atol=1e-5, err_msg=name)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from judges import optimum
+from judges import in_numpy, optimum
 from scipy import optimize, special
 
 import jaxgap as jg
@@ -180,3 +180,47 @@ def test_a_loss_may_draw_from_a_key():
     np.testing.assert_allclose(
         jg.solve(jg.Problem(loss, jg.Ridge(1.0), X), rtol=1e-12).params, best, atol=1e-5
     )
+
+
+SMALL, TARGET = np.sin(np.arange(24.0) ** 2).reshape(8, 3), np.cos(np.arange(8.0))
+FOURIER = np.fft.fft(np.eye(8))[:5]
+power = lambda c: jnp.sum(c.real**2 + c.imag**2)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda z: power(jnp.fft.rfft(z)[1:] - FOURIER[1:] @ TARGET),
+        lambda z: jnp.sum(jnp.abs(jnp.fft.rfft(z - TARGET)[np.arange(1, 5)]) ** 2),
+        lambda z: power(FOURIER[1:] @ z - FOURIER[1:] @ TARGET),
+    ],
+    ids=["parts", "modulus", "matrix"],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_loss_may_pass_through_complex_numbers(loss):
+    M, z = np.vstack([FOURIER[1:].real, FOURIER[1:].imag]), SMALL[:, 0]
+    slope, offset = in_numpy(jg.Problem(loss, like=z).model.f.tangent, z)
+    expected = 2 * M.T @ M @ (z - TARGET)
+    assert np.all(np.abs(slope.value - expected) <= slope.error) and slope.error.max() < 1e-9
+    assert 0 <= offset - (expected @ z - np.sum((M @ (z - TARGET)) ** 2)) < 1e-9
+
+
+LEAK_CHECKED = {
+    "smooth": lambda: (lambda z: jnp.sum(jnp.sqrt(1 + (z - TARGET) ** 2)), lambda x: jnp.abs(x).sum()),
+    "probed": lambda: (lambda z: (z - TARGET) @ jnp.arctan(z - TARGET), lambda x: jnp.sum(jnp.abs(x) ** 1.5)),
+    "with a rule": lambda: (
+        lambda z: jnp.sum(jax.nn.relu(z - TARGET) ** 2) + by_vjp(W[:8], z),
+        jg.Ridge(1.0),
+    ),
+    "with a prox": lambda: (
+        jg.LeastSquares(TARGET),
+        jg.Custom(lambda x: x @ x / 2, lambda x, t: x / (1 + t)),
+    ),
+    "general": lambda: (lambda z: jnp.sort(z - TARGET)[-2:].sum(), lambda x: x @ x),
+}
+
+
+@pytest.mark.parametrize("name", LEAK_CHECKED)
+def test_no_tracer_outlives_its_trace(name):
+    with jax.checking_leaks():
+        assert jg.solve(jg.Problem(*LEAK_CHECKED[name](), SMALL), rtol=1e-3).converged

@@ -48,17 +48,19 @@ def trace(fn: Callable[..., PyTree], name: str, layout: Layout, *scalars: Any) -
 
 def trace_value(fn: Callable[[PyTree], Array], name: str, layout: Layout) -> Program:
     """The program of a function with a real scalar value, whose data are checked."""
-    results = []
+    wrong_results = []  # In words, since a tracer must not outlive its trace.
 
     def scalar(x: PyTree) -> Array:
-        results.append(value := fn(x))
-        return jnp.asarray(value, real()).reshape(()) if _is_scalar(value) else 0.0
+        if _is_scalar(value := fn(x)):
+            return jnp.asarray(value, real()).reshape(())
+        found = f"a {value.dtype} array of shape {value.shape}" if hasattr(value, "dtype") else None
+        wrong_results.append(found or type(value).__name__)
+        return 0.0
 
     program = trace(scalar, name, layout)
-    if not _is_scalar(value := results[0]):
-        found = f"a {value.dtype} array of shape {value.shape}" if hasattr(value, "dtype") else None
+    if wrong_results:
         raise TypeError(
-            f"{name} must return one real scalar, but it returns {found or type(value).__name__}. "
+            f"{name} must return one real scalar, but it returns {wrong_results[0]}. "
             "Add up its terms with jnp.sum, and return nothing else."
         )
     for array in program.arrays:

@@ -19,6 +19,9 @@ from jaxgap.numerics.code import Operation, is_float
 from jaxgap.numerics.rounding import Inexact, relative
 from jaxgap.numerics.tree import Array, PyTree, real
 
+_COMPLEX_ROUNDINGS = 4
+"""What one rounding becomes among complex numbers, where a product alone is off by up to √5."""
+
 
 def measured(fn: Callable[..., PyTree], *args: Inexact, coarse_data: bool = False) -> PyTree:
     """`fn` at the values of `args`, with each array of its result replaced by an `Inexact`.
@@ -82,7 +85,10 @@ def _apply(operation: Operation, inputs: list[Inexact]) -> list[Inexact]:
     floats = list(filter(is_float, operation.results))
     # Low-precision arithmetic on the data alone defines the data; on the argument, it is an error.
     spacing = max((float(jnp.finfo(result.dtype).eps) for result in floats if varies), default=0.0)
-    step = _Step(operation.name, operation.params, operation, max(1.0, spacing / rounding.eps()))
+    coarseness = max(1.0, spacing / rounding.eps())
+    if any(result.dtype.kind == "c" for result in floats):
+        coarseness *= _COMPLEX_ROUNDINGS
+    step = _Step(operation.name, operation.params, operation, coarseness)
     kind = Inexact if varies else _Data
     if operation.name in ("bitcast_convert_type", "and", "or", "xor"):
         return [kind(*_bitwise(step, *inputs))]
@@ -95,6 +101,7 @@ def _apply(operation: Operation, inputs: list[Inexact]) -> list[Inexact]:
 @jax.jit
 def _settled(value: Array, error: Array) -> Array:
     """An infinite value is exact. An error of NaN, as from 0·inf, is unbounded: a maximum would drop it."""
+    error = error.real  # It may have been through an operation on complex numbers.
     return jnp.where(jnp.isinf(value), 0, jnp.where(error >= 0, error, jnp.inf))
 
 
@@ -120,7 +127,10 @@ def _bitwise(step: _Step, *args: Inexact) -> Inexact:
 
 
 def _isometry(step: _Step, a: Inexact) -> list[Inexact]:
-    return [Inexact(step(a.value)[0], a.error)]
+    (value,) = step(a.value)
+    if step.name == "abs" and a.value.dtype.kind == "c":
+        return step.rounded(value, a.error, 2 * _COMPLEX_ROUNDINGS)
+    return [Inexact(value, a.error)]
 
 
 def _sum(step: _Step, *args: Inexact) -> list[Inexact]:

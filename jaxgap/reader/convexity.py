@@ -8,6 +8,7 @@ import functools
 import math
 import operator
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
@@ -210,6 +211,8 @@ def _range(numbers: Array) -> Range:
 
 
 def _range_of(value: Value) -> Range:
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        return LINE
     if not (number := fold(value)).traced:
         return _range(np.asarray(number.value, np.float64))
     if is_square(value) or value.name in ("abs", "exp", "sqrt"):

@@ -14,7 +14,8 @@ from jaxgap.reader.graph import Value, ancestors, is_linear
 from jaxgap.reader.numbers import ZERO, Number, choose, fold
 from jaxgap.reader.pieces import Piece, piece_of
 
-_SINGULAR_AT = {"abs": 0, "sign": 0, "sqrt": 0, "rsqrt": 0, "log": 0, "pow": 0, "lgamma": 0, "log1p": -1}
+_SINGULAR_AT = dict.fromkeys(("abs", "sign", "sqrt", "rsqrt", "log", "pow", "lgamma", "bessel_i0e"), 0)
+_SINGULAR_AT["log1p"] = -1
 
 
 def _steps(value: Value) -> list[Value]:

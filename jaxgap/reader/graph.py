@@ -260,6 +260,8 @@ def _degree(value: Value) -> float:
         return 0
     if is_linear(value):
         return max(degrees)
+    if value.dtype != real():  # Such as a complex matrix times the argument.
+        return math.inf
     if value.name == "mul" or value.kind == "product":
         return sum(degrees)
     power = 2 if value.name == "square" else value.step.params.get("y", 0) * (value.name == "integer_pow")

@@ -21,7 +21,7 @@ from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Node, namespace, real
 from jaxgap.proof.conjugates.bisection import Sample
 
-_BRANCHES = COMPARISONS | {"abs", "sign", "max", "min", "clamp"}
+_BRANCHES = COMPARISONS | {"abs", "sign", "max", "min", "clamp", "bessel_i0e"}
 
 
 class Limit(NamedTuple):
@@ -136,7 +136,10 @@ def _limit(program: Program, t: Array, side: Array, *parameters: Array) -> tuple
         if operation.name == "clamp":
             low, x, high = args
             return [branch("min", branch("max", x, low), high)]
-        return [branch(operation.name, *(*args, _Dual(jnp.zeros_like(args[0].value)))[:2])]
+        zero = _Dual(jnp.zeros_like(args[0].value))
+        if operation.name == "bessel_i0e":
+            return [_scaled_bessel(branch("abs", args[0], zero))]
+        return [branch(operation.name, *(*args, zero)[:2])]
 
     constants = [_Dual(jnp.asarray(constant)) for constant in program.constants()]
     (result,) = program.code.run([_Dual(t, side), *map(_Dual, parameters)], constants, differentiate)
@@ -159,6 +162,12 @@ def _branch(name: str, a: _Dual, b: _Dual) -> _Dual:
         return _Dual(jnp.abs(a.value), jnp.where(left < 0, -a.rate, a.rate), overflow)
     rate = jnp.where((left > right) == (name == "max"), _rate(a), _rate(b))
     return _Dual((jnp.maximum if name == "max" else jnp.minimum)(a.value, b.value), rate, overflow)
+
+
+def _scaled_bessel(size: _Dual) -> _Dual:
+    """exp(−|t|)·I₀(t), from |t|. It has the kink of |t|, which in I₀ cancels that of exp(|t|)."""
+    value = jax.lax.bessel_i0e(size.value)
+    return _Dual(value, (jax.lax.bessel_i1e(size.value) - value) * size.rate, size.overflow)
 
 
 def _smooth(operation: Operation, args: list[_Dual]) -> _Dual:
