@@ -1,6 +1,5 @@
 """Losses of the predictions z. Each is a sum over samples, not a mean, and takes sample `weights`."""
 
-import functools
 import math
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxgap.forms.piecewise import HAS_KINK, PiecewiseQuadratic, as_leaf
 from jaxgap.functions.absent import with_targets_filled
 from jaxgap.functions.base import Function, number
 from jaxgap.functions.labels import categories, signs, signs_and_minority
+from jaxgap.functions.shared import shared_piecewise
 from jaxgap.numerics import inputs
 from jaxgap.numerics.arithmetic import rounded
 from jaxgap.numerics.tree import Array, Layout, namespace, on_host, real
@@ -75,13 +75,8 @@ class LeastSquares(Loss):
 
     def _form(self, y: Array, weights: Array) -> Form:
         if self.weights is None:
-            return _half_square(len(y), real()).replace(kink=as_leaf(y))
+            return shared_piecewise(len(y), curvature=1.0).replace(kink=as_leaf(y))
         return PiecewiseQuadratic(len(y), kink=y, curvature=weights)
-
-
-@functools.lru_cache(64)
-def _half_square(size: int, _dtype: np.dtype) -> PiecewiseQuadratic:
-    return PiecewiseQuadratic(size, curvature=1.0)
 
 
 class Logistic(Loss):

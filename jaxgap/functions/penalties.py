@@ -1,6 +1,5 @@
 """Penalties on the params. Each acts on all entries of an array or a pytree, unless it says otherwise."""
 
-import functools
 import math
 from typing import Any
 
@@ -13,6 +12,7 @@ from jaxgap.forms.norms import Groups, NuclearNorm, PNorm, exponent
 from jaxgap.forms.piecewise import CURVED, HAS_KINK, PiecewiseQuadratic
 from jaxgap.functions.base import Function, entrywise, flat, number, through
 from jaxgap.functions.labels import categories
+from jaxgap.functions.shared import shared_piecewise
 from jaxgap.numerics import inputs
 from jaxgap.numerics.arithmetic import rounded
 from jaxgap.numerics.tree import Array, Fixed, Layout, PyTree, namespace, on_host, real
@@ -33,17 +33,7 @@ class Penalty(Function):
 
 
 def _absolute(size: int) -> PiecewiseQuadratic:
-    return _absolute_in(size, real())
-
-
-@functools.lru_cache(64)
-def _absolute_in(size: int, _dtype: np.dtype) -> PiecewiseQuadratic:
-    return PiecewiseQuadratic(size, left=-1.0, right=1.0, roundings=0)
-
-
-@functools.lru_cache(64)
-def _half_square_in(size: int, _dtype: np.dtype) -> PiecewiseQuadratic:
-    return PiecewiseQuadratic(size, curvature=1.0, roundings=0)
+    return shared_piecewise(size, left=-1.0, right=1.0, roundings=0)
 
 
 def _pins(pinned: np.ndarray) -> PiecewiseQuadratic:
@@ -97,7 +87,7 @@ class Ridge(Entrywise):
     """
 
     def _term(self, size: int) -> PiecewiseQuadratic:
-        return _half_square_in(size, real())
+        return shared_piecewise(size, curvature=1.0, roundings=0)
 
 
 class ElasticNet(Entrywise):
