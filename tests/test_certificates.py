@@ -10,11 +10,15 @@ import scipy.sparse
 from judges import logistic, optimum, squares, synthetic, tolerance
 
 import jaxgap as jg
+from jaxgap import calculus
+from jaxgap.forms.norms import Groups, PNorm
 from jaxgap.forms.piecewise import PiecewiseQuadratic
+from jaxgap.functions.base import Resolved
 from jaxgap.numerics import rounding
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Layout
 from jaxgap.operators import as_operator
+from jaxgap.proof.fenchel import screening
 
 A, y, labels, counts = synthetic()
 N = A.shape[1]
@@ -114,7 +118,7 @@ def test_a_wrong_radius_is_contradicted():
         assert jg.solve(problem, jg.FISTA()).gap == np.inf
 
 
-def test_new_leaves_do_not_inherit_the_set_up():
+def test_new_leaves_do_not_inherit_the_set_up(always_compiled):
     build = lambda lam, c: jg.Problem(lambda z: jnp.sum(jnp.exp(z) - c * z), jg.L1(lam), A)
     first, second = build(2.0, counts), build(0.1, 3 * counts)
     jg.certify(first, x)
@@ -162,6 +166,48 @@ def test_screening_allows_for_a_weight_that_is_known_only_roughly():
 
     problem = jg.Problem(jg.LeastSquares(np.array([0.9995, 0.5])), Rough(), np.eye(2))
     assert jg.screen(problem, np.zeros(2)).tolist() == [False, True]
+
+
+def screened_at_zero(form, targets):
+    problem = jg.Problem(jg.LeastSquares(targets), Resolved(form, Layout.array(4)), np.eye(4))
+    return jg.screen(problem, np.zeros(4)).tolist()
+
+
+def test_screening_allows_for_a_kink_that_is_known_only_roughly():
+    """The minimiser is the kink, wherever that is."""
+    form = PiecewiseQuadratic(4, left=-1.0, right=1.0, doubt={"kink": np.array([1e-9, 0, 0, 0])})
+    assert screened_at_zero(form, np.full(4, 0.5)) == [False, True, True, True]
+
+
+PAIRS = np.array([0, 0, 1, 1])
+ROUGH_GROUPS = {
+    "groups": lambda rough: rough(Groups(PAIRS, np.ones(2))),
+    "with a piecewise term": lambda rough: calculus.summed(
+        [rough(Groups(PAIRS, np.ones(2))), PiecewiseQuadratic(4, lower=0.0)]
+    ),
+    "a norm on a block": lambda rough: calculus.summed(
+        [
+            calculus.selected(h, np.arange(2) + 2 * k, 4)
+            for k, h in enumerate([rough(PNorm(2, 2.0)), PNorm(2, 2.0)])
+        ]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ROUGH_GROUPS)
+def test_screening_allows_for_the_roundings_of_a_groups_weight(name):
+    """The first pair is zero only if its weight is at least 0.9999, and 10¹³ roundings are 0.1%."""
+    targets = np.array([0.6 * 0.9999, 0.8 * 0.9999, 0.3, 0.4])
+    sharp, rough = (ROUGH_GROUPS[name](lambda h, k=k: h.replace(roundings=k)) for k in (1, 10**13))
+    assert screened_at_zero(sharp, targets) == [True] * 4
+    assert screened_at_zero(rough, targets) == [False, False, True, True]
+
+
+@pytest.mark.parametrize("roundings", [1, 10**13])
+def test_a_group_is_zero_only_with_room_for_the_roundings_of_its_weight(roundings):
+    excess = np.array([0.6 * 0.9999, 0.8 * 0.9999, 0.3, 0.4])
+    found = screening.in_zero_groups(excess, PAIRS, np.ones(2), roundings)
+    assert found.tolist() == [roundings == 1] * 2 + [True] * 2
 
 
 def test_a_gradient_that_underflows_inside_autodiff_is_not_taken_for_zero(float32):

@@ -60,6 +60,7 @@ class Sparse(Operator):
         fresh = (jnp.diff(self.rows, prepend=-1) != 0) | (jnp.diff(self.cols, prepend=-1) != 0)
         entry, size = jnp.cumsum(fresh) - 1, jnp.abs(jax.lax.stop_gradient(self.data))
         squares = size * jax.ops.segment_sum(size, entry, len(size))[entry]
+        squares = jnp.where(size > 0, jnp.maximum(squares, np.finfo(real()).tiny), 0)  # They may underflow.
         chain = growth(2 * jnp.diff(self.starts) + 4)
         self.column_norms = jnp.sqrt(jax.ops.segment_sum(squares, self.cols, shape[1])) * (1 + chain)
 
@@ -77,10 +78,13 @@ class Sparse(Operator):
             matrix = scipy.sparse.csc_array(([0.0], [0], [0] + [1] * n), shape=(d, n))
         lengths, squares = np.diff(matrix.indptr), np.zeros(n)
         squares[lengths > 0] = np.add.reduceat(matrix.data**2, matrix.indptr[:-1][lengths > 0])
+        norms = np.sqrt(squares)
+        for j in np.flatnonzero((norms < 1e-140) & (lengths > 0)):  # The squares may have underflowed.
+            norms[j] = np.hypot.reduce(matrix.data[matrix.indptr[j] : matrix.indptr[j + 1]], initial=0)
         cols = padded(np.repeat(np.arange(n, dtype=np.int32), lengths), np.flatnonzero(lengths)[-1])
         self.data, self.column_norms, self.rows, self.cols, self.starts = to_device(
             padded(matrix.data, 0, real()),
-            copied(np.sqrt(squares) * (1 + growth(4 + lengths)), real()),
+            copied(norms * (1 + growth(4 + lengths)), real()),
             padded(matrix.indices, matrix.indices[-1], np.int32),
             cols,
             copied(matrix.indptr, np.int32),

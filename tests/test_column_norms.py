@@ -1,0 +1,83 @@
+"""Screening takes `norms()` of an operator with entries for upper bounds. Fractions are the judge."""
+
+from fractions import Fraction
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+from jaxgap.numerics.tree import real
+from jaxgap.operators import (
+    Beside,
+    Dense,
+    Identity,
+    Negated,
+    Operator,
+    Repeated,
+    Sparse,
+    Stacked,
+    as_operator,
+)
+from jaxgap.operators.maps import Differences
+
+D, N = 12, 40
+ROWS, COLS = np.indices((D, N)).reshape(2, -1)
+dense = lambda M: as_operator(M, "A")
+sparse = lambda M: as_operator(scipy.sparse.csc_array(M), "A")
+
+
+def traced_with_duplicates(M):
+    halves = lambda M: Sparse(jax.numpy.tile(M.ravel() / 2, 2), np.tile(ROWS, 2), np.tile(COLS, 2), M.shape)
+    return jax.jit(halves)(M)
+
+
+# From a matrix to an operator, and to the matrix that it stands for.
+OPERATORS = {
+    "dense": lambda M: (dense(M), M),
+    "dense, on the device": lambda M: (Dense(jax.numpy.asarray(M)), M),
+    "dense, traced": lambda M: (jax.jit(dense)(M), M),
+    "dense, transposed": lambda M: (dense(M.T).transpose(), M),
+    "sparse": lambda M: (sparse(M), M),
+    "sparse, transposed": lambda M: (sparse(M.T).transpose(), M),
+    "sparse, traced with duplicates": lambda M: (traced_with_duplicates(M), M),
+    "repeated": lambda M: (Repeated(dense(M), 2), np.kron(M, np.eye(2))),
+    "beside": lambda M: (Beside(dense(M), sparse(M[::-1])), np.hstack([M, M[::-1]])),
+    "stacked": lambda M: (Stacked(dense(M), sparse(M[3:])), np.vstack([M, M[3:]])),
+    "negated": lambda M: (Negated(dense(M)), -M),
+    "identity": lambda M: (Identity(3), np.eye(3)),
+    "differences": lambda M: (Differences(4), np.diff(np.eye(4), axis=0)),
+}
+
+
+def matrix(scale):
+    """Among random columns are an empty one, and one whose small squares each vanish in the sum."""
+    M = np.random.default_rng(0).normal(size=(D, N))
+    M[:, 0], M[:, 1] = 0, np.r_[1, np.full(D - 1, 0.7 * np.finfo(real()).eps ** 0.5)]
+    return scale * M
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", OPERATORS)
+def test_no_norm_is_below_the_true_one(name, dtype):
+    # Squares that underflow, and that overflow. A sparse matrix refuses those in float64.
+    scales = (1.0, 1e-23, 1e23) if dtype == "float32" else (1.0, 1e-185, 1e150)
+    with jax.enable_x64(dtype == "float64"):
+        for scale in scales:
+            operator, M = OPERATORS[name](matrix(scale))
+            assert operator.has_entries
+            squares = [sum(Fraction(entry) ** 2 for entry in column) for column in M.T]
+            for norms in (operator.norms(), jax.jit(lambda A: A.norms())(operator)):
+                pairs = list(zip(np.asarray(norms, float), squares, strict=True))
+                assert all(norm == np.inf or Fraction(norm) ** 2 >= square for norm, square in pairs), scale
+                if scale == 1 and name != "differences":
+                    assert all(norm**2 <= 1.0001 * square for norm, square in pairs)
+
+
+def test_every_operator_with_entries_is_in_the_table():
+    def descendants(cls):
+        return {each for child in cls.__subclasses__() for each in (child, *descendants(child))}
+
+    kinds = {cls for cls in descendants(Operator) if cls.__module__.startswith("jaxgap.operators.")}
+    judged = {type(build(matrix(1.0))[0]) for build in OPERATORS.values()}
+    assert {cls for cls in kinds if cls.has_entries is not False} == judged
