@@ -9,6 +9,7 @@ from jax import lax
 from judges import in_numpy
 
 from jaxgap.numerics import code, jaxpr, primitives, scalar
+from jaxgap.numerics.interpreter import Interpreter, TooDear
 
 rng = np.random.default_rng(0)
 HOSTILE = np.array([0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e30, -1e30, np.inf, -np.inf, np.nan])
@@ -40,10 +41,12 @@ def entrywise(a, b):
 
 def integers(a, b):
     names = "add bitwise_and bitwise_or bitwise_xor div max mul rem shift_left shift_right_logical sub"
+    names += " shift_right_arithmetic"
     unsigned = (a.astype(np.uint32), b.astype(np.uint32))
     return (
         [getattr(lax, name)(*operands) for name in names.split() for operands in ((a, b), unsigned)],
         [~a, abs(a), jnp.sign(a), a**2, a // 3, a % 3, ~(a > b), lax.select_n(abs(a) % 3, a, b, a + b)],
+        [-a, lax.select_n(a & 1, a, b), lax.bitcast_convert_type(a.astype(np.float32), np.int32)],
     )
 
 
@@ -132,9 +135,20 @@ def control_flow(x, index):
     )
 
 
+def single_floats(a, b):
+    """A scalar is no array to NumPy, and has arithmetic of its own."""
+    return lax.map(lambda pair: entrywise(*pair), (a, b))
+
+
+def single_integers(a, b):
+    return lax.map(lambda pair: integers(*pair), (a, b))
+
+
 PROGRAMS = {
     entrywise: pairs(HOSTILE),
     integers: pairs(WHOLE),
+    single_floats: pairs(HOSTILE),
+    single_integers: pairs(WHOLE),
     orders: [HOSTILE],
     reductions: [CUBE],
     products: [CUBE, SQUARE],
@@ -180,3 +194,12 @@ def test_the_programs_cover_every_rule():
 def test_an_operation_without_a_rule_is_left_to_jax():
     x = np.linspace(-0.9, 0.9, 5)
     np.testing.assert_allclose(in_numpy(lambda t: lax.erf(lax.erf_inv(t)) + 1, x), x + 1)
+
+
+def test_a_scan_beyond_the_allowance_is_not_begun():
+    traced = jax.make_jaxpr(lambda t: lax.scan(lambda t, _: (t + 1, None), t, length=10**6)[0])(0.0)
+    interpreter = Interpreter(*jaxpr.values_of(traced))
+    allowance = interpreter.allowance
+    with pytest.raises(TooDear):
+        interpreter([np.zeros(())])
+    assert allowance - 10 < interpreter.allowance <= allowance

@@ -79,14 +79,14 @@ class Code:
         def read(number: int) -> Any:
             return values[number] if number >= 0 else constants[~number]
 
-        for operation, spent in zip(self.operations, self._last_reads, strict=True):
+        for operation, spent in zip(self.operations, self.last_reads, strict=True):
             values += rule(operation, list(map(read, operation.inputs)))
             for number in spent:
                 values[number] = None
         return list(map(read, self.outputs))
 
     @functools.cached_property
-    def _last_reads(self) -> list[list[int]]:
+    def last_reads(self) -> list[list[int]]:
         """For each operation, the values that are not needed after it."""
         needed, spent = set(self.outputs), []
         for operation in reversed(self.operations):

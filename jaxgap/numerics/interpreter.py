@@ -4,20 +4,24 @@ Work is counted, not timed, so that a program takes the same path each time. Its
 small arrays.
 """
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxgap.numerics.code import Code, Operation
-from jaxgap.numerics.primitives import RULES
+from jaxgap.numerics.primitives import RULES, direct
 from jaxgap.numerics.tree import Array
 
 _ENTRIES_PER_UNIT = 2000
 _UNITS_PER_OPERATION = 60
 """The allowance for each operation of the code: about a third of what XLA takes to compile it."""
 _LEAST_ALLOWANCE = 4000
+_UNITS_IN_JAX = 20
+"""What an operation costs that has no rule. JAX compiles it alone, and remembers it."""
 _LARGEST_RESULT = 2**22
 """In entries. XLA would fuse larger intermediates away."""
 
@@ -26,11 +30,28 @@ class TooDear(Exception):
     """The allowance is spent. Code without effects can then be compiled, and run from its start."""
 
 
+class _Step(NamedTuple):
+    """How to `read` an operation's operands from the list of values, and which of those to drop after it."""
+
+    function: Callable[..., Any]
+    read: Callable[[list[Any]], Sequence[Any]]
+    dropped: list[int]
+
+
+class _Plan(NamedTuple):
+    """A piece of code with all that is known before it runs. `work` leaves out that of its bodies."""
+
+    steps: list[_Step]
+    outputs: Callable[[list[Any]], Sequence[Any]]
+    work: int
+
+
 class Interpreter:
     """The code with its constants, and what is left of its `allowance` of work."""
 
     def __init__(self, code: Code, constants: Sequence[Array]):
         self.code, self.constants = code, constants
+        self.plans: dict[int, _Plan] = {}
         operations = list(code.walk())
         results = [result for operation in operations for result in operation.results]
         sizes = [getattr(result, "size", 0) for result in results]
@@ -42,60 +63,54 @@ class Interpreter:
             self.allowance = -1
 
     def __call__(self, args: Sequence[np.ndarray]) -> list[np.ndarray]:
-        self._spend(0)
-        with np.errstate(all="ignore"):
-            return self.code.run(args, list(map(np.asarray, self.constants)), self._evaluate)
-
-    def _spend(self, entries: int) -> None:
-        self.allowance -= 1 + entries // _ENTRIES_PER_UNIT
         if self.allowance < 0:
             raise TooDear
+        with np.errstate(all="ignore"):
+            results = self._run(self.code, list(map(_value, args)), list(map(_value, self.constants)))
+        return list(map(np.asarray, results))
 
-    def _evaluate(self, operation: Operation, inputs: list[np.ndarray]) -> list[np.ndarray]:
-        if (rule := RULES.get(operation.name)) is not None:
-            try:
-                results = rule(operation.params, *inputs)
-            except (KeyError, IndexError, TypeError, ValueError):  # An empty window, or a new parameter.
-                results = operation(*inputs)
-        elif operation.name in _CONTROL_FLOW:
-            results = _CONTROL_FLOW[operation.name](self, operation, *operation.split(inputs))
-        elif operation.bodies:
-            results = operation.inner(inputs, self._evaluate, np.asarray)
-        else:  # JAX compiles this one operation, and remembers it.
-            results = operation(*inputs)
-            self.allowance -= 20
-        if type(results) is not list:
-            self._spend(results.size)
-            return [np.asarray(results, operation.results[0].dtype)]
-        return [np.asarray(array, like.dtype) for array, like in zip(results, operation.results, strict=True)]
+    def _run(self, code: Code, args: list[Any], constants: list[Any]) -> list[Any]:
+        if (plan := self.plans.get(id(code))) is None:
+            plan = self.plans[id(code)] = _plan(code, len(constants))
+        self.allowance -= plan.work
+        if self.allowance < 0:
+            raise TooDear
+        values = [self, *reversed(constants), *args]
+        for function, read, dropped in plan.steps:
+            if type(results := function(*read(values))) is list:
+                values += results
+            else:
+                values.append(results)
+            for place in dropped:
+                values[place] = None
+        return list(plan.outputs(values))
 
-    def _cond(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[np.ndarray]:
+    def _cond(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[Any]:
         index, *operands = operands
         branch = operation.bodies[min(max(int(index), 0), len(operation.bodies) - 1)]
-        return branch.run(operands, constants, self._evaluate)
+        return self._run(branch, operands, constants)
 
-    def _while(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[np.ndarray]:
+    def _while(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[Any]:
         test, body = operation.bodies
         tested = operation.params["tested"]
         fixed = tested + operation.params["fixed"]
         carry = operands[fixed:]
-        while (going := test.run(operands[:tested] + carry, constants, self._evaluate)[0]).any():
-            self._spend(0)
-            new = body.run(operands[tested:fixed] + carry, constants, self._evaluate)
+        while np.count_nonzero(going := self._run(test, operands[:tested] + carry, constants)[0]):
+            new = self._run(body, operands[tested:fixed] + carry, constants)
             if going.ndim:  # Under `vmap`, the members that are done stand still.
                 new = [np.where(going.T, a.T, b.T).T for a, b in zip(new, carry, strict=True)]
             carry = new
         return carry
 
-    def _scan(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[np.ndarray]:
+    def _scan(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[Any]:
         params, (body,) = operation.params, operation.bodies
         fixed, carried, length = params["fixed"], params["carried"], params["length"]
         if length * len(body.operations) > self.allowance:
-            self._spend(self.allowance * _ENTRIES_PER_UNIT)
+            raise TooDear
         carry, xs = operands[fixed : fixed + carried], operands[fixed + carried :]
         ys = [np.empty(like.shape, like.dtype) for like in operation.results[carried:]]
         for i in reversed(range(length)) if params["reverse"] else range(length):
-            results = body.run(operands[:fixed] + carry + [x[i, ...] for x in xs], constants, self._evaluate)
+            results = self._run(body, operands[:fixed] + carry + [x[i] for x in xs], constants)
             carry = results[:carried]
             for y, result in zip(ys, results[carried:], strict=True):
                 y[i] = result
@@ -103,6 +118,54 @@ class Interpreter:
 
 
 _CONTROL_FLOW = {"cond": Interpreter._cond, "scan": Interpreter._scan, "while": Interpreter._while}
+
+
+def _plan(code: Code, constants: int) -> _Plan:
+    """For a list of values that holds the interpreter, the constants from last to first, and the rest."""
+    first = 1 + constants
+
+    def reader(numbers: Sequence[int]) -> Callable[[list[Any]], Sequence[Any]]:
+        if len(numbers) > 1:
+            return operator.itemgetter(*[first + number for number in numbers])
+        return operator.itemgetter(slice(first + numbers[0], first + numbers[0] + 1) if numbers else slice(0))
+
+    steps, work = [], 1
+    for operation, spent in zip(code.operations, code.last_reads, strict=True):
+        numbers = operation.inputs
+        if operation.name in _CONTROL_FLOW:
+            function, numbers = functools.partial(_flow, operation), (-first, *numbers)
+        else:
+            function = direct(operation) or _by_rule(operation)
+            work += sum(1 + result.size // _ENTRIES_PER_UNIT for result in operation.results)
+            work += _UNITS_IN_JAX * (operation.name not in RULES)
+        steps.append(_Step(function, reader(numbers), [first + number for number in spent]))
+    return _Plan(steps, reader(code.outputs), work)
+
+
+def _flow(operation: Operation, interpreter: Interpreter, *inputs: Any) -> list[Any]:
+    return _CONTROL_FLOW[operation.name](interpreter, operation, *operation.split(inputs))
+
+
+def _by_rule(operation: Operation) -> Callable[..., Any]:
+    rule, params = RULES.get(operation.name), operation.params
+    dtypes = [result.dtype for result in operation.results]
+
+    def function(*inputs: Any) -> Any:
+        try:
+            results = None if rule is None else rule(params, *inputs)
+        except (KeyError, IndexError, TypeError, ValueError):  # An empty window, or a new parameter.
+            results = None
+        if results is None:
+            results = operation(*inputs)
+        return list(map(_value, results, dtypes)) if type(results) is list else _value(results, dtypes[0])
+
+    return function
+
+
+def _value(array: Array, dtype: np.dtype | None = None) -> Any:
+    """A NumPy array, or a NumPy scalar, whose arithmetic is ten times as quick."""
+    array = np.asarray(array, dtype)
+    return array if array.ndim else array[()]
 
 
 def is_plain(array: Any) -> bool:

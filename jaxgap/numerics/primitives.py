@@ -7,6 +7,7 @@ may differ in the sign of a zero or of a NaN, and XLA alone flushes subnormal nu
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxgap.numerics import moves
+from jaxgap.numerics.code import Operation
 from jaxgap.numerics.moves import Params
 
 Rule = Callable[..., Any]
@@ -66,17 +68,26 @@ def _integer_power(params: Params, array: np.ndarray) -> np.ndarray:
     return (array if array.dtype.kind != "f" else np.asarray(array, np.float64)) ** params["y"]
 
 
-def _shift_right(_: Params, bits: np.ndarray, count: np.ndarray) -> np.ndarray:
-    unsigned = f"u{bits.dtype.itemsize}"
-    return bits.astype(unsigned) >> count.astype(unsigned)
+def _shift_right(kind: str) -> Rule:
+    """Of integers that are taken to be of this `kind`: "i" is signed, and "u" is not."""
+
+    def rule(_: Params, bits: np.ndarray, count: np.ndarray) -> np.ndarray:
+        dtype = f"{kind}{bits.dtype.itemsize}"
+        return bits.astype(dtype) >> count.astype(dtype)
+
+    return rule
 
 
 def _select(_: Params, which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
     if which.ndim == 0:
         return cases[min(max(int(which), 0), len(cases) - 1)]
-    return (
-        np.where(which, cases[1], cases[0]) if which.dtype == bool else np.choose(which, cases, mode="clip")
-    )
+    return np.choose(which, cases, mode="clip")
+
+
+def _either(which: np.ndarray, no: np.ndarray, yes: np.ndarray) -> np.ndarray:
+    if which.dtype != bool:
+        which = which > 0
+    return np.where(which, yes, no) if which.ndim else yes if which else no
 
 
 def _iota(params: Params) -> np.ndarray:
@@ -88,19 +99,19 @@ def _platform(params: Params) -> list[int]:
     return [next(i for i, names in enumerate(params["platforms"]) if names is None or "cpu" in names)]
 
 
-def _reduction(operator: np.ufunc, empty: float | None = None) -> Rule:
+def _reduction(ufunc: np.ufunc, empty: float | None = None) -> Rule:
     def rule(params: Params, array: np.ndarray) -> np.ndarray:
         start: Any = {"initial": empty} if empty is not None and array.dtype.kind == "f" else {}
-        return operator.reduce(array, tuple(params["axes"]), array.dtype, **start)
+        return ufunc.reduce(array, tuple(params["axes"]), array.dtype, **start)
 
     return rule
 
 
-def _running(operator: np.ufunc) -> Rule:
+def _running(ufunc: np.ufunc) -> Rule:
     def rule(params: Params, array: np.ndarray) -> np.ndarray:
         axis = params["axis"]
         flipped = (axis,) if params["reverse"] else ()
-        return np.flip(operator.accumulate(np.flip(array, flipped), axis, array.dtype), flipped)
+        return np.flip(ufunc.accumulate(np.flip(array, flipped), axis, array.dtype), flipped)
 
     return rule
 
@@ -164,33 +175,36 @@ def _for_each_matrix(function: Callable[..., np.ndarray], *stacks: np.ndarray) -
     return results
 
 
+_OPERATORS: dict[str, Any] = {
+    "abs": operator.abs,
+    "add": operator.add,
+    "add_any": operator.add,
+    "and": operator.and_,
+    "eq": operator.eq,
+    "ge": operator.ge,
+    "gt": operator.gt,
+    "le": operator.le,
+    "lt": operator.lt,
+    "ne": operator.ne,
+    "neg": operator.neg,
+    "not": operator.invert,
+    "or": operator.or_,
+    "sub": operator.sub,
+    "xor": operator.xor,
+}
 _EXACT: dict[str, Any] = {
-    "abs": np.abs,
-    "add": np.add,
-    "add_any": np.add,
-    "and": np.bitwise_and,
+    **_OPERATORS,
     "ceil": np.ceil,
     "clamp": lambda least, array, most: np.minimum(np.maximum(array, least), most),
-    "eq": np.equal,
     "floor": np.floor,
-    "ge": np.greater_equal,
-    "gt": np.greater,
     "is_finite": np.isfinite,
-    "le": np.less_equal,
-    "lt": np.less,
     "max": np.maximum,
     "min": np.minimum,
-    "ne": np.not_equal,
-    "neg": np.negative,
     "nextafter": np.nextafter,
-    "not": np.invert,
-    "or": np.bitwise_or,
     "shift_left": np.left_shift,
     "sign": np.sign,
     "sqrt": np.sqrt,
     "square": np.square,
-    "sub": np.subtract,
-    "xor": np.bitwise_xor,
 }
 """Exact, or rounded correctly."""
 _ELEMENTARY: dict[str, Any] = {
@@ -200,7 +214,7 @@ _ELEMENTARY: dict[str, Any] = {
     "log": np.log,
     "log1p": np.log1p,
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
-    "pow": np.power,
+    "pow": np.float_power,  # `np.power` takes −inf to the power 0.5 for a root, which is NaN.
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "sin": np.sin,
     "tanh": np.tanh,
@@ -214,6 +228,7 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(_UNCHANGED, lambda _, *operands: list(operands)),
     "argmax": lambda params, array: array.argmax(*params["axes"]),
     "argmin": lambda params, array: array.argmin(*params["axes"]),
+    "bitcast_convert_type": lambda params, array: array.view(params["new_dtype"]),
     "cholesky": _cholesky,
     "convert_element_type": _convert,
     "cummax": _running(np.maximum),
@@ -236,8 +251,27 @@ RULES: dict[str, Rule] = {
     "scatter-max": moves.scatter(np.maximum.at),
     "scatter-min": moves.scatter(np.minimum.at),
     "select_n": _select,
-    "shift_right_logical": _shift_right,
+    "shift_right_arithmetic": _shift_right("i"),
+    "shift_right_logical": _shift_right("u"),
     "sort": _sort,
     "top_k": _largest,
     "triangular_solve": _triangular_solve,
 }
+
+
+def direct(operation: Operation) -> Callable[..., Any] | None:
+    """The operation as a plain function of its operands, if there is one whose result needs no cast."""
+    name, params = operation.name, operation.params
+    if name not in RULES or len(operation.results) != 1:
+        return None
+    shape, dtype = operation.results[0].shape, operation.results[0].dtype
+    is_one_entry = name == "broadcast_in_dim" and math.prod(shape) == 1
+    if is_one_entry or name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return operator.methodcaller("reshape", shape) if shape else lambda array: array.flat[0]
+    if name == "convert_element_type" and dtype.kind in "bf":
+        return dtype.type
+    if name == "mul" and params.get("out_dtype") is None:
+        return operator.mul
+    if name == "div" and dtype.kind == "f":
+        return operator.truediv
+    return _either if name == "select_n" and len(operation.inputs) == 3 else _OPERATORS.get(name)
