@@ -4,6 +4,7 @@ They are small and many, so their time is that of tracing and compiling, which t
 """
 
 import gc
+import math
 import os
 from unittest import mock
 
@@ -23,6 +24,8 @@ if jax.__version__.startswith("0.10."):
 with mock.patch.dict(os.environ, XLA_FLAGS=FLAGS):
     jax.block_until_ready(jax.numpy.ones(2) + 1)
 
+PATIENCE = 8
+
 
 @pytest.fixture
 def float32():
@@ -32,8 +35,37 @@ def float32():
 
 @pytest.fixture
 def always_compiled(monkeypatch):
-    """For tests of what is compiled. All others meet NumPy in a program's first uses, as users do."""
+    """For tests of what XLA computes."""
     monkeypatch.setattr("jaxgap.numerics.compilation.INTERPRETED_USES", 0)
+
+
+@pytest.fixture
+def compiled_as_for_users():
+    """For tests of when a program is compiled."""
+
+
+@pytest.fixture(autouse=True)
+def compiled_only_if_cheaper(request, monkeypatch):
+    """Any other test runs a program in NumPy, even a `repeatable` one, until that has cost it as much as
+    compiling would. To compile everything, set JAXGAP_INTERPRETED_USES=0."""
+    asked = {"always_compiled", "compiled_as_for_users"} & set(request.fixturenames)
+    if asked or "JAXGAP_INTERPRETED_USES" in os.environ:
+        return
+    from jaxgap.numerics import compilation, interpreter
+
+    interpreted = compilation.Compiled.interpreted
+
+    def as_one_use(program, _, args):
+        at_once, program.at_once = program.at_once, False
+        try:
+            return interpreted(program, request.node, args)
+        finally:
+            program.at_once = at_once
+
+    monkeypatch.setattr(compilation.Compiled, "interpreted", as_one_use)
+    monkeypatch.setattr(compilation, "INTERPRETED_USES", math.inf)
+    for name in ("_UNITS_PER_OPERATION", "_LEAST_ALLOWANCE"):
+        monkeypatch.setattr(interpreter, name, PATIENCE * getattr(interpreter, name))
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -42,7 +74,7 @@ def share_compiled_programs(tmp_path_factory, worker_id):
     folder = tmp_path_factory.getbasetemp()
     folder = folder if worker_id == "master" else folder.parent
     jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -50,4 +82,5 @@ def release_compiled_programs():
     """Thousands of live executables exhaust the process's memory maps."""
     gc.freeze()
     yield
-    jax.clear_caches()
+    if len(jax.devices()[0].client.live_executables()) > 1000:
+        jax.clear_caches()

@@ -11,6 +11,8 @@ import jaxgap as jg
 from jaxgap.numerics import compilation, hints
 from jaxgap.operators.memory import aligned
 
+pytestmark = pytest.mark.usefixtures("compiled_as_for_users")
+
 
 def compilations(action):
     names = []
