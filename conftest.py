@@ -46,8 +46,10 @@ def compiled_as_for_users():
 
 @pytest.fixture(autouse=True)
 def compiled_only_if_cheaper(request, monkeypatch):
-    """Any other test runs a program in NumPy, even a `repeatable` one, until that has cost it as much as
-    compiling would. To compile everything, set JAXGAP_INTERPRETED_USES=0."""
+    """Any other test runs a program in NumPy, if users meet it so, until that has cost as much as compiling.
+
+    To compile everything, set JAXGAP_INTERPRETED_USES=0.
+    """
     asked = {"always_compiled", "compiled_as_for_users"} & set(request.fixturenames)
     if asked or "JAXGAP_INTERPRETED_USES" in os.environ:
         return
@@ -55,12 +57,8 @@ def compiled_only_if_cheaper(request, monkeypatch):
 
     interpreted = compilation.Compiled.interpreted
 
-    def as_one_use(program, _, args):
-        at_once, program.at_once = program.at_once, False
-        try:
-            return interpreted(program, request.node, args)
-        finally:
-            program.at_once = at_once
+    def as_one_use(program, _, *arguments):
+        return interpreted(program, request.node, *arguments)
 
     monkeypatch.setattr(compilation.Compiled, "interpreted", as_one_use)
     monkeypatch.setattr(compilation, "INTERPRETED_USES", math.inf)
