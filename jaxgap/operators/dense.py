@@ -10,7 +10,7 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.scalar import at
-from jaxgap.numerics.tree import Array, T, constant, is_eager, namespace, real
+from jaxgap.numerics.tree import Array, T, constant, namespace, real
 from jaxgap.operators import tall
 from jaxgap.operators.base import Operator, Visit
 from jaxgap.operators.memory import aligned, to_device
@@ -199,7 +199,12 @@ class Ones(Dense):
 
     @property
     def matrix(self) -> Array:  # type: ignore[override]
-        return np.ones(self.shape, real()) if is_eager() else jnp.ones(self.shape)
+        """In NumPy, even under a trace: an operator with no traced leaf is read on the host."""
+        return np.ones(self.shape, real())
+
+    @property
+    def rows(self) -> Array:
+        return jnp.ones(self.shape)
 
     @property
     def column_norms(self) -> Array:  # type: ignore[override]
