@@ -1,6 +1,7 @@
 """A dense matrix."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +42,11 @@ def _blocked_dot(matrix: Array, vector: Array, axis: int, block: int) -> Array:
         return partial + _dot(jax.lax.dynamic_slice_in_dim(matrix, start, block, axis), part, axis)
 
     return jax.lax.fori_loop(0, -(-length // block), add_block, jnp.zeros(matrix.shape[1 - axis]))
+
+
+def _only_if(wanted: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
+    """A loop of at most one turn. Under `vmap`, `lax.cond` would copy the matrix for each member."""
+    return jax.lax.fori_loop(0, wanted.astype(int), lambda *_: compute(), otherwise)
 
 
 @compiled
@@ -128,11 +134,13 @@ class Dense(Operator):
             return plain(vector), jnp.minimum(terms, chain) + 2
         block = max(64, math.isqrt(length))
 
-        def in_turn() -> tuple[Array, Array]:
+        def in_turn() -> Array:
             product = _blocked_dot(self.rows, vector, axis, block)
-            return self._unpadded(product) if axis == 1 else product, 0 * terms + block + length // block + 3
+            return self._unpadded(product) if axis == 1 else product
 
-        return jax.lax.cond(terms <= longest, lambda: (plain(vector), terms + 2), in_turn)
+        are_few = terms <= longest
+        product = _only_if(are_few, lambda: plain(vector), jnp.zeros(self.shape[1 - axis]))
+        return _only_if(~are_few, in_turn, product), jnp.where(are_few, terms + 2, block + length // block + 3)
 
     def apply_with_error(self, x: Array) -> tuple[Array, Array]:
         z, chain = self._product(x, 1)
