@@ -269,7 +269,8 @@ def direct(operation: Operation) -> Callable[..., Any] | None:
     if is_one_entry or name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return operator.methodcaller("reshape", shape) if shape else lambda array: array.flat[0]
     if name == "convert_element_type" and dtype.kind in "bf":
-        return dtype.type
+        # In older NumPy, `np.float64` makes a scalar of an array with one entry.
+        return operator.methodcaller("astype", dtype, copy=False) if shape else dtype.type
     if name == "mul" and params.get("out_dtype") is None:
         return operator.mul
     if name == "div" and dtype.kind == "f":
