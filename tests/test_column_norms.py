@@ -13,12 +13,14 @@ from jaxgap.operators import (
     Dense,
     Identity,
     Negated,
+    Ones,
     Operator,
     Repeated,
     Sparse,
     Stacked,
     as_operator,
 )
+from jaxgap.operators.dense import Padded
 from jaxgap.operators.maps import Differences
 
 D, N = 12, 40
@@ -38,6 +40,8 @@ OPERATORS = {
     "dense, on the device": lambda M: (Dense(jax.numpy.asarray(M)), M),
     "dense, traced": lambda M: (jax.jit(dense)(M), M),
     "dense, transposed": lambda M: (dense(M.T).transpose(), M),
+    "padded": lambda M: (Padded(np.pad(M, ((0, 4), (0, 0))), D, dense(M).norms()), M),
+    "ones": lambda M: (Ones(D), np.ones((D, 1))),
     "sparse": lambda M: (sparse(M), M),
     "sparse, transposed": lambda M: (sparse(M.T).transpose(), M),
     "sparse, traced with duplicates": lambda M: (traced_with_duplicates(M), M),
