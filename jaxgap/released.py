@@ -3,10 +3,13 @@
 import functools
 import importlib
 import inspect
+import operator
 import sys
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
+T = TypeVar("T")
 _HINTS = ("has_native", "native")
 MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "certificates.admissible": ("dual_search.admissible", {}),
@@ -38,7 +41,10 @@ MOVED: dict[str, tuple[str, dict[str, str]]] = {
     ),
     "functions.kinked": ("forms.piecewise", {"Kinked": "PiecewiseQuadratic", "BENT": "HAS_KINK"}),
     "functions.kinked_rules": ("forms.piecewise_rules", {}),
-    "functions.lifts": ("calculus.right_inverses", {}),
+    "functions.lifts": (
+        "proof.conjugates.right_inverses",
+        {"Lift": "RightInverse", "lift_for": "calculus.right_inverses.right_inverse_for"},
+    ),
     "functions.likelihoods": (
         "forms.likelihoods",
         {
@@ -74,6 +80,7 @@ FORM_METHODS = {
 }
 OPERATOR_METHODS = {"pull": "adjoint_with_error", "push": "apply_with_error"}
 SOLVER_METHODS = {"cramped": "needs_resize", "rigid": "with_fixed_shapes"}
+_TRAITS = {"centred": "coercive"}
 
 
 class _OldName:
@@ -105,16 +112,35 @@ class Centred:
         super().__init_subclass__()
 
     def replace(self, **changes: Any) -> Self:
-        return super().replace(**_with_coercive(changes))  # type: ignore[misc]
+        return super().replace(**_renamed(changes, _TRAITS))  # type: ignore[misc]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_with_coercive(state))
+        vars(self).update(_renamed(state, _TRAITS))
 
 
-def _with_coercive(attributes: dict[str, Any]) -> dict[str, Any]:
-    if "centred" in attributes:
-        attributes["coercive"] = attributes.pop("centred")
-    return attributes
+def _renamed(attributes: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+    return {names.get(name, name): value for name, value in attributes.items()}
+
+
+def formerly(**names: str) -> Callable[[T], T]:
+    """Lets a class's attributes be read, passed by keyword and unpickled under these old names."""
+
+    def translating(method: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(method)
+        def translated(self: Any, *positional: Any, **named: Any) -> Any:
+            return method(self, *positional, **_renamed(named, names))
+
+        return translated
+
+    def decorate(cls: Any) -> Any:
+        restore = cls.__setstate__
+        cls.__setstate__ = lambda self, state: restore(self, _renamed(state, names))
+        cls.__init__, cls.replace = translating(cls.__init__), translating(cls.replace)
+        for old, new in names.items():
+            setattr(cls, old, property(operator.attrgetter(new)))
+        return cls
+
+    return decorate
 
 
 def restore_paths() -> None:

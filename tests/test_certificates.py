@@ -162,7 +162,7 @@ def test_screening_keeps_the_support_and_in_the_end_nothing_else(name):
 def test_screening_allows_for_a_weight_that_is_known_only_roughly():
     class Rough(jg.Function):
         def form(self, layout):
-            return PiecewiseQuadratic(2, left=-1.0, right=1.0, doubt={"left": 1e-3, "right": 1e-3})
+            return PiecewiseQuadratic(2, left=-1.0, right=1.0, error={"left": 1e-3, "right": 1e-3})
 
     problem = jg.Problem(jg.LeastSquares(np.array([0.9995, 0.5])), Rough(), np.eye(2))
     assert jg.screen(problem, np.zeros(2)).tolist() == [False, True]
@@ -175,7 +175,7 @@ def screened_at_zero(form, targets):
 
 def test_screening_allows_for_a_kink_that_is_known_only_roughly():
     """The minimiser is the kink, wherever that is."""
-    form = PiecewiseQuadratic(4, left=-1.0, right=1.0, doubt={"kink": np.array([1e-9, 0, 0, 0])})
+    form = PiecewiseQuadratic(4, left=-1.0, right=1.0, error={"kink": np.array([1e-9, 0, 0, 0])})
     assert screened_at_zero(form, np.full(4, 0.5)) == [False, True, True, True]
 
 

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap import released
 from jaxgap.calculus import splitting
 from jaxgap.calculus.compound import Compound
-from jaxgap.calculus.right_inverses import Lift, Prefixes, PseudoInverse, lift_for
+from jaxgap.calculus.right_inverses import right_inverse_for
 from jaxgap.calculus.terms import Term
 from jaxgap.calculus.transformed import feasible_nearby
 from jaxgap.forms.form import Form
@@ -22,8 +23,9 @@ from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.tree import Array, constant
 from jaxgap.operators.maps import Differences
 from jaxgap.proof.conjugates import sums
+from jaxgap.proof.conjugates.right_inverses import Prefixes, PseudoInverse, RightInverse
 from jaxgap.proof.objective import value_near
-from jaxgap.proof.protocols import Cut, DualSplit, Free
+from jaxgap.proof.protocols import Cut, DualSplit, Free, Terms
 
 _CONJUGATE_ROUNDS = 16
 _LEAST_TOLERANCE = 1e-10
@@ -37,28 +39,29 @@ class _ConjugateSearch(NamedTuple):
     value: Array
 
 
+@released.formerly(lift="right_inverse")
 class Composite(Compound):
-    """Σᵢ hᵢ(Mᵢx). Its prox suggests a slope for each term, and a `Lift` shares out what those leave over."""
+    """Σᵢ hᵢ(Mᵢx). Its prox suggests a slope for each term, and a `RightInverse` shares out the rest."""
 
     static = ("order",)
 
     def __init__(self, terms: Sequence[Term], size: int):
         self.terms, self.size, self.order = list(terms), size, splitting.exact_order(terms)
-        self.lift = lift_for(terms, size)
+        self.right_inverse = right_inverse_for(terms, size)
         forms, plain = [term.form for term in terms], [term.form for term in terms if term.map is None]
         self.smooth, self.quadratic = all(h.smooth for h in forms), all(h.quadratic for h in forms)
         self.constrained, self.exact_prox = any(h.constrained for h in forms), self.order is not None
         self.separable = self.exact_prox and len(plain) == len(forms) and all(h.separable for h in forms)
         self.bounded_below = all(h.bounded_below for h in forms)
-        self.coercive = self.bounded_below and all(forms[i].coercive for i in self.lift.takers)
-        free = self.lift.free().dimension
+        self.coercive = self.bounded_below and all(forms[i].coercive for i in self.right_inverse.takers)
+        free = self.right_inverse.free().dimension
         self.strongly_convex = any(h.strongly_convex and h.free().dimension == free for h in plain)
 
     def members(self) -> list[Form]:
         return [term.form for term in self.terms]
 
     @property
-    def _atoms(self) -> sums.Terms:
+    def _atoms(self) -> Terms:
         return [(Certifiable.of(h), M) for h, M in self.terms]
 
     def _images(self, x: Array) -> list[Array]:
@@ -81,7 +84,7 @@ class Composite(Compound):
     def _resolve(self, v: Array, step: Array) -> tuple[Array, list[Array]]:
         if self.order is None:
             return splitting.by_duality(
-                self.terms, v, step, ill_conditioned=isinstance(self.lift, PseudoInverse)
+                self.terms, v, step, ill_conditioned=isinstance(self.right_inverse, PseudoInverse)
             )
         return splitting.in_order(self.terms, self.order, v, step)
 
@@ -174,7 +177,7 @@ class Composite(Compound):
 
     def _multipliers(self, u: Array, x: Array) -> list[Array]:
         """Slopes qᵢ with ΣMᵢᵀqᵢ near u: exact where u ∈ ∂h(x), as the prox of x + step·u is then x."""
-        if isinstance(self.lift, Prefixes) and len(self.terms) == 1:
+        if isinstance(self.right_inverse, Prefixes) and len(self.terms) == 1:
             return [-jnp.cumsum(u)[:-1]]
         length, steepness = jnp.abs(x).max(), jnp.abs(u).max()
         step = jnp.where(length > 0, length, 1) / jnp.where(steepness > 0, steepness, 1)
@@ -198,7 +201,7 @@ class Composite(Compound):
         return sums.summed(self._atoms, [h.tangent(z) for (h, _), z in pairs])
 
     def free(self) -> Free:
-        return self.lift.free()
+        return self.right_inverse.free()
 
     def _centres(self, scale: Array) -> list[Array]:
         through = lambda h, M: jnp.full(h.size, jnp.mean(scale) / M.norms().max())
@@ -219,11 +222,10 @@ class Composite(Compound):
         return 2 * functools.reduce(plus, slopes).error
 
     def _dual_split(self, u: Inexact, multipliers: Sequence[Array], x: Array) -> DualSplit:
-        shares = functools.partial(self.lift.shares, self.terms)
-        return sums.split(self._atoms, shares, u, multipliers, self._applied(x))
+        return sums.split(self._atoms, self.right_inverse, u, multipliers, self._applied(x))
 
     def _at_takers(self, x: Array) -> dict[int, Array]:
-        return {i: self.terms[i].apply(x) for i in self.lift.takers}
+        return {i: self.terms[i].apply(x) for i in self.right_inverse.takers}
 
     def dual_split(self, u: Inexact, x: Array) -> DualSplit:
         return self._dual_split(u, self._multipliers(u.value, x), x)
@@ -253,6 +255,6 @@ class Composite(Compound):
 
     def route(self) -> str:
         prox = "exact prox" if self.exact_prox else "prox by an inner dual solver"
-        if type(self.lift) is Lift:
+        if type(self.right_inverse) is RightInverse:
             return f"{prox}; no bound on the conjugate without `radius`, as the null space of M is not known"
         return f"{prox}; conjugate bounded by splitting the slope among the terms"

@@ -174,7 +174,7 @@ def _with_linear(form: Form, line: Form) -> Form | None:
         not isinstance(line, PiecewiseQuadratic)
         or line.any(HAS_KINK | CURVED | BOUNDED)
         or line.has("kink")
-        or line.doubt
+        or line.error
     ):
         return None
     if line.roundings > 3:  # More than `AffineTransformed` allows for.

@@ -35,7 +35,7 @@ class Envelope(Conjugate):
             right=self.y,
             curvature=self.softness / weights,
             **ends,
-            doubt={name: rounded(end, self.roundings + 1).error for name, end in ends.items()},
+            error={name: rounded(end, self.roundings + 1).error for name, end in ends.items()},
             roundings=self.roundings + 2,
         )
         return conjugate.declare(CURVED | BOUNDED, True, True)

@@ -218,8 +218,8 @@ class NuclearNorm(Gauge):
         values = jnp.linalg.svd(box.value.reshape(self.shape), compute_uv=False)
         # By Mirsky's inequality the singular values move, in the Euclidean norm, by at most ‖error‖_F.
         count = 1 if dual else len(values)
-        doubt = count * self.accuracy() * values.max() + count**0.5 * rounding.norm(box.error)
-        return (values[:count].sum() + doubt) * (1 + growth(count + 4))
+        error = count * self.accuracy() * values.max() + count**0.5 * rounding.norm(box.error)
+        return (values[:count].sum() + error) * (1 + growth(count + 4))
 
     def project(self, u: Array, step: Array) -> Array:
         return u - self.prox(u, step)

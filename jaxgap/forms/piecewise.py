@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap import released
 from jaxgap.forms.form import Form
 from jaxgap.forms.separable import LINE, ZERO, Conjugate, Interval, Separable, mask
 from jaxgap.numerics.arithmetic import choose, clamp, is_zero, minus, over, rounded, show, sum_of, times
@@ -19,6 +20,7 @@ SCALING = ("left", "right", "curvature", "constant")
 PARTS = (*SCALING, "kink", "lower", "upper")
 
 
+@released.formerly(doubt="error")
 class PiecewiseQuadratic(Separable):
     """Σⱼ [max(left·d, right·d) + curvature·d²/2] + constant, with d = xⱼ − kink, on lower ≤ x ≤ upper.
 
@@ -27,7 +29,7 @@ class PiecewiseQuadratic(Separable):
     they are one object, a positive curvature, finite bounds.
 
     The user's numbers are within `roundings` roundings of the scaling parts and within one of the places,
-    and a further `doubt[name]` away where a part came from a sum that may have cancelled.
+    and a further `error[name]` away where a part came from a sum that may have cancelled.
     """
 
     static = ("kinds", "roundings", "smooth", "quadratic", "constrained", "strongly_convex", "coercive",
@@ -51,21 +53,21 @@ class PiecewiseQuadratic(Separable):
         lower: Array = -np.inf,
         upper: Array = np.inf,
         constant: Array = 0.0,
-        doubt: dict[str, Array] | None = None,
+        error: dict[str, Array] | None = None,
         roundings: int = 3,
     ):
         self.size, self.roundings = size, roundings
-        self.doubt = {name: as_leaf(error) for name, error in (doubt or {}).items() if not _is(error, 0)}
+        self.error = {name: as_leaf(bound) for name, bound in (error or {}).items() if not _is(bound, 0)}
         for name, part in zip(PARTS, (left, right, curvature, constant, kink, lower, upper), strict=True):
-            if name in self.doubt or not _is(part, getattr(PiecewiseQuadratic, name)):
+            if name in self.error or not _is(part, getattr(PiecewiseQuadratic, name)):
                 setattr(self, name, as_leaf(part))
         low, high = _known(left, 1 if left is right else -1), _known(right, 1)
         self.even = bool(np.all(low == -high)) and on_host(left, right)
         curved = _known(curvature, 1) != 0
         floor, roof = _known(lower, -1) > -np.inf, _known(upper, 1) < np.inf
         kinds = HAS_KINK * (low != high) + CURVED * curved + BOUNDED * (floor | roof)
-        low = np.where(curved | floor, -np.inf, low + 2 * _known(self.doubt.get("left", 0), 0))
-        high = np.where(curved | roof, np.inf, high - 2 * _known(self.doubt.get("right", 0), 0))
+        low = np.where(curved | floor, -np.inf, low + 2 * _known(self.error.get("left", 0), 0))
+        high = np.where(curved | roof, np.inf, high - 2 * _known(self.error.get("right", 0), 0))
         coercive = np.all((low < 0) & (high > 0) | (low == 0) & (high == 0))
         self.declare(kinds, bool(coercive), bool(np.all((low <= 0) & (high >= 0))))
 
@@ -91,7 +93,7 @@ class PiecewiseQuadratic(Separable):
     def part(self, name: str) -> Inexact:
         """A part with its error."""
         return rounded(
-            getattr(self, name), self.roundings if name in SCALING else 1, self.doubt.get(name, 0.0)
+            getattr(self, name), self.roundings if name in SCALING else 1, self.error.get(name, 0.0)
         )
 
     def as_piecewise(self) -> "PiecewiseQuadratic":
@@ -188,7 +190,7 @@ class PiecewiseQuadratic(Separable):
     @property
     def symmetric(self) -> bool:
         """Whether h is a weighted ℓ₁ norm, or seminorm."""
-        plain = not self.has("kink", "curvature", "lower", "upper", "constant") and not self.doubt
+        plain = not self.has("kink", "curvature", "lower", "upper", "constant") and not self.error
         return plain and self.even
 
     def norm(self, x: Array, *, dual: bool = False) -> Array | None:
@@ -229,8 +231,8 @@ class PiecewiseQuadratic(Separable):
 
 
 def from_inexact(size: int, **parts: Inexact) -> PiecewiseQuadratic:
-    values, doubt = ({name: part[i] for name, part in parts.items()} for i in (0, 1))
-    return PiecewiseQuadratic(size, **values, doubt=doubt, roundings=1)
+    values, error = ({name: part[i] for name, part in parts.items()} for i in (0, 1))
+    return PiecewiseQuadratic(size, **values, error=error, roundings=1)
 
 
 def _dual(h: PiecewiseQuadratic) -> Form:

@@ -39,11 +39,11 @@ def scaled(c: Array, h: PiecewiseQuadratic) -> PiecewiseQuadratic:
     def grow(parts: dict[str, Array], by: Array) -> dict[str, Array]:
         return {name: by * part if name in SCALING else part for name, part in parts.items()}
 
-    doubt = grow(h.doubt, c * (1 + growth(4)))
+    error = grow(h.error, c * (1 + growth(4)))
     parts, roundings = grow(_parts(h), c), h.roundings + 2
     if not on_host(c) or np.asarray(c).all():
-        return h.replace(**_leaves(parts), doubt=_leaves(doubt), roundings=roundings)
-    new = PiecewiseQuadratic(h.size, **parts, doubt=doubt, roundings=roundings)
+        return h.replace(**_leaves(parts), error=_leaves(error), roundings=roundings)
+    new = PiecewiseQuadratic(h.size, **parts, error=error, roundings=roundings)
     if on_host(new):
         return new
     new = _like(h, new, np.where(np.asarray(c) == 0, h.kinds.array & BOUNDED, h.kinds.array))
@@ -53,14 +53,14 @@ def scaled(c: Array, h: PiecewiseQuadratic) -> PiecewiseQuadratic:
 
 def shifted(h: PiecewiseQuadratic, b: Array) -> PiecewiseQuadratic:
     """h(x − b)."""
-    parts, doubt = _parts(h), dict(h.doubt)
+    parts, error = _parts(h), dict(h.error)
     for name in ("kink", "lower", "upper"):
         if h.has(name):
-            parts[name], doubt[name] = plus(h.part(name), rounded(b))
+            parts[name], error[name] = plus(h.part(name), rounded(b))
     parts.setdefault("kink", b)
     if not h.has("left", "right", "curvature"):
         del parts["kink"]
-    return _like(h, PiecewiseQuadratic(h.size, **parts, doubt=doubt, roundings=h.roundings))
+    return _like(h, PiecewiseQuadratic(h.size, **parts, error=error, roundings=h.roundings))
 
 
 def selected(h: PiecewiseQuadratic, index: np.ndarray, size: int) -> PiecewiseQuadratic:
@@ -77,8 +77,8 @@ def selected(h: PiecewiseQuadratic, index: np.ndarray, size: int) -> PiecewiseQu
         return part if name == "constant" else spread(part, default)
 
     parts = {name: place(name, part, getattr(PiecewiseQuadratic, name)) for name, part in _parts(h).items()}
-    doubt = {name: place(name, error, 0.0) for name, error in h.doubt.items()}
-    return _like(h, h.replace(size=size, doubt=doubt, **parts), spread(h.kinds.array, 0))
+    error = {name: place(name, bound, 0.0) for name, bound in h.error.items()}
+    return _like(h, h.replace(size=size, error=error, **parts), spread(h.kinds.array, 0))
 
 
 def merged(a: PiecewiseQuadratic, b: PiecewiseQuadratic) -> PiecewiseQuadratic | None:
@@ -144,10 +144,10 @@ def perspective(c: Array, h: PiecewiseQuadratic) -> PiecewiseQuadratic:
     def stretch(parts: dict[str, Array], margin: float) -> dict[str, Array]:
         return {name: part * (c ** power.get(name, 1) * margin) for name, part in parts.items()}
 
-    doubt = stretch(
+    error = stretch(
         {name: h.part(name).error + rounded(part, 4).error for name, part in _parts(h).items()}, 1.01
     )
-    return _like(h, PiecewiseQuadratic(h.size, **stretch(_parts(h), 1), doubt=doubt, roundings=1))
+    return _like(h, PiecewiseQuadratic(h.size, **stretch(_parts(h), 1), error=error, roundings=1))
 
 
 def is_level(h: PiecewiseQuadratic) -> bool:
@@ -164,7 +164,7 @@ def restricted(h: PiecewiseQuadratic, index: np.ndarray) -> PiecewiseQuadratic:
     def take(parts: dict[str, Array]) -> dict[str, Array]:
         return {name: part[index] if np.ndim(part) else part for name, part in parts.items()}
 
-    new = PiecewiseQuadratic(len(index), **take(_parts(h)), doubt=take(h.doubt), roundings=h.roundings)
+    new = PiecewiseQuadratic(len(index), **take(_parts(h)), error=take(h.error), roundings=h.roundings)
     return _like(h, new, np.broadcast_to(h.kinds.array, h.size)[index])
 
 

@@ -4,6 +4,7 @@ A *cut* of h is a pair (v, c) with h(x) ≥ ⟨v,x⟩ − c for all x, that is, 
 exact arithmetic, for the user's numbers before they were cast to the working dtype.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -109,3 +110,7 @@ class Map(Protocol):
 
     def norms(self) -> Array:
         """At least the Euclidean norm of each column."""
+
+
+Terms = Sequence[tuple[Atom, Map | None]]
+"""Each hᵢ and Mᵢ of a sum Σᵢ hᵢ(Mᵢx); None is the identity."""

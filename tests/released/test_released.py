@@ -175,3 +175,10 @@ def test_every_form_answers_to_every_released_method():
     assert model.g.smoothness() is None and model.g.strong_convexity() == 0
     with pytest.raises(AttributeError, match="unheard"):
         model.g.unheard()
+
+
+def test_renamed_attributes_answer_to_their_old_names():
+    h = own.Kinked(2, left=-1.0, right=1.0, doubt={"left": 1e-3})
+    assert h.doubt is h.error and h.part("left").error > 1e-3 and h.replace(doubt={}).error == {}
+    g = opened("problem trend")[0].model.g
+    assert g.lift is g.right_inverse

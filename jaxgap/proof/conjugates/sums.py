@@ -5,7 +5,7 @@ loosen a bound. The `images` Mᵢx are only guesses of where the slopes touch.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +14,8 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import minus, plus
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array
-from jaxgap.proof.protocols import Atom, Cut, DualSplit, Map
-
-Terms = Sequence[tuple[Atom, Map | None]]
-"""Each hᵢ and Mᵢ; None is the identity."""
-Shares = Callable[[Inexact], dict[int, Inexact] | None]
-"""A right inverse: for a box of residuals r, boxes of slopes for some terms that hold qᵢ with ΣMᵢᵀqᵢ = r.
-None where there is no such inverse."""
+from jaxgap.proof.conjugates.right_inverses import RightInverse
+from jaxgap.proof.protocols import Cut, DualSplit, Terms
 
 
 def summed(terms: Terms, cuts: Sequence[Cut]) -> Cut:
@@ -35,11 +30,11 @@ def cuts_at(terms: Terms, slopes: Sequence[Array], images: Sequence[Array]) -> l
 
 
 def split(
-    terms: Terms, shares: Shares, u: Inexact, slopes: Sequence[Array], images: Sequence[Array]
+    terms: Terms, inverse: RightInverse, u: Inexact, slopes: Sequence[Array], images: Sequence[Array]
 ) -> DualSplit:
     """The splits of the terms that take a share, by number; and the sum of the other terms' offsets."""
     cuts = cuts_at(terms, slopes, images)
-    taken = shares(minus(u, summed(terms, cuts).slope))
+    taken = inverse.shares(terms, minus(u, summed(terms, cuts).slope))
     splits = {
         i: terms[i][0].dual_split(plus(cuts[i].slope, share), images[i]) for i, share in (taken or {}).items()
     }
