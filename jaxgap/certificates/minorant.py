@@ -58,8 +58,8 @@ def _weaker_models(model: Model, x: np.ndarray, w: Array, tolerance: float) -> I
 
 def _straightened(g: PiecewiseQuadratic, choice: weak_terms.Straightening) -> Form:
     parts = {name: np.asarray(getattr(g, name)) for name in PARTS}
-    parts, errors = straightened(parts, g.doubt, choice.straight, choice.sign)
-    return PiecewiseQuadratic(g.size, **parts, doubt=errors, roundings=g.roundings)
+    parts, errors = straightened(parts, g.error, choice.straight, choice.sign)
+    return PiecewiseQuadratic(g.size, **parts, error=errors, roundings=g.roundings)
 
 
 def _constant(g: Form, x: Array, tolerance: float) -> Form | None:

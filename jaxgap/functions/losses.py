@@ -176,9 +176,9 @@ class Quantile(Loss):
 
     def _form(self, y: Array, weights: Array) -> Form:
         # The rounding of tau is not small beside 1 − tau, but must not move that slope past zero.
-        doubt = namespace(self.tau).minimum(rounded(self.tau).error, (1 - self.tau) / 2)
+        error = namespace(self.tau).minimum(rounded(self.tau).error, (1 - self.tau) / 2)
         pinball = PiecewiseQuadratic(
-            len(y), left=-self.tau, right=1 - self.tau, kink=y, doubt={"right": doubt}, roundings=1
+            len(y), left=-self.tau, right=1 - self.tau, kink=y, error={"right": error}, roundings=1
         )
         pinball.even = False
         return piecewise_rules.scaled(weights, pinball)

@@ -109,9 +109,9 @@ class ElasticNet(Entrywise):
     def _term(self, size: int) -> PiecewiseQuadratic:
         ratio = self.l1_ratio
         # The rounding of ρ is not small beside 1 − ρ, but can't make that negative.
-        doubt = {"curvature": namespace(ratio).minimum(rounded(ratio).error, (1 - ratio) * 0.99)}
+        error = {"curvature": namespace(ratio).minimum(rounded(ratio).error, (1 - ratio) * 0.99)}
         term = PiecewiseQuadratic(
-            size, left=-ratio, right=ratio, curvature=1 - ratio, doubt=doubt, roundings=1
+            size, left=-ratio, right=ratio, curvature=1 - ratio, error=error, roundings=1
         )
         term.even = True
         return term if on_host(ratio) else term.declare(HAS_KINK | CURVED, True, True)

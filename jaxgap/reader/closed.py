@@ -36,11 +36,11 @@ class Summand(NamedTuple):
 def piecewise_of(size: int, **parts: Number) -> PiecewiseQuadratic:
     """A `PiecewiseQuadratic` that knows how far its parts may be from the user's numbers."""
     is_place = lambda name: name in ("kink", "lower", "upper")
-    doubt = {
+    error = {
         name: part.error() for name, part in parts.items() if not part.within(1 if is_place(name) else SHARP)
     }
     values = {name: part.value for name, part in parts.items()}
-    return PiecewiseQuadratic(size, **values, doubt=doubt, roundings=SHARP)
+    return PiecewiseQuadratic(size, **values, error=error, roundings=SHARP)
 
 
 def _curves(piece: Piece, way: int) -> bool:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxgap.calculus.blocks import Blocks
 from jaxgap.calculus.composite import Composite
-from jaxgap.calculus.right_inverses import Forest
 from jaxgap.calculus.terms import Gather, Term
 from jaxgap.calculus.transformed import AffineTransformed
 from jaxgap.certificates.denoising import TermSlopes
@@ -16,6 +15,7 @@ from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.model import Model
 from jaxgap.numerics.tree import Array
 from jaxgap.operators import Identity
+from jaxgap.proof.conjugates.right_inverses import Forest
 from jaxgap.solvers.base import Solver
 from jaxgap.subsolvers import pdhg
 
@@ -66,7 +66,7 @@ class PrimalDual(Solver):
         There a sparse factor fills in, and short paths make a first-order method quick.
         """
         g = model.g
-        if not (isinstance(g, Composite) and isinstance(g.lift, Forest) and cls.denoises(model)):
+        if not (isinstance(g, Composite) and isinstance(g.right_inverse, Forest) and cls.denoises(model)):
             return False
         edges = sum(term.form.size for term in g.terms if term.map is not None)
         return g.size >= _LARGE_GRAPH and edges >= 1.5 * g.size
