@@ -21,8 +21,10 @@ from jaxgap.calculus.composite import Composite
 from jaxgap.certificates import bound
 from jaxgap.dual_search import admissible, enclosure, setup
 from jaxgap.dual_search.anchor import from_weaker_penalty
-from jaxgap.dual_search.free import FreeColumns
+from jaxgap.dual_search.free import FreeColumns, free_columns
 from jaxgap.numerics import descent
+from jaxgap.proof.cuts import Aim
+from jaxgap.proof.fenchel import hull
 from jaxgap.proof.fenchel.weaker import straightened
 
 FACTORS = (0, 1 - 1e-6, 1 + 1e-6, 0.5, 3, -1, 1e300, np.nan)
@@ -159,6 +161,37 @@ def test_corrupt_evidence_gives_a_looser_bound_and_never_a_false_one(name, monke
     bounds = np.array([lower_bound(factors) for factors in alone + shaken])
     assert np.all(bounds <= minimum + tolerance(minimum))
     assert lower_bound(np.nan * intact) < minimum - 1
+
+
+@pytest.mark.parametrize("longest", [0, np.inf], ids=["cuts one at a time", "cuts in a batch"])
+def test_a_hull_proves_nothing_unless_it_surrounds_every_direction(longest, monkeypatch):
+    monkeypatch.setattr(hull, "_LONG", longest)
+    Q = np.linalg.qr(A[:, :3])[0]
+    target = Q @ np.ones(3)
+    # The minimum is negative, so that the blank cut (0, 0) is false too.
+    model = jg.Problem(lambda z: z @ z / 2 - target @ z, None, Q).model
+    best, minimum = np.ones(3), -1.5
+
+    @jax.jit
+    def lower_bound(model, x, stencil, at_middle):
+        def aim(step):
+            return Aim(Q @ (best + x + step) * jnp.where(step.any(), 1, at_middle))
+
+        found = hull.surround(model.atoms()[0], model.A, free_columns(model), aim, stencil)
+        return -hull.cancelled(found).cut.offset
+
+    intact = hull.Stencil(np.eye(3), np.float64(1e-4), best)
+    assert lower_bound(model, 0 * best, intact, 1.0) == pytest.approx(minimum, rel=1e-9)
+    stencils = [intact._replace(origin=np.ones(3) * factor) for factor in FACTORS]
+    for factor in FACTORS:
+        stencils.append(intact._replace(distance=np.float64(factor)))
+        stencils += [intact._replace(directions=np.diag(np.where(own, factor, 1.0))) for own in np.eye(3)]
+    for x in np.r_[np.eye(3), -np.eye(3)]:
+        assert lower_bound(model, 0.5e-4 * x, intact, 1.0) == pytest.approx(minimum, abs=1e-7)
+        assert lower_bound(model, 2e-4 * x, intact, 1.0) == -np.inf  # Only one cut is on the wrong side.
+        bounds = [lower_bound(model, far * x, stencil, 1.0) for stencil in stencils for far in (1e-5, 0.1)]
+        bounds += [lower_bound(model, 1e-5 * x, intact, float(factor)) for factor in (*FACTORS, np.inf)]
+        assert np.all(np.array(bounds) <= minimum + 1e-12)
 
 
 def test_any_choice_of_terms_to_straighten_gives_a_minorant():
