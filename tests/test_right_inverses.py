@@ -1,6 +1,7 @@
 """The shares of a sum's terms: tight on what the searches find, and true whatever they find."""
 
 import itertools
+from fractions import Fraction
 
 import cvxpy as cp
 import jax
@@ -12,9 +13,19 @@ from judges import optimum, squares, tolerance
 
 import jaxgap as jg
 from jaxgap.calculus import right_inverses as search
+from jaxgap.certificates.bound import examine
+from jaxgap.dual_search.setup import set_up
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Layout, real
-from jaxgap.proof.conjugates.right_inverses import Cover, Forest, Graph, PseudoInverse, Singular, Unproved
+from jaxgap.proof.conjugates.right_inverses import (
+    Cover,
+    Forest,
+    Graph,
+    PseudoInverse,
+    Singular,
+    Unproved,
+    product,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -47,8 +58,14 @@ def corruptions(evidence):
         yield from (evidence._replace(**{name: each}) for each in spoilt)
 
 
-def pseudo_inverse(K, evidence):
-    return PseudoInverse({0: np.arange(len(K))}, K, np.ones(K.shape[1], bool), evidence)
+def sparse(K):
+    return Inexact(K := scipy.sparse.csr_array(K), 0 * K)
+
+
+def pseudo_inverse(K, evidence, error=0):
+    return PseudoInverse(
+        {0: np.arange(len(K))}, Inexact(K, 0 * K + error), np.ones(K.shape[1], bool), evidence
+    )
 
 
 @pytest.mark.parametrize(
@@ -78,6 +95,8 @@ def test_a_rank_that_is_too_low_is_refused_and_one_that_is_too_high_proves_nothi
         pseudo_inverse(K, intact._replace(values=intact.values[:-1]))
     with pytest.raises(Unproved):
         pseudo_inverse(K + 2.0**-50 * np.eye(*K.shape), intact)
+    with pytest.raises(Unproved):
+        pseudo_inverse(K, intact, error=1e-20)
     for value in (1e-17, 1e-16, 1e-15, 1.0):
         assert pseudo_inverse(K, intact._replace(values=np.append(intact.values, value))).least == 0
 
@@ -109,7 +128,7 @@ def test_a_corrupt_decomposition_gives_a_looser_bound_and_never_a_false_one():
 
 
 def test_any_parents_give_exact_shares_and_the_whole_null_space_or_are_refused():
-    K, r = scipy.sparse.csr_array(GRAPH), GRAPH.T @ np.arange(1.0, 7)
+    K, r = sparse(GRAPH), GRAPH.T @ np.arange(1.0, 7)
     terms = jg.FusedLasso(1.0, GRAPH).form(Layout.array(5)).terms
     intact, accepted = search.spanning_tree(Graph.of(K)), []
     changes = itertools.product(
@@ -130,7 +149,7 @@ def test_any_parents_give_exact_shares_and_the_whole_null_space_or_are_refused()
 def test_a_matrix_that_is_no_graph_and_a_cover_with_a_hole_are_refused():
     for row in ([1.0, -1 - 2**-52, 0], [1.0, 1, -2]):
         with pytest.raises(Unproved):
-            Forest({0: np.arange(1)}, scipy.sparse.csr_array([row]), np.array([3, 0, 3]))
+            Forest({0: np.arange(1)}, sparse([row]), np.array([3, 0, 3]))
     with pytest.raises(Unproved):
         Cover({0: np.arange(2)}, np.ones(3, bool))
 
@@ -142,3 +161,36 @@ def test_a_wrong_forest_gives_way_to_a_decomposition(monkeypatch):
     assert isinstance(right_inverse(), Forest)
     monkeypatch.setattr(search, "spanning_tree", lambda graph: np.full(5, graph.ground))
     assert isinstance(right_inverse(), PseudoInverse) and right_inverse().free().dimension == 2
+
+
+def test_the_errors_of_the_entries_come_off_the_singular_value():
+    assert 0.4 < pseudo_inverse(np.eye(1), decomposed(np.eye(1)), error=0.5).least <= 0.5
+
+
+def test_a_product_of_matrices_is_within_its_errors():
+    rng, exact = np.random.default_rng(2), np.vectorize(Fraction, otypes=[object])
+    for numbers in ([0, 1, -1, 3], [0, 0, 0.1, 0.2, -0.3, 1, -1], [0, 1, -1, 2.0**-60, 2.0**-70, 1e30]):
+        for _ in range(10):
+            a, b, c = rng.choice(np.array(numbers, float), (3, 4, 4))
+            value, error = (part.toarray() for part in product(product(sparse(a), sparse(b)), sparse(c)))
+            assert np.all(abs(exact(value) - exact(a) @ exact(b) @ exact(c)) <= exact(error))
+            assert not error.any() or len(numbers) > 4
+
+
+def test_a_direction_is_not_free_because_a_product_of_maps_rounds_so():
+    def distance_from_five(inner):
+        return jg.L1(1.0).shift(np.array([5.0])).compose(np.ones((1, len(inner)))).compose(np.array(inner))
+
+    assert distance_from_five([[1, -1], [0, 2.0**-60]]).form(Layout.array(2)).free().tilt > 0
+    g = distance_from_five([[0, 1e8], [0, 1e-9], [0, -1e8], [1, 0]])
+    problem = jg.Problem(jg.LeastSquares(np.zeros(2)), g, np.diag([1, 1e-10]))
+    # D(0, 5e9) = 1/8. If g were free of the second coordinate, (1, 0) would be the minimiser, with D = 4.5.
+    x = np.array([1.0, 0])
+    assert examine(problem.model, set_up(problem.model, x), x).bound.value <= 1 / 8
+
+
+def test_products_that_are_exact_keep_their_free_directions():
+    M = np.c_[np.ones(5), np.random.default_rng(3).normal(size=(5, 2))]
+    assert jg.TotalVariation(1.0).compose(M).form(Layout.array(3)).free().coordinates.tolist() == [0]
+    repeats = jg.FusedLasso(1.0, 0.1 * GRAPH).compose(np.eye(4)[[0, 1, 2, 3, 3]]).form(Layout.array(4))
+    assert isinstance(repeats.right_inverse, Forest)

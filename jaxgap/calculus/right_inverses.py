@@ -13,9 +13,9 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from jaxgap.calculus.terms import Term
-from jaxgap.numerics.rounding import eps
-from jaxgap.numerics.tree import Array, namespace
-from jaxgap.operators import maps
+from jaxgap.numerics.rounding import Inexact, eps
+from jaxgap.numerics.tree import namespace, real
+from jaxgap.operators import Operator, maps
 from jaxgap.proof.conjugates.right_inverses import (
     Cover,
     Forest,
@@ -27,6 +27,7 @@ from jaxgap.proof.conjugates.right_inverses import (
     Singular,
     Unproved,
     adjacency,
+    product,
 )
 
 _LARGEST_SVD = 2**35
@@ -54,21 +55,32 @@ def right_inverse_for(terms: Sequence[Term], size: int) -> RightInverse:
 
 def _through_matrix(terms: Sequence[Term], rows: Rows, plain: Rows, size: int) -> RightInverse:
     affordable = sum(map(len, rows.values())) * size * size <= _LARGEST_SVD
-    identity = scipy.sparse.eye_array(size, format="csr")
-    blocks = {i: identity if (M := terms[i].map) is None else maps.entries(M) for i in rows}
-    known = [block[rows[i]] for i, block in blocks.items() if block is not None]
+    blocks = {i: _entries(terms[i].map, size) for i in rows}
+    known = [[part[rows[i]] for part in block] for i, block in blocks.items() if block is not None]
     if len(known) < len(blocks):
         if not affordable:
             return RightInverse()
         dense = jnp.concatenate([jax.vmap(terms[i].apply, 1, 1)(jnp.eye(size))[rows[i]] for i in rows])
-        return _by_svd(rows, jax.lax.stop_gradient(dense), np.ones(size, bool))
-    K = scipy.sparse.vstack(known, format="csr")
-    touched = np.bincount(K.indices, minlength=size) > 0
+        as_computed = Inexact(jax.lax.stop_gradient(dense), np.zeros((), real()))
+        return _by_svd(rows, as_computed, np.ones(size, bool))
+    K = Inexact(*(scipy.sparse.vstack(parts, format="csr") for parts in zip(*known, strict=True)))
+    touched = np.bincount(np.append(K.value.indices, K.error.indices), minlength=size) > 0
     with suppress(Unproved):
         return Cover(plain, touched)
     with suppress(Unproved):
         return Forest(rows, K, spanning_tree(Graph.of(K)))
-    return _by_svd(rows, K[:, touched].toarray(), touched) if affordable else RightInverse()
+    if not affordable:
+        return RightInverse()
+    return _by_svd(rows, Inexact(*(part[:, touched].toarray() for part in K)), touched)
+
+
+def _entries(M: Operator | None, size: int) -> Inexact | None:
+    """Of a map with `size` columns, as sparse matrices; None where they can't be looked at."""
+    if isinstance(M, maps.Product):
+        outer, inner = _entries(M.outer, M.inner.shape[0]), _entries(M.inner, size)
+        return None if outer is None or inner is None else product(outer, inner)
+    K = scipy.sparse.eye_array(size, format="csr") if M is None else maps.entries(M)
+    return None if K is None else Inexact(K, scipy.sparse.csr_array(K.shape))
 
 
 def spanning_tree(graph: Graph) -> np.ndarray:
@@ -80,15 +92,15 @@ def spanning_tree(graph: Graph) -> np.ndarray:
     return csgraph.breadth_first_order(rooted, n, directed=False)[1][:n]
 
 
-def _by_svd(rows: Rows, K: Array, touched: np.ndarray) -> RightInverse:
-    xp = namespace(K)
+def _by_svd(rows: Rows, entries: Inexact, touched: np.ndarray) -> RightInverse:
+    K, xp = entries.value, namespace(entries)
     U, values, V = xp.linalg.svd(K, full_matrices=K.shape[0] < K.shape[1])
     # The cast of the entries, and the backward error of the SVD.
     noise = (eps() + 4 * max(K.shape) * float(np.finfo(K.dtype).eps)) * xp.linalg.norm(values)
 
     def of_rank(rank: int) -> RightInverse:
         kept = xp.maximum(values[:rank], noise)
-        return PseudoInverse(rows, K, touched, Singular(kept, V, U[:, :rank] / kept @ V[:rank]))
+        return PseudoInverse(rows, entries, touched, Singular(kept, V, U[:, :rank] / kept @ V[:rank]))
 
     if xp is np:
         with suppress(Unproved):

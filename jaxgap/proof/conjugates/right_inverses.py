@@ -4,7 +4,7 @@ K stacks the `rows` of each Mᵢ in which hᵢ is not affine, so the sum is affi
 right inverse of Kᵀ maps a box of residuals to a box for each term. For every r in the box that is orthogonal
 to that null space, those boxes hold qᵢ with ΣMᵢᵀqᵢ = r exactly, and zero in the other rows.
 
-Each checks its evidence once, when it is built.
+Each checks its evidence once, when it is built. The entries of K have errors where an Mᵢ is a product.
 """
 
 from typing import ClassVar, NamedTuple
@@ -105,9 +105,10 @@ class Graph(NamedTuple):
     ground: int
 
     @classmethod
-    def of(cls, K: scipy.sparse.csr_array) -> "Graph":
+    def of(cls, entries: Inexact) -> "Graph":
+        K, error = entries
         counts, ground = np.diff(K.indptr), K.shape[1]
-        if not np.all((counts <= 1) | (counts == 2) & (K.sum(axis=1) == 0)):
+        if error.count_nonzero() or not np.all((counts <= 1) | (counts == 2) & (K.sum(axis=1) == 0)):
             raise Unproved
         rows = np.flatnonzero(counts)
         tails = np.where(counts[rows] == 2, K.indices[K.indptr[rows + 1] - 1], ground)
@@ -127,9 +128,9 @@ class Forest(ThroughRows):
 
     static = ("order", "spans")
 
-    def __init__(self, rows: Rows, K: scipy.sparse.csr_array, parents: np.ndarray):
+    def __init__(self, rows: Rows, entries: Inexact, parents: np.ndarray):
         super().__init__(rows)
-        edges, heads, tails, n = Graph.of(K)
+        K, (edges, heads, tails, n) = entries.value, Graph.of(entries)
         starts, below = _preorder(parents, n)
         parents = np.append(parents, -1)
         child = np.where(parents[heads] == tails, heads, np.where(parents[tails] == heads, tails, -1))
@@ -187,16 +188,17 @@ class PseudoInverse(ThroughRows):
     """For any K, given by its `touched` columns. What the `inverse` leaves over is charged through σ_min."""
 
     @precisely
-    def __init__(self, rows: Rows, K: Array, touched: np.ndarray, evidence: Singular):
+    def __init__(self, rows: Rows, entries: Inexact, touched: np.ndarray, evidence: Singular):
         super().__init__(rows)
+        K, error = entries
         xp, n, rank = namespace(K, evidence), K.shape[1], len(evidence.values)
         values, V = abs(evidence.values), evidence.vectors
         assert V.shape == (n, n) and V.dtype == K.dtype
-        if rank < min(K.shape) and not _has_rank_at_most(K, rank):
+        if rank < min(K.shape) and not _has_rank_at_most(entries, rank):
             raise Unproved
-        # The first eps is for the cast of the entries. Adding a zero is exact.
-        chain = eps() + (xp.count_nonzero(K, axis=1) + 1) * float(np.finfo(K.dtype).eps)
-        images, errors = V @ K.T, chain * (abs(V) @ abs(K).T)
+        # An entry may be two roundings from the user's. Adding a zero is exact.
+        chain = 1.01 * eps() + (xp.count_nonzero(K, axis=1) + 1) * float(np.finfo(K.dtype).eps)
+        images, errors = V @ K.T, abs(V) @ (chain * abs(K).T + error.T)
 
         # For x = Σ cⱼvⱼ/sⱼ: ‖Kx‖ ≥ gain·‖c‖ and ‖x‖ ≤ √(1 + skew)·‖c‖/min s. Such x fill `rank` dimensions,
         # and K has no higher rank, so that bounds its least nonzero singular value.
@@ -229,6 +231,25 @@ class PseudoInverse(ThroughRows):
         return self._by_term(terms, Inexact(q, jnp.full_like(q, error)))
 
 
+def product(a: Inexact, b: Inexact) -> Inexact:
+    """Of two sparse matrices in float64. An entry that is shown to be exact has no error."""
+    wide = a.value.astype(np.longdouble) @ b.value
+    value, mass, unit = wide.astype(float), abs(a.value) @ abs(b.value), float(np.finfo(wide.dtype).eps)
+    value.eliminate_zeros()
+    # A sum is exact if its terms are whole multiples of one power of two, and of fewer than 1/unit in all.
+    is_rounded = mass * (_fineness(a.value) @ _fineness(b.value)) >= 1 / unit
+    error = abs(wide - value).astype(float) + b.value.shape[0] * unit * (mass * is_rounded)
+    return Inexact(value, 2 * (error + a.error @ (abs(b.value) + b.error) + abs(a.value) @ b.error))
+
+
+def _fineness(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """For each entry, the least power of two that makes it a whole number."""
+    fractions, exponents = np.frexp(matrix.data)
+    digits = (fractions * 2.0**53).astype(np.int64)
+    powers = np.ldexp(1 / (digits & -digits), 53 - exponents)
+    return scipy.sparse.csr_array((powers, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def _growth(X: Array, operations: int) -> float:
     """`growth` in the dtype of X, which on the host is float64."""
     return growth(operations) * float(np.finfo(X.dtype).eps) / eps()
@@ -245,11 +266,14 @@ def _skew(X: Array) -> Array:
     return _norm(X @ X.T - np.eye(len(X))) + _growth(X, X.shape[1] + 4) * _norm(X) ** 2
 
 
-def _has_rank_at_most(K: np.ndarray, rank: int) -> bool:
+def _has_rank_at_most(entries: Inexact, rank: int) -> bool:
     """Whether rows that seem dependent are so exactly, by elimination modulo a prime.
 
     Floats are integers times powers of two. The answer errs only if the prime divides every larger minor.
     """
+    K, error = entries
+    if error.any():
+        return np.count_nonzero((abs(K) + error).any(axis=1)) <= rank
     fractions, exponents = np.frexp(K)
     powers = np.array([pow(2, k, _PRIME) for k in range(np.ptp(exponents) + 1)])
     rest = (fractions * 2.0**53).astype(np.int64) % _PRIME * powers[exponents - exponents.min()] % _PRIME
