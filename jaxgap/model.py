@@ -33,6 +33,11 @@ class Redundancy(Node):
         self.direction: Array | None = None
         self.levels: Levels | None = None
 
+    def without_spares(self, free: Free) -> Free:
+        if not len(self.spare.array):
+            return free
+        return free._replace(coordinates=np.setdiff1d(free.coordinates, self.spare.array))
+
 
 class Model(Node):
     """D(x) = f(Ax) + g(x) on flat vectors.
@@ -77,19 +82,16 @@ class Model(Node):
 
     def free(self) -> Free:
         """The free directions of g, less those whose residual is zero once the others' is."""
-        free, levels = self._without_spares(self.g.free()), self.levels()
-        return free if levels is None else free._replace(coordinates=levels.coordinates.array)
-
-    def _without_spares(self, free: Free) -> Free:
         if self.redundancy is None:
-            return free
-        return free._replace(coordinates=np.setdiff1d(free.coordinates, self.redundancy.spare.array))
+            return self.g.free()
+        free, levels = self.redundancy.without_spares(self.g.free()), self.levels()
+        return free if levels is None else free._replace(coordinates=levels.coordinates.array)
 
     def levels(self) -> Levels | None:
         """The graph of the free columns, unless g has changed since, as it does when it is scaled by zero."""
         if self.redundancy is None or (levels := self.redundancy.levels) is None:
             return None
-        is_current = len(levels.coordinates.array) == self._without_spares(self.g.free()).dimension
+        is_current = len(levels.coordinates.array) == self.redundancy.without_spares(self.g.free()).dimension
         return levels if is_current else None
 
     def objective(self, x: Array) -> Array:

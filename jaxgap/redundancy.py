@@ -47,12 +47,10 @@ def flat_directions(design: Design, model: Model) -> Redundancy | None:
     """
     f, A, free = model.f, model.A, model.g.free()
     found = _by_structure(design, f, free.coordinates, A.shape[1])
-    columns = (
-        np.setdiff1d(free.coordinates, found.spare.array) if len(found.spare.array) else free.coordinates
-    )
-    only_intercepts = free.basis is None and not np.any(columns < design.coef.size)
-    if len(columns) and not only_intercepts and not _plainly_independent(design, f, free, columns):
-        found = _by_entries(found, design, f, A, free._replace(coordinates=columns))
+    free = found.without_spares(free)
+    only_intercepts = free.basis is None and not np.any(free.coordinates < design.coef.size)
+    if len(free.coordinates) and not only_intercepts and not _plainly_independent(design, f, free):
+        found = _by_entries(found, design, f, A, free)
     return found if len(found.spare.array) or found.levels is not None else None
 
 
@@ -83,9 +81,9 @@ def _ignored_rows(f: Form) -> np.ndarray:
     return f.free().coordinates if f.bounded_below else np.zeros(0, int)
 
 
-def _plainly_independent(design: Design, f: Form, free: Free, columns: np.ndarray) -> bool:
+def _plainly_independent(design: Design, f: Form, free: Free) -> bool:
     """A look at a few rows, which spares most dense problems a copy of their matrix."""
-    matrix = design.matrix
+    matrix, columns = design.matrix, free.coordinates
     is_plain = isinstance(matrix, np.ndarray) and matrix.shape == (f.size, design.coef.size)
     if not is_plain or not f.separable or free.basis is not None or len(columns) > f.size:
         return False
@@ -178,7 +176,7 @@ def _computed_images(A: Operator, directions: Matrix) -> _Images | None:
     """A·directions by products, where those are right to a few ulps of float64."""
     if real() != np.float64 or not on_host(A) or directions.shape[1] * max(A.shape) > _LARGEST_DENSE:
         return None
-    images, errors = concretely(_pushed, A, directions.T.toarray())
+    images, errors = concretely(_apply_to_each, A, directions.T.toarray())
     # The bound on the error of a product grows with the length of its sums, though here all terms but one
     # are zero. It only has to rule out that large terms have cancelled.
     limit = rounding.growth(16 * A.shape[1] + 64) * np.linalg.norm(images, axis=1)
@@ -186,7 +184,7 @@ def _computed_images(A: Operator, directions: Matrix) -> _Images | None:
 
 
 @compiled
-def _pushed(A: Operator, directions: Array) -> tuple[Array, Array]:
+def _apply_to_each(A: Operator, directions: Array) -> tuple[Array, Array]:
     return jax.lax.map(A.apply_with_error, directions)
 
 

@@ -203,19 +203,19 @@ class Composite(Compound):
     def free(self) -> Free:
         return self.right_inverse.free()
 
-    def _centres(self, scale: Array) -> list[Array]:
+    def _interior_slopes(self, scale: Array) -> list[Array]:
         through = lambda h, M: jnp.full(h.size, jnp.mean(scale) / M.norms().max())
         return [DualDomain.of(h).interior_slope(scale if M is None else through(h, M)) for h, M in self.terms]
 
     def interior_slope(self, scale: Array) -> Array:
         if self.coercive:
             return jnp.zeros(self.size)
-        return sum(term.adjoint(c) for term, c in zip(self.terms, self._centres(scale), strict=True))
+        return sum(term.adjoint(c) for term, c in zip(self.terms, self._interior_slopes(scale), strict=True))
 
     def interior_slope_error(self) -> Array:
         if self.coercive:
             return jnp.zeros(self.size)
-        pairs = zip(self.terms, self._centres(jnp.ones(self.size)), strict=True)
+        pairs = zip(self.terms, self._interior_slopes(jnp.ones(self.size)), strict=True)
         slopes = (
             t.adjoint_with_error(Inexact(c, DualDomain.of(t.form).interior_slope_error())) for t, c in pairs
         )
@@ -232,9 +232,11 @@ class Composite(Compound):
 
     def inner_dual_split(self, u: Inexact, x: Array, scale: Array) -> DualSplit:
         pairs = zip(
-            self._multipliers(2 * u.value - self.interior_slope(scale), x), self._centres(scale), strict=True
+            self._multipliers(2 * u.value - self.interior_slope(scale), x),
+            self._interior_slopes(scale),
+            strict=True,
         )
-        return self._dual_split(u, [(q + centre) / 2 for q, centre in pairs], x)
+        return self._dual_split(u, [(q + inside) / 2 for q, inside in pairs], x)
 
     def max_feasible_step(self, inside: DualSplit, target: DualSplit, x: Array) -> Array:
         steps = (

@@ -145,8 +145,8 @@ class Separable(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Duali
         edge = jnp.where(
             jnp.isinf(low), high - scale, jnp.where(jnp.isinf(high), low + scale, (low + high) / 2)
         )
-        centre = jnp.where(self._affine(), self._middle().value, jnp.where((low < 0) & (high > 0), 0, edge))
-        return jnp.broadcast_to(centre, (self.size,))
+        slope = jnp.where(self._affine(), self._middle().value, jnp.where((low < 0) & (high > 0), 0, edge))
+        return jnp.broadcast_to(slope, (self.size,))
 
     def interior_slope_error(self) -> Array:
         return jnp.broadcast_to(self._middle().error, (self.size,))

@@ -68,11 +68,11 @@ class FreeBlock(Node):
         """Nᵀ(Aᵀw + s)."""
         if self.matrix is None:
             part = A.part_from(self.first)
-            pulled = self.along(part.adjoint_with_error(w), A.shape[1] - part.shape[1])
+            along = self.along(part.adjoint_with_error(w), A.shape[1] - part.shape[1])
         else:
-            pulled = self.matrix.adjoint_with_error(w)
-            pulled = Inexact(pulled.value, pulled.error + self.column_error * rounding.norm(w.magnitude))
-        return rounding.add(pulled, self.slope)
+            along = self.matrix.adjoint_with_error(w)
+            along = Inexact(along.value, along.error + self.column_error * rounding.norm(w.magnitude))
+        return rounding.add(along, self.slope)
 
 
 def projected(directions: Array, residual: Inexact) -> Inexact:
