@@ -273,7 +273,7 @@ def _has_rank_at_most(entries: Inexact, rank: int) -> bool:
     """
     K, error = entries
     if error.any():
-        return np.count_nonzero((abs(K) + error).any(axis=1)) <= rank
+        return bool((abs(K) + error).any(axis=1).sum() <= rank)
     fractions, exponents = np.frexp(K)
     powers = np.array([pow(2, k, _PRIME) for k in range(np.ptp(exponents) + 1)])
     rest = (fractions * 2.0**53).astype(np.int64) % _PRIME * powers[exponents - exponents.min()] % _PRIME
