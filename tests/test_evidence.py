@@ -188,7 +188,8 @@ def test_a_hull_proves_nothing_unless_it_surrounds_every_direction(longest, monk
         stencils += [intact._replace(directions=np.diag(np.where(own, factor, 1.0))) for own in np.eye(3)]
     for x in np.r_[np.eye(3), -np.eye(3)]:
         assert lower_bound(model, 0.5e-4 * x, intact, 1.0) == pytest.approx(minimum, abs=1e-7)
-        assert lower_bound(model, 2e-4 * x, intact, 1.0) == -np.inf  # Only one cut is on the wrong side.
+        short = intact._replace(directions=np.diag(np.where(x, 0.1, 1)))
+        assert lower_bound(model, 2e-5 * x, short, 1.0) == -np.inf  # Only one cut falls short.
         bounds = [lower_bound(model, far * x, stencil, 1.0) for stencil in stencils for far in (1e-5, 0.1)]
         bounds += [lower_bound(model, 1e-5 * x, intact, float(factor)) for factor in (*FACTORS, np.inf)]
         assert np.all(np.array(bounds) <= minimum + 1e-12)

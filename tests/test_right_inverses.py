@@ -56,6 +56,7 @@ def corruptions(evidence):
         spoilt += [np.concatenate([part[:-1], whole[-1:]]) for whole in spoilt]
         spoilt += [part[::-1], np.concatenate([part[:-1], part[-2:-1]])]
         yield from (evidence._replace(**{name: each}) for each in spoilt)
+    yield evidence._replace(values=1.2 * evidence.values, vectors=1.2 * evidence.vectors)
 
 
 def sparse(K):
