@@ -199,7 +199,7 @@ power = lambda c: jnp.sum(c.real**2 + c.imag**2)
 @pytest.mark.filterwarnings("error")
 def test_a_loss_may_pass_through_complex_numbers(loss):
     M, z = np.vstack([FOURIER[1:].real, FOURIER[1:].imag]), SMALL[:, 0]
-    slope, offset = in_numpy(jg.Problem(loss, like=z).model.f.tangent, z)
+    slope, offset = in_numpy(jg.Problem(loss, None, np.eye(8)).model.f.tangent, z)
     expected = 2 * M.T @ M @ (z - TARGET)
     assert np.all(np.abs(slope.value - expected) <= slope.error) and slope.error.max() < 1e-9
     assert 0 <= offset - (expected @ z - np.sum((M @ (z - TARGET)) ** 2)) < 1e-9

@@ -129,6 +129,7 @@ def _plan(code: Code, constants: int) -> _Plan:
             return operator.itemgetter(*[first + number for number in numbers])
         return operator.itemgetter(slice(first + numbers[0], first + numbers[0] + 1) if numbers else slice(0))
 
+    function: Callable[..., Any]
     steps, work = [], 1
     for operation, spent in zip(code.operations, code.last_reads, strict=True):
         numbers = operation.inputs

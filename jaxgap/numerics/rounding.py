@@ -158,7 +158,7 @@ def mix(a: Inexact, b: Inexact, t: Array) -> Inexact:
     """(1 − t)·a + t·b for 0 ≤ t ≤ 1. A side with no weight is left out, so it may be non-finite."""
 
     def share(side: Inexact, weight: Array) -> Inexact:
-        value, error = (jnp.where(weight > 0, weight * part, 0) for part in side)
+        value, error = (jnp.where(weight <= 0, 0, weight * part) for part in side)
         return Inexact(value, error * (1 + growth(4)) + relative(value, 3))
 
     return jax.tree.map(jnp.add, share(a, 1 - t), share(b, t))

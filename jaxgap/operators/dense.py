@@ -140,7 +140,8 @@ class Dense(Operator):
 
         are_few = terms <= longest
         product = _only_if(are_few, lambda: plain(vector), jnp.zeros(self.shape[1 - axis]))
-        return _only_if(~are_few, in_turn, product), jnp.where(are_few, terms + 2, block + length // block + 3)
+        product = _only_if(~are_few, in_turn, product)
+        return product, jnp.where(are_few, terms + 2, block + length // block + 3)
 
     def apply_with_error(self, x: Array) -> tuple[Array, Array]:
         z, chain = self._product(x, 1)

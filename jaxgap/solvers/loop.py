@@ -143,7 +143,7 @@ def run(
         return after(run, advance(run))
 
     if solver.is_brief and _is_small(model) and report is None and is_eager():
-        changed = None if working.A is model.A and working.g is model.g else working
+        changed = None if units.centring is None and units.scale is None else working
         start, leg = call(_first_leg, model, changed, units, setup, solver, x, w, limits(solver))
         return while_loop(_running, body, after(start._replace(solver=solver), leg, is_certified=True))
 

@@ -137,7 +137,7 @@ def cancelled(hull: Hull) -> Admissible:
     # also shows that the directions are independent, so that the residual itself is zero.
     cut = mix_cuts(middle, outer, jnp.minimum(size / (size + margin) * (1 + growth(4)), 1))
     cut = select(exact, middle, cut)
-    has_room = (margin > 0) & jnp.isfinite(size + margin)  # A θ that is NaN would mix to the cut (0, 0).
+    has_room = (margin > 0) & jnp.isfinite(size + margin)
     found = (has_room | exact) & jnp.isfinite(cut.offset + cut.slope.error.sum())
     cost = jnp.where(found, jnp.abs(cut.offset - plain_offset), 0)
     return Admissible(select(found, cut, middle._replace(offset=cost + jnp.inf)), cost)
