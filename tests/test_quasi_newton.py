@@ -21,6 +21,7 @@ COLUMNS = {
     "independent": PLAIN,
     "correlated, in raw units": (PLAIN + 5 * PLAIN[:, :1]) * np.geomspace(0.1, 100, N) + 50,
     "rare": np.c_[PLAIN[:, :30], 30 * np.eye(D, 10)],
+    "heavy-tailed": np.exp(2 * PLAIN),
     "periodic": np.c_[PLAIN[:, :36], np.eye(4)[np.arange(D) % 4] * PLAIN[:, 36:]],
 }
 

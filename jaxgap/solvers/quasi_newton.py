@@ -33,8 +33,12 @@ _PATIENCE = 60
 
 
 class Hessian(NamedTuple):
-    """The sampled Hessian's `factors`, f's `curvatures` then at a few rows, and the secant pairs since."""
+    """The sampled Hessian's `factors`, f's `curvatures` then at a few rows, and the secant pairs since.
 
+    A row counts by its `leverage`, in the sample and among those curvatures.
+    """
+
+    leverage: Array
     curvatures: Array
     factors: Array
     moves: Array
@@ -94,7 +98,7 @@ class QuasiNewton(Solver):
         z = jax.lax.cond(jnp.any(x), model.A.apply, lambda _: jnp.zeros(d * tasks), x)
         point, memory = Point(x, z, *model.oracle(z)), jnp.zeros((_MEMORY, len(x)))
         watched = _watched(jnp.full_like(z, jnp.nan))
-        unknown = Hessian(watched, jnp.zeros((tasks, n, n)), memory, memory, jnp.int32(0))
+        unknown = Hessian(table.leverage(), watched, jnp.zeros((tasks, n, n)), memory, memory, jnp.int32(0))
         return _state(model, point, unknown, jnp.int32(0))
 
     def step(self, model: Model, state: State) -> State:
@@ -168,13 +172,16 @@ def _refreshed(model: Model, state: State) -> Hessian:
         ridge = _ridge(model).reshape(-1, table.tasks)
         weights = sampled_hessian.curvatures(f, point.z, table.tasks)
         typical = finite(jnp.vdot(point.w, point.w) / (2 * jnp.abs(point.value)))  # Exact for least squares.
-        factors = sampled_hessian.factorise(table, weights, ridge, typical, is_final=f.quadratic)
+        factors = sampled_hessian.factorise(
+            table, hessian.leverage, weights, ridge, typical, is_final=f.quadratic
+        )
         return hessian._replace(curvatures=watched, factors=factors, pairs=jnp.int32(0))
 
     def if_stale() -> Hessian:
         # ∇²f times a fixed vector. It must not be constant along a row, which f may ignore.
         probe = jnp.tile(jnp.arange(1.0, table.tasks + 1), table.shape[0])
-        watched = finite(_watched(jax.jvp(f.gradient, (point.z,), (probe,))[1]))
+        bent = jax.jvp(f.gradient, (point.z,), (probe,))[1]
+        watched = finite(_watched(jnp.repeat(hessian.leverage, table.tasks) * bent))
         is_current = jnp.abs(watched - hessian.curvatures).sum() < _STALE * jnp.abs(watched).sum()
         return jax.lax.cond(is_current, lambda _: hessian, afresh, watched)
 

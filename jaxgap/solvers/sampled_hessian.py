@@ -20,6 +20,8 @@ _WORK = 6
 To gather a sixteenth of the rows costs as much."""
 _LEAST = 10
 """The rows for each column below which a sample says too little."""
+_GLANCE = 256
+"""The rows that show whether some others make up most of a column."""
 _FLOOR = 1e-4
 """The share of the mean curvature that every row is given, for losses that are flat in places."""
 
@@ -51,6 +53,26 @@ class Table(NamedTuple):
         wanted = slice(self.shape[0]) if index is None else index
         return jnp.concatenate([jnp.asarray(part.rows)[wanted] for part in self.parts], axis=1)
 
+    @property
+    def squares(self) -> Array:
+        """The squared norms of the columns."""
+        return jnp.concatenate([part.norms() for part in self.parts]) ** 2
+
+    def leverage(self) -> Array:
+        """Each row's share of the columns' squares, over the mean share.
+
+        If a few rows are typical of all, ones stand for it, which spares a pass.
+        """
+        d, n = self.shape
+        few = self.rows(jnp.arange(0, d, d // _GLANCE | 1))
+        ratios = d * jnp.mean(few**2, axis=0) / self.squares
+
+        def shares(part: Dense) -> Array:
+            return jnp.sum((part.rows * finite(1 / part.norms())) ** 2, axis=1)[:d]
+
+        is_uneven = jnp.any((ratios < 0.5) | (ratios > 2))
+        return jax.lax.cond(is_uneven, lambda: d / n * sum(map(shares, self.parts)), lambda: jnp.ones(d))
+
 
 def curvatures(f: Form, z: Array, tasks: int) -> Array:
     """The diagonal of ∇²f, with a row for each sample. f is a sum over the samples."""
@@ -63,7 +85,9 @@ def curvatures(f: Form, z: Array, tasks: int) -> Array:
     return jnp.maximum(finite(diagonal), 0)
 
 
-def factorise(table: Table, weights: Array, ridge: Array, fallback: Array, *, is_final: bool) -> Array:
+def factorise(
+    table: Table, leverage: Array, weights: Array, ridge: Array, fallback: Array, *, is_final: bool
+) -> Array:
     """For each task, the Cholesky factor of about Aᵀ·diag(weights)·A + diag(ridge).
 
     Where all weights are zero, the `fallback` stands for them. A Hessian that `is_final` gets the rows that
@@ -73,9 +97,10 @@ def factorise(table: Table, weights: Array, ridge: Array, fallback: Array, *, is
     means = weights.mean(axis=0)
     floor = jnp.where(means.any(), _FLOOR * means.mean(), fallback)
     size = max(min(_WORK * d // n, d // 16), _LEAST * n * (3 if is_final else 1), 1024)
-    index, multiples = _sample((weights + floor).sum(axis=1), size)
-    rows = table.rows(index)
-    squares = jnp.concatenate([part.norms() for part in table.parts]) ** 2
+    # A row that makes up much of a column matters to it, however little curvature f has there.
+    importance = (weights + floor).sum(axis=1) * leverage + means.sum() * jnp.maximum(leverage - 1, 0)
+    index, multiples = _sample(importance, size)
+    rows, squares = table.rows(index), table.squares
     # The sample may have missed the few rows that make up a column.
     missed = jnp.maximum(squares / 2 - multiples @ rows**2, 0)
 
