@@ -164,7 +164,9 @@ class Dense(Operator):
     def columns(self, index: Array) -> Array:
         if self.is_all(index):
             return self.matrix.T
-        return self._unpadded(jnp.asarray(self.rows)[:, index]).T
+        # With an index for the rows too, XLA reads them in order, and need not transpose the result.
+        rows = jnp.arange(self.shape[0], dtype=jnp.int32)[:, None]
+        return jnp.asarray(self.rows)[rows, index].T
 
     @property
     def walkable(self) -> bool:
