@@ -19,7 +19,7 @@ from jaxgap.blackbox.bisection import Bisection
 from jaxgap.blackbox.prox_oracle import ProxOracle
 from jaxgap.calculus.composite import Composite
 from jaxgap.certificates import bound
-from jaxgap.dual_search import admissible, enclosure, setup
+from jaxgap.dual_search import admissible, enclosure, intercept, setup
 from jaxgap.dual_search.anchor import from_weaker_penalty
 from jaxgap.dual_search.free import FreeColumns, free_columns
 from jaxgap.numerics import descent
@@ -62,6 +62,11 @@ CASES = {
         poisson,
         [(admissible, "newton"), (FreeColumns, "apply"), (bound, "mixing_weight")],
         by_candidate=True,
+    ),
+    "the slope at the best intercept": Case(
+        lambda: jg.Problem(jg.Poisson(counts), jg.L1(2.0), A, intercept=True),
+        poisson,
+        [(intercept, "line_search"), (intercept, "Aim"), (bound, "mixing_weight")],
     ),
     "the anchor of a bare loss": Case(
         lambda: jg.Problem(lambda z: jnp.sum(jnp.exp(z) - counts * z), jg.L1(2.0), A, intercept=True),

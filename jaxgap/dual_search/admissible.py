@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.dual_search import enclosure
+from jaxgap.dual_search import enclosure, intercept
 from jaxgap.dual_search.free import FreeColumns
 from jaxgap.dual_search.newton import Landing, newton
 from jaxgap.forms.protocols import Certifiable
@@ -45,6 +45,8 @@ def admissible_tangent(model: Model, block: FreeColumns | None, z: Array) -> Fou
         return Found(as_it_is(f, block, Aim(z)))
     if block.levels is not None:
         admissible, end = enclosure.at_tangent(block, block.levels, f, z)
+    elif intercept.applies(f, model.A, block):
+        admissible, end = intercept.at_tangent(block, model.A, f, z)
     else:
         landing = newton(block, model.A, f.gradient, z, None, f.separable)
         admissible, end = _cancel(f, model.A, block, Aim, landing), landing.z

@@ -14,7 +14,7 @@ from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.operators import Operator
 from jaxgap.proof.fenchel.forest import Levels
 
-_STEPS = 100
+MOST_STEPS = 100
 _PATIENCE = 16
 _CG_STEPS = 2000
 
@@ -68,7 +68,7 @@ def newton(
     def propose(search: _Search) -> tuple[_Step, Landing]:
         z = search.z
         w, curvature = linearised(z)
-        damping = _damping(w, z)
+        damping = least_curvature(w, z)
         directions, clean = whiten(block, A, lambda v: curvature(v) + damping * v, search.found.directions)
         shaken = z if is_separable else z * (1 - 2 * (jnp.arange(len(z)) % 2))
         jitter, bent = curvature(shaken), curvature(z if touching is None else touching)
@@ -101,7 +101,7 @@ def newton_on_levels(block: FreeColumns, levels: Levels, slope: Slope, z: Array)
     def propose(search: _Search) -> tuple[_Step, None]:
         z = search.z
         w, curvature = jax.jvp(slope, (z,), (jnp.ones_like(z),))
-        weights = curvature + 0.01 * _damping(w, z)
+        weights = curvature + 0.01 * least_curvature(w, z)
         diagonal = squares.adjoint(weights)
         inverse = jnp.where(diagonal > 0, 1 / diagonal, 0)
         residual = levels.adjoint(w) + block.slope.value
@@ -118,7 +118,7 @@ def newton_on_levels(block: FreeColumns, levels: Levels, slope: Slope, z: Array)
     return _search(block, slope, propose, z, None).z
 
 
-def _damping(w: Array, z: Array) -> Array:
+def least_curvature(w: Array, z: Array) -> Array:
     """A trace of curvature everywhere, for losses such as Huber that have none over whole regions."""
     return eps() ** (2 / 3) * jnp.abs(w).max() / (1 + jnp.abs(z).max())
 
@@ -139,14 +139,14 @@ def _search(
         def rise(length: Array) -> Array:
             return jnp.vdot(slope(search.z + length * step.move), step.move) + rise_of_g
 
-        length = _line_search(rise, -step.descent, step.wanted)
+        length = line_search(rise, -step.descent, step.wanted)
         z = jnp.where(length > 0, search.z + length * step.move, search.z)
         waited = search.idle + jnp.where(step.size < 1e3 * step.noise, 4, 1)
         idle = jnp.where(step.size < 0.7 * search.least, 0, waited)
         return _Search(z, found, step.finished, jnp.fmin(step.size, search.least), idle, search.steps + 1)
 
     def unfinished(search: _Search) -> Array:
-        return ~search.finished & (search.idle < _PATIENCE) & (search.steps < _STEPS)
+        return ~search.finished & (search.idle < _PATIENCE) & (search.steps < MOST_STEPS)
 
     start = _Search(z, found, jnp.bool_(False), jnp.full((), jnp.inf, z.dtype), jnp.int32(0), jnp.int32(0))
     return jax.lax.while_loop(unfinished, advance, start)
@@ -160,7 +160,7 @@ class _Bracket(NamedTuple):
     tries: Array
 
 
-def _line_search(rise: Callable[[Array], Array], initial: Array, wanted: Array) -> Array:
+def line_search(rise: Callable[[Array], Array], initial: Array, wanted: Array) -> Array:
     """A length at which the increasing `rise` is near zero. Slopes stay exact where values are noise."""
 
     def narrow(bracket: _Bracket) -> _Bracket:

@@ -14,7 +14,7 @@ from jaxgap.numerics.scalar import at
 from jaxgap.numerics.tree import Array, T, constant, namespace, real
 from jaxgap.operators import tall
 from jaxgap.operators.base import Operator, Visit
-from jaxgap.operators.memory import aligned, to_device
+from jaxgap.operators.memory import aligned, in_parts, to_device
 
 _CACHED = 2**16
 """So many entries stay in the cache."""
@@ -58,15 +58,21 @@ def _copy_with_squares(source: np.ndarray, means: np.ndarray | None, copy: np.nd
     """Fills `copy`, and sums the squares of each column while a block of rows is in the cache."""
     d, n = source.shape
     abreast = max(1, _LONG_LOOP // n) if source.size > _CACHED else 1
-    height, squares = abreast * max(16, _CACHED // (abreast * n)), np.zeros(n)
-    for start in range(0, d, height):
-        block = copy[start : start + height]
-        block[...] = source[start : start + height]
-        if means is not None:
-            block -= means
-        rows = block if len(block) % abreast else block.reshape(-1, abreast * n)
-        squares += np.einsum("ij,ij->j", rows, rows, dtype=np.float64).reshape(-1, n).sum(axis=0)
-    return squares
+    height = abreast * max(16, 2 * _CACHED // (abreast * n))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def fill(starts: range) -> np.ndarray:
+        squares = np.zeros(n)
+        for start in starts:
+            block = copy[start : start + height]
+            block[...] = source[start : start + height]
+            if means is not None:
+                block -= means
+            rows = block if len(block) % abreast else block.reshape(-1, abreast * n)
+            squares += np.einsum("ij,ij->j", rows, rows, dtype=np.float64).reshape(-1, n).sum(axis=0)
+        return squares
+
+    return sum(in_parts(fill, range(0, d, height), source.size))  # type: ignore[return-value]
 
 
 class Dense(Operator):

@@ -4,16 +4,22 @@ That is several times faster than JAX's own copy, as NumPy asks the system for h
 """
 
 import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxgap.numerics.hints import takes_hints
-from jaxgap.numerics.tree import Array
+from jaxgap.numerics.tree import Array, T
 
 _ALIGNMENT = 64
 _SMALL_BYTES = 2**23
+_ENTRIES_PER_THREAD = 2**20
+_MOST_THREADS = 4
+"""More would only wait for the memory."""
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -21,6 +27,17 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def in_parts(work: Callable[[range], T], blocks: range, entries: int) -> list[T]:
+    """`work` on consecutive parts of `blocks`, in threads if they hold many `entries` in all."""
+    count = min(os.cpu_count() or 1, _MOST_THREADS, entries // _ENTRIES_PER_THREAD)
+    if count <= 1:
+        return [work(blocks)]
+    parts = [blocks[len(blocks) * i // count : len(blocks) * (i + 1) // count] for i in range(count)]
+    with ThreadPoolExecutor(count - 1) as pool:
+        others = pool.map(work, parts[1:])
+        return [work(parts[0]), *others]
 
 
 def to_device(*arrays: np.ndarray) -> tuple[Array, ...]:

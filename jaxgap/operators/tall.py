@@ -46,6 +46,8 @@ def sum_over_rows(left: Array, matrix: Array) -> Array:
     height = block_height(d, n)
     if height == d:
         return jax.lax.dot_general(left, matrix, (((0,), (0,)), ((), ())), precision="highest")
+    # Fused with its reshaping, the formula of `left` would not be vectorised.
+    left = jax.lax.optimization_barrier(left)
     blocks = left.reshape(-1, height, *left.shape[1:]), matrix.reshape(-1, height, n)
     sums = jax.lax.dot_general(*blocks, (((1,), (1,)), ((0,), (0,))), precision="highest")
     # The barrier keeps XLA from merging the two sums into one.

@@ -1,6 +1,5 @@
 """The objective at a point, with a bound on its error."""
 
-import jax
 import jax.numpy as jnp
 
 from jaxgap.numerics import rounding
@@ -9,23 +8,22 @@ from jaxgap.numerics.tree import Array, select
 from jaxgap.proof.protocols import Atom, Map
 
 
-def _alternating(length: int) -> Array:
-    return 1 - 2 * (jnp.arange(length) % 2)
+def _steepest(h: Atom, z: Array, error: Array) -> Array:
+    """Each entry of a separable h's gradient is monotone, so it is largest at one end of its interval."""
+    shift = error if h.separable else error * (1 - 2 * (jnp.arange(len(z)) % 2))
+    return jnp.maximum(jnp.abs(h.gradient(z + shift)), jnp.abs(h.gradient(z - shift)))
 
 
 def loss(f: Atom, z: Array, z_error: Array) -> Inexact:
     """f(Ax), from a `z` within `z_error` of Ax: f moves by at most that times its steepest slope between."""
-    # Each entry of a separable f's gradient is monotone, so it is largest at one end of its interval.
-    shift = z_error * _alternating(len(z))
-    steepest = jnp.abs(jax.vmap(f.gradient)(jnp.stack([z + shift, z - shift]))).max(axis=0)
+    steepest = _steepest(f, z, z_error)
     value, error = f.value_with_error(z)
     return Inexact(value, error + jnp.where(z_error > 0, z_error * rounding.norm(steepest), 0))
 
 
 def value_near(h: Atom, z: Array, error: Array, *, euclidean: bool = False) -> Inexact:
     """Likewise for a term inside a function, whose argument has an `error` in each entry, or in norm."""
-    shift = (error + rounding.relative(z, 2)) * _alternating(len(z))
-    steepest = jnp.maximum(jnp.abs(h.gradient(z + shift)), jnp.abs(h.gradient(z - shift)))
+    steepest = _steepest(h, z, error + rounding.relative(z, 2))
     move = error * rounding.norm(steepest) if euclidean else jnp.vdot(error, steepest) * (1 + growth(len(z)))
     value, own = h.value_with_error(z)
     return Inexact(value, own + jnp.where(jnp.any(error > 0), move * (1 + growth(4)), 0))

@@ -1,0 +1,37 @@
+"""An admissible cut along one free column F, such as an intercept's, from a single cut of f.
+
+The residual Fᵀw is the sum P of its positive terms less the sum N of its negative ones. Shrinking the entries
+of w on the heavier side, by the share |P − N|/max(P, N), makes it exactly zero.
+"""
+
+import jax.numpy as jnp
+
+from jaxgap.numerics.rounding import Inexact, growth
+from jaxgap.numerics.tree import Array
+from jaxgap.proof.cuts import Aim, cut_at
+from jaxgap.proof.fenchel.free import Admissible, FreeBlock
+from jaxgap.proof.protocols import Atom, Cut, Map
+
+
+def shrunk(f: Atom, A: Map, block: FreeBlock, aim: Aim) -> Admissible:
+    """The cut at `aim` with its heavier side shrunk, for a separable f that is bounded below."""
+    assert f.separable and f.bounded_below and block.dimension == 1
+    cut, zero = cut_at(f, aim), jnp.zeros(f.size)
+    w = cut.slope
+    share = _share(A, block, w)
+    box = Inexact(w.value, (w.error + share * w.magnitude) * (1 + growth(3)))
+    # dom f* is a product of intervals. It holds w and zero, and so any slope that is between them entrywise.
+    is_in_domain = jnp.isfinite(cut.offset + f.cut(zero, zero).offset)
+    offset = f.tighten(Cut(box, jnp.asarray(jnp.inf)))
+    # A slope of g along F would be a term of the residual that does not shrink.
+    found = is_in_domain & (block.slope.magnitude[0] == 0) & jnp.isfinite(offset)
+    cost = jnp.where(found, jnp.abs(offset - cut.offset), 0)
+    return Admissible(Cut(box, jnp.where(found, offset, jnp.inf)), cost)
+
+
+def _share(A: Map, block: FreeBlock, w: Inexact) -> Array:
+    """At least |P − N|/max(P, N), which is at most 1. Also 2·max(P, N) ≥ P + N ≥ |Fᵀ|w||."""
+    residual = block.residual(A, w).magnitude[0]
+    value, error = block.residual(A, Inexact(jnp.abs(w.value), w.error))
+    both_sides = Inexact(jnp.abs(value), error).lower[0]
+    return jnp.where(both_sides > 2 * residual, 2 * residual / both_sides * (1 + growth(2)), 1)
