@@ -163,6 +163,10 @@ def _while(operation: Operation, inputs: list[Any], rule: Rule = evaluated, plai
     return lax.while_loop(lambda carry: going(carry).any(), turn, list(map(plain, operands[fixed:])))
 
 
+def call(operation: Operation, inputs: list[Array]) -> list[Array]:
+    return operation.bodies[0].run(*operation.split(inputs))
+
+
 CONTROL_FLOW: dict[str, Callable[..., list[Any]]] = {"cond": _cond, "scan": _scan, "while": _while}
 
 
@@ -176,7 +180,7 @@ def custom(operation: Operation, inputs: list[Array]) -> list[Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _custom(operation: Operation, *inputs: Array) -> list[Array]:
-    return operation.bodies[0].run(*operation.split(inputs))
+    return call(operation, list(inputs))
 
 
 @functools.partial(_custom.defjvp, symbolic_zeros=True)

@@ -52,7 +52,7 @@ class Interpreter:
     def __init__(self, code: Code, constants: Sequence[Array]):
         self.code, self.constants = code, constants
         self.plans: dict[int, _Plan] = {}
-        operations = list(code.walk())
+        operations = [operation for operation in code.walk() if operation.name != "call"]
         results = [result for operation in operations for result in operation.results]
         sizes = [getattr(result, "size", 0) for result in results]
         self.allowance = max(_UNITS_PER_OPERATION * len(operations), _LEAST_ALLOWANCE)
@@ -84,6 +84,9 @@ class Interpreter:
             for place in dropped:
                 values[place] = None
         return list(plan.outputs(values))
+
+    def _call(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[Any]:
+        return self._run(operation.bodies[0], operands, constants)
 
     def _cond(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[Any]:
         index, *operands = operands
@@ -117,7 +120,12 @@ class Interpreter:
         return carry + ys
 
 
-_CONTROL_FLOW = {"cond": Interpreter._cond, "scan": Interpreter._scan, "while": Interpreter._while}
+_CONTROL_FLOW = {
+    "call": Interpreter._call,
+    "cond": Interpreter._cond,
+    "scan": Interpreter._scan,
+    "while": Interpreter._while,
+}
 
 
 def _plan(code: Code, constants: int) -> _Plan:

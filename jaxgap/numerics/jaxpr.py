@@ -9,6 +9,7 @@ import linecache
 import math
 import os
 import re
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -95,6 +96,9 @@ _LIBRARY = re.compile(r"[\\/]jax[\\/]_src[\\/](lax|nn|numpy|scipy)[\\/]\w+\.py")
 
 _ORDERS = 2
 """Rules are kept for so many derivatives: a rule often calls its own function, and so never ends."""
+_INLINED = 10
+"""Code that is only evaluated calls a longer jitted function, whose translation the `_CALLEES` keep."""
+_CALLEES: weakref.WeakKeyDictionary[Any, tuple[Code, list[Array]]] = weakref.WeakKeyDictionary()
 
 
 def trace(fn: Callable[..., PyTree], *example: PyTree, rules: bool = True) -> tuple[Code, list[Array], Any]:
@@ -292,6 +296,11 @@ class _Evaluator(_Writer):
             return self.inline(eqn.params["call"], inputs)
         if eqn.primitive.name == "jit" and eqn.params["name"].startswith(SHORTCUT):
             return self.emit(eqn, eqn.params["name"], inputs, {}, _binder(eqn))
+        if eqn.primitive.name == "jit" and len(_opened(callee := eqn.params["jaxpr"])[0].eqns) > _INLINED:
+            if callee not in _CALLEES:
+                _CALLEES[callee] = values_of(callee)
+            body, constants = _CALLEES[callee]
+            return self.emit(eqn, "call", inputs, {}, code.call, (body,), constants)
         return super().write(eqn, inputs)
 
     def with_rule(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
