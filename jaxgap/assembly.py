@@ -13,7 +13,7 @@ from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, on_host, real
-from jaxgap.operators import Beside, Identity, LinearMap, Ones, Operator, Repeated, as_matrix, as_operator
+from jaxgap.operators import Beside, Identity, LinearMap, Ones, Operator, Repeated, operator_of
 
 
 class Design(NamedTuple):
@@ -41,7 +41,10 @@ def as_tree(tree: PyTree) -> PyTree:
 
 
 def design(A: Any, like: PyTree, expected: tuple[int, ...] | None, intercept: bool) -> Design:
-    """The design of a problem whose loss, where that is known, takes predictions of shape `expected`."""
+    """The design of a problem whose loss, where that is known, takes predictions of shape `expected`.
+
+    A matrix `A` has been through `as_matrix`.
+    """
     like = as_tree(like)
     if A is None or callable(A):
         if like is None and (A is not None or expected is None):
@@ -53,7 +56,7 @@ def design(A: Any, like: PyTree, expected: tuple[int, ...] | None, intercept: bo
         if coef.size == 0:
             raise ValueError("like is empty. Pass an example of the params with at least one entry.")
         return Design(Identity(coef.size), coef, coef) if A is None else _from_function(A, coef)
-    return _from_matrix(as_matrix(A, "A"), like, expected, intercept)
+    return _from_matrix(A, like, expected, intercept)
 
 
 def _from_matrix(matrix: Any, like: PyTree, expected: tuple[int, ...] | None, intercept: bool) -> Design:
@@ -75,7 +78,7 @@ def _from_matrix(matrix: Any, like: PyTree, expected: tuple[int, ...] | None, in
             f"like has shapes {list(coef.shapes)}, which A of shape {(d, n)} can't multiply. Pass an array "
             f"with {n} rows or a pytree with {n} entries, or give A as a linear function of the params."
         )
-    return Design(_for_each(as_operator(matrix, "A"), tasks), coef, Layout.array(d, *tasks), matrix)
+    return Design(_for_each(operator_of(matrix, "A"), tasks), coef, Layout.array(d, *tasks), matrix)
 
 
 def _for_each(operator: Operator, tasks: tuple[int, ...]) -> Operator:

@@ -52,7 +52,9 @@ def test_the_box_holds_a_slope_that_sums_to_zero_and_little_else(name, x64):
                 (w, error), offset = jax.device_get(cut_at(model, aim))
                 exact, noise = balanced(w), 2000 * np.finfo(w.dtype).eps
                 assert np.all(abs(exact - w) <= error) and conjugate(exact).sum() <= offset
-                assert np.all(error <= (2 * abs(w.sum()) / (abs(w).sum() or 1) + noise) * abs(w) + noise / 100)
+                assert np.all(
+                    error <= (2 * abs(w.sum()) / (abs(w).sum() or 1) + noise) * abs(w) + noise / 100
+                )
             assert offset <= conjugate(exact).sum() + noise * (abs(conjugate(exact)).sum() + len(w))
 
 

@@ -71,7 +71,7 @@ def signs(y: Any) -> Array:
     if isinstance(y, np.ndarray) and y.dtype.kind in "biuf" and y.size and not np.ma.is_masked(y):
         top, low, high = y == y.max(), y.min(), y.max()
         if -np.inf < low < high < np.inf and np.all(top | (y == low)):  # Spares the usual case a sort.
-            return np.where(top, 1, -1).astype(real())
+            return 2 * top.astype(real()) - 1
     values, places = categories(y, "y")
     if len(values) == 1:
         raise ValueError(f"y has one class only, {values.tolist()[0]!r}. Pass samples of both classes.")

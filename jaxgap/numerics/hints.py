@@ -16,8 +16,6 @@ _WISHES = {
     "xla_cpu_use_fusion_emitters": False,
     # A short sum is one kernel, not a tree of three; the error bounds hold for any order.
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    # XLA's own reductions take in the formula of their terms, which its library would have to store.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # Scratch memory is mapped afresh at each call, so the order of operations should keep it small.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }

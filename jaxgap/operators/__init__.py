@@ -2,7 +2,7 @@
 
 from jaxgap.operators.base import Operator
 from jaxgap.operators.combined import Beside, Negated, Repeated, Stacked
-from jaxgap.operators.convert import as_matrix, as_operator, stored_matrix
+from jaxgap.operators.convert import as_matrix, as_operator, operator_of, stored_matrix
 from jaxgap.operators.dense import Dense, Ones
 from jaxgap.operators.matrix_free import Identity, LinearMap
 from jaxgap.operators.sparse import Sparse
@@ -20,5 +20,6 @@ __all__ = [
     "Stacked",
     "as_matrix",
     "as_operator",
+    "operator_of",
     "stored_matrix",
 ]

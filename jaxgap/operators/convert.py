@@ -61,7 +61,11 @@ def _from_jax_sparse(value: Any, name: str) -> Any:
 
 def as_operator(value: Any, name: str) -> Operator:
     """A dense or sparse matrix of any kind as an operator, checked to be finite."""
-    matrix = as_matrix(value, name)
+    return operator_of(as_matrix(value, name), name)
+
+
+def operator_of(matrix: Any, name: str) -> Operator:
+    """Likewise for a result of `as_matrix`, which would search a sparse one for duplicates again."""
     if isinstance(matrix, Operator):
         return matrix
     operator: Operator
@@ -85,7 +89,7 @@ def stored_matrix(operator: Operator) -> Any:
     if isinstance(inner, Sparse):
         count = np.asarray(inner.starts)[-1]
         parts = np.asarray(inner.data)[:count], np.asarray(inner.rows)[:count], np.asarray(inner.starts)
-        return scipy.sparse.csc_array(parts, shape=inner.shape)
+        return as_matrix(scipy.sparse.csc_array(parts, shape=inner.shape), "A")
     return operator
 
 

@@ -60,7 +60,6 @@ def _copy_with_squares(source: np.ndarray, means: np.ndarray | None, copy: np.nd
     abreast = max(1, _LONG_LOOP // n) if source.size > _CACHED else 1
     height = abreast * max(16, 2 * _CACHED // (abreast * n))
 
-    @np.errstate(over="ignore", invalid="ignore")
     def fill(starts: range) -> np.ndarray:
         squares = np.zeros(n)
         for start in starts:

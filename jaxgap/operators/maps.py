@@ -11,7 +11,7 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import minus
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, on_host
-from jaxgap.operators import Dense, Operator, Repeated, Sparse, as_matrix, as_operator
+from jaxgap.operators import Dense, Operator, Repeated, Sparse, as_matrix, as_operator, operator_of
 
 
 class Differences(Operator):
@@ -86,7 +86,7 @@ class Product(Operator):
 def as_map(value: Any, name: str) -> Operator:
     """A matrix as an operator that remembers the user's entries where the cast to float32 changes them."""
     matrix = as_matrix(value, name)
-    operator = as_operator(matrix, name)
+    operator = operator_of(matrix, name)
     if scipy.sparse.issparse(matrix) or isinstance(matrix, np.ndarray):
         vars(operator)["_entries"] = matrix.copy()
     return operator

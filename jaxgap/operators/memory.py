@@ -18,7 +18,7 @@ from jaxgap.numerics.tree import Array, T
 _ALIGNMENT = 64
 _SMALL_BYTES = 2**23
 _ENTRIES_PER_THREAD = 2**20
-_MOST_THREADS = 4
+_MOST_THREADS = min(os.cpu_count() or 1, 4)
 """More would only wait for the memory."""
 
 
@@ -30,8 +30,12 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def in_parts(work: Callable[[range], T], blocks: range, entries: int) -> list[T]:
-    """`work` on consecutive parts of `blocks`, in threads if they hold many `entries` in all."""
-    count = min(os.cpu_count() or 1, _MOST_THREADS, entries // _ENTRIES_PER_THREAD)
+    """`work` on consecutive parts of `blocks`, in threads if they hold many `entries` in all.
+
+    It may overflow in silence, so the caller must check what it makes.
+    """
+    work = np.errstate(over="ignore", invalid="ignore")(work)
+    count = min(_MOST_THREADS, entries // _ENTRIES_PER_THREAD)
     if count <= 1:
         return [work(blocks)]
     parts = [blocks[len(blocks) * i // count : len(blocks) * (i + 1) // count] for i in range(count)]

@@ -80,13 +80,14 @@ class Selection(Columns):
         A, (d, size) = self.operator, self.shape
         if isinstance(A, Dense) and A.is_all(self.index):
             return Gathered(A.rows, d)
+        height = tall.padded_height(d, size)
         if not self.walkable:
-            return Gathered(tall.padded(A.columns(self.index).T, tall.padded_height(d, size)), d)
+            return Gathered(tall.padded(A.columns(self.index).T, height), d)
 
         def fill(j: Array, flat: Array) -> Array:
             return self.fold(j, lambda flat, i, a: put(flat, i * size + j, at(flat, i * size + j) + a), flat)
 
-        return Gathered(self._each(fill, d * size).reshape(d, size), d)
+        return Gathered(self._each(fill, height * size).reshape(height, size), d)
 
 
 def _everything(A: Operator) -> Selection:

@@ -1,6 +1,6 @@
 """A sparse matrix, stored column after column."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.scalar import at, fold_entries
 from jaxgap.numerics.tree import Array, T, namespace, on_host, real
 from jaxgap.operators.base import Operator, Visit
-from jaxgap.operators.memory import aligned, copied, to_device
+from jaxgap.operators.memory import aligned, copied, in_parts, to_device
 from jaxgap.operators.selection import swift_adjoint, swift_apply
 
 _PIECE = 128
+_CACHED = 2**17
 
 
 def unroll() -> int:
@@ -24,12 +25,47 @@ def unroll() -> int:
     return 8 if has_native() else 1
 
 
-def padded(entries: np.ndarray, filler: Array, dtype: Any = None) -> np.ndarray:
-    """A copy that is at most an eighth longer. A new length compiles again, and so there are few of them."""
-    count, step = len(entries), max(64, 2 ** (len(entries).bit_length() - 4))
-    copy = aligned((count + -count % step,), dtype or entries.dtype)
-    copy[:count], copy[count:] = entries, filler
+def _room(count: int, filler: Array, dtype: Any) -> np.ndarray:
+    """For `count` entries and up to an eighth more. A new length compiles again, and so there are few."""
+    step = max(64, 2 ** (count.bit_length() - 4))
+    array = aligned((count + -count % step,), dtype)
+    array[count:] = filler
+    return array
+
+
+def padded(entries: np.ndarray, filler: Array) -> np.ndarray:
+    """A copy of a length that similar arrays share."""
+    copy = _room(len(entries), filler, entries.dtype)
+    copy[: len(entries)] = entries
     return copy
+
+
+class _Entries(NamedTuple):
+    """Padded copies of a matrix's entries and their places, and the sum of each column's squares."""
+
+    data: np.ndarray
+    rows: np.ndarray
+    cols: np.ndarray
+    squares: np.ndarray
+
+
+def _entries_of(matrix: scipy.sparse.csc_array) -> _Entries:
+    """It takes a few columns at a time, which then stay in the cache."""
+    count, starts = matrix.nnz, matrix.indptr
+    filled = np.flatnonzero(np.diff(starts))
+    blocks = np.split(filled, np.flatnonzero(np.diff(starts[filled] // _CACHED)) + 1)
+    data, squares = _room(count, 0, real()), np.zeros(matrix.shape[1])
+    rows, cols = _room(count, matrix.indices[count - 1], np.int32), _room(count, filled[-1], np.int32)
+
+    def fill(numbers: range) -> None:
+        for columns in map(blocks.__getitem__, numbers):
+            span = slice(starts[columns[0]], starts[columns[-1] + 1])
+            data[span], rows[span] = matrix.data[span], matrix.indices[span]
+            cols[span] = np.repeat(columns.astype(np.int32), starts[columns + 1] - starts[columns])
+            squares[columns] = np.add.reduceat(matrix.data[span] ** 2, starts[columns] - span.start)
+
+    in_parts(fill, range(len(blocks)), 2 * count)
+    return _Entries(data, rows, cols, squares)
 
 
 class Sparse(Operator):
@@ -76,18 +112,13 @@ class Sparse(Operator):
         d, n = self.shape
         if matrix.nnz == 0:  # Gathers need one entry to read.
             matrix = scipy.sparse.csc_array(([0.0], [0], [0] + [1] * n), shape=(d, n))
-        lengths, squares = np.diff(matrix.indptr), np.zeros(n)
-        squares[lengths > 0] = np.add.reduceat(matrix.data**2, matrix.indptr[:-1][lengths > 0])
-        norms = np.sqrt(squares)
+        entries, lengths = _entries_of(matrix), np.diff(matrix.indptr)
+        norms = np.sqrt(entries.squares)
         for j in np.flatnonzero((norms < 1e-140) & (lengths > 0)):  # The squares may have underflowed.
             norms[j] = np.hypot.reduce(matrix.data[matrix.indptr[j] : matrix.indptr[j + 1]], initial=0)
-        cols = padded(np.repeat(np.arange(n, dtype=np.int32), lengths), np.flatnonzero(lengths)[-1])
-        self.data, self.column_norms, self.rows, self.cols, self.starts = to_device(
-            padded(matrix.data, 0, real()),
-            copied(norms * (1 + growth(4 + lengths)), real()),
-            padded(matrix.indices, matrix.indices[-1], np.int32),
-            cols,
-            copied(matrix.indptr, np.int32),
+        norms, starts = copied(norms * (1 + growth(4 + lengths)), real()), copied(matrix.indptr, np.int32)
+        self.data, self.rows, self.cols, self.starts, self.column_norms = to_device(
+            entries.data, entries.rows, entries.cols, starts, norms
         )
         # In float64 a loose bound costs less than counting would, unless many coefficients may be nonzero.
         is_loose = real() == np.float64 and not 1024 < n <= d

@@ -33,12 +33,8 @@ _PATIENCE = 60
 
 
 class Hessian(NamedTuple):
-    """The sampled Hessian's `factors`, f's `curvatures` then at a few rows, and the secant pairs since.
+    """The sampled Hessian's `factors`, f's `curvatures` then at a few rows, and the secant pairs since."""
 
-    A row counts by its `leverage`, in the sample and among those curvatures.
-    """
-
-    leverage: Array
     curvatures: Array
     factors: Array
     moves: Array
@@ -52,6 +48,8 @@ class State(NamedTuple):
     gradient: Array
     """Of D."""
     hessian: Hessian
+    leverage: Array
+    """What each row counts for, in the sample and among the Hessian's curvatures."""
     objective: Array
     estimate: Array
     age: Array
@@ -98,8 +96,8 @@ class QuasiNewton(Solver):
         z = jax.lax.cond(jnp.any(x), model.A.apply, lambda _: jnp.zeros(d * tasks), x)
         point, memory = Point(x, z, *model.oracle(z)), jnp.zeros((_MEMORY, len(x)))
         watched = _watched(jnp.full_like(z, jnp.nan))
-        unknown = Hessian(table.leverage(), watched, jnp.zeros((tasks, n, n)), memory, memory, jnp.int32(0))
-        return _state(model, point, unknown, jnp.int32(0))
+        unknown = Hessian(watched, jnp.zeros((tasks, n, n)), memory, memory, jnp.int32(0))
+        return _state(model, point, unknown, table.leverage(), jnp.int32(0))
 
     def step(self, model: Model, state: State) -> State:
         return one_by_one(_step)(model, state)
@@ -135,14 +133,15 @@ def _ridge(model: Model) -> Array:
     return jnp.zeros(model.g.size) + model.g.as_piecewise().curvature  # type: ignore[union-attr]
 
 
-def _state(model: Model, point: Point, hessian: Hessian, age: Array) -> State:
+def _state(model: Model, point: Point, hessian: Hessian, leverage: Array, age: Array) -> State:
     gradient, ridge = model.A.adjoint(point.w) + model.g.gradient(point.x), _ridge(model)
     # The gap is Σ gradient²/2μ, once the slope of a free coordinate is cancelled; that may move any other
     # slope by as much, relative to its column.
     squares = model.A.norms() ** 2
     free = jnp.where(ridge > 0, 0, finite(gradient**2 / squares)).sum()
     gap = jnp.where(ridge > 0, (gradient**2 + free * squares / len(ridge)) / ridge, 0).sum() / 2
-    return State(point, gradient, hessian, point.value + model.g.value(point.x), gap, age, jnp.bool_(True))
+    objective = point.value + model.g.value(point.x)
+    return State(point, gradient, hessian, leverage, objective, gap, age, jnp.bool_(True))
 
 
 @precisely
@@ -150,7 +149,7 @@ def _step(model: Model, state: State) -> State:
     hessian = _refreshed(model, state)
     direction = -_inverse_times(model, hessian, state.gradient)
     point = _line_search(model, state.point, direction, jnp.vdot(state.gradient, direction))
-    new = _state(model, point, hessian, state.age + 1)
+    new = _state(model, point, hessian, state.leverage, state.age + 1)
     fell = state.objective - new.objective > 8 * eps() * jnp.abs(state.objective)
     idle = ~fell & ~(new.estimate < state.estimate)
     hessian = _remembering(hessian, point.x - state.point.x, new.gradient - state.gradient)
@@ -173,7 +172,7 @@ def _refreshed(model: Model, state: State) -> Hessian:
         weights = sampled_hessian.curvatures(f, point.z, table.tasks)
         typical = finite(jnp.vdot(point.w, point.w) / (2 * jnp.abs(point.value)))  # Exact for least squares.
         factors = sampled_hessian.factorise(
-            table, hessian.leverage, weights, ridge, typical, is_final=f.quadratic
+            table, state.leverage, weights, ridge, typical, is_final=f.quadratic
         )
         return hessian._replace(curvatures=watched, factors=factors, pairs=jnp.int32(0))
 
@@ -181,7 +180,7 @@ def _refreshed(model: Model, state: State) -> Hessian:
         # ∇²f times a fixed vector. It must not be constant along a row, which f may ignore.
         probe = jnp.tile(jnp.arange(1.0, table.tasks + 1), table.shape[0])
         bent = jax.jvp(f.gradient, (point.z,), (probe,))[1]
-        watched = finite(_watched(jnp.repeat(hessian.leverage, table.tasks) * bent))
+        watched = finite(_watched(jnp.repeat(state.leverage, table.tasks) * bent))
         is_current = jnp.abs(watched - hessian.curvatures).sum() < _STALE * jnp.abs(watched).sum()
         return jax.lax.cond(is_current, lambda _: hessian, afresh, watched)
 

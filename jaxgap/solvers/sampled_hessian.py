@@ -102,7 +102,7 @@ def factorise(
     index, multiples = _sample(importance, size)
     rows, squares = table.rows(index), table.squares
     # The sample may have missed the few rows that make up a column.
-    missed = jnp.maximum(squares / 2 - multiples @ rows**2, 0)
+    missed = jnp.maximum(squares / 2 - jnp.sum(multiples[:, None] * rows**2, axis=0), 0)
 
     def one(task: tuple[Array, Array, Array]) -> Array:
         sampled, mean, ridge = task

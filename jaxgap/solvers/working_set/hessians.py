@@ -93,7 +93,8 @@ class Gram:
             matrix -= self.together * jnp.outer(face.bend, face.bend)
         shift = face.curvature + self.shift(face.curvature)
         matrix = jnp.where(face.free[:, None] & face.free, matrix + self.eye * shift, self.eye)
-        factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+        # LAPACK takes the transpose as it lies. Without the barrier XLA would compute it, across the rows.
+        factor = jax.lax.linalg.cholesky(jax.lax.optimization_barrier(matrix).T, symmetrize_input=False)
 
         def solve(b: Array, transposed: bool) -> Array:
             return jax.lax.linalg.triangular_solve(

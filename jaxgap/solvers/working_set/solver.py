@@ -159,7 +159,7 @@ def _improve(model: Model, g: Penalty, plan: Plan, state: State) -> Iterate:
     )
     x = inner.x if index is None else at.x.at[index].set(inner.x, unique_indices=True)
     # The image is computed afresh, or the rounding of earlier, larger iterates would stay in it.
-    z = columns.apply(inner.x)
+    z = jax.lax.cond(jnp.any(at.x), lambda: columns.apply(inner.x), lambda: inner.z)
     if not is_whole:
         inside = jnp.count_nonzero(jnp.where(part.live, inner.x, 0)) == jnp.count_nonzero(x)
         z = jax.lax.cond(inside, lambda z: z, lambda _: model.A.apply(x), z)
