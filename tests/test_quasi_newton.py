@@ -45,6 +45,12 @@ def test_few_steps_whatever_the_columns(name):
     )
 
 
+@pytest.mark.parametrize("name", COLUMNS)
+def test_least_squares_on_few_columns_takes_the_whole_hessian(name):
+    problem = jg.Problem(jg.LeastSquares(SCORE + LABELS), jg.Ridge(1.0), COLUMNS[name], intercept=True)
+    assert_fits(jg.solve(problem), problem, linear_model.Ridge(1.0).fit(COLUMNS[name], SCORE + LABELS), 2)
+
+
 def test_a_bare_poisson_loss_whose_first_step_overflows():
     counts = RNG.poisson(np.exp(8 + SCORE / 2))
     problem = jg.Problem(lambda z: jnp.sum(jnp.exp(z) - counts * z), jg.Ridge(1.0), PLAIN, intercept=True)

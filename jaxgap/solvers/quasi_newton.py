@@ -15,10 +15,13 @@ from jaxgap.solvers import sampled_hessian
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.sampled_hessian import Table
 from jaxgap.solvers.working_set import WorkingSet
+from jaxgap.solvers.working_set.hessians import common_curvature
 
 _FEWEST_ROWS = 500
 _LARGEST_FACTORS = 2**24
 """In entries, for all tasks together."""
+_NARROW = 64
+"""On so few columns, the whole Hessian of least squares costs less than the steps that it spares."""
 _MEMORY = 12
 _STALE = 0.15
 """The relative change in the curvatures of f after which the Hessian is taken afresh."""
@@ -169,6 +172,8 @@ def _refreshed(model: Model, state: State) -> Hessian:
 
     def afresh(watched: Array) -> Hessian:
         ridge = _ridge(model).reshape(-1, table.tasks)
+        if (weight := common_curvature(f)) is not None and table.shape[1] <= _NARROW:
+            return hessian._replace(factors=sampled_hessian.factorise_exactly(table, weight, ridge))
         weights = sampled_hessian.curvatures(f, point.z, table.tasks)
         typical = finite(jnp.vdot(point.w, point.w) / (2 * jnp.abs(point.value)))  # Exact for least squares.
         factors = sampled_hessian.factorise(

@@ -53,6 +53,16 @@ class Table(NamedTuple):
         wanted = slice(self.shape[0]) if index is None else index
         return jnp.concatenate([jnp.asarray(part.rows)[wanted] for part in self.parts], axis=1)
 
+    def gram(self) -> Array:
+        """AᵀA, with no copy of the first part."""
+        first, *others = self.parts
+        gram = tall.sum_over_rows(first.rows, first.rows)
+        if not others:
+            return gram
+        rest = self._replace(parts=others).rows(None)
+        cross = jax.vmap(first.adjoint, 1, 1)(rest)
+        return jnp.block([[gram, cross], [cross.T, tall.sum_over_rows(rest, rest)]])
+
     @property
     def squares(self) -> Array:
         """The squared norms of the columns."""
@@ -108,13 +118,23 @@ def factorise(
         sampled, mean, ridge = task
         gram = tall.sum_over_rows(rows, sampled[:, None] * rows)
         diagonal = jnp.diag(gram) + mean * missed + ridge
-        diagonal = jnp.where(diagonal > 0, diagonal * (1 + 8 * n * eps()), 1)
-        signal = 1 if index is None else _signal(gram, diagonal, len(rows))
-        matrix = jnp.where(jnp.eye(n, dtype=bool), diagonal, signal * gram)
-        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return _factor(gram if index is None else _signal(gram, diagonal, len(rows)) * gram, diagonal)
 
     sampled = multiples[:, None] * (floor + (weights if index is None else weights[index]))
     return jax.lax.map(one, (sampled.T, means + floor, ridge.T))
+
+
+def factorise_exactly(table: Table, weight: Array, ridge: Array) -> Array:
+    """For each task, the Cholesky factor of weight·AᵀA + diag(ridge)."""
+    gram = weight * table.gram()
+    return jax.lax.map(lambda own: _factor(gram, jnp.diag(gram) + own), ridge.T)
+
+
+def _factor(gram: Array, diagonal: Array) -> Array:
+    """Of `gram` with another `diagonal`, raised by enough that rounding lets it factor."""
+    diagonal = jnp.where(diagonal > 0, diagonal * (1 + 8 * len(gram) * eps()), 1)
+    matrix = jnp.where(jnp.eye(len(gram), dtype=bool), diagonal, gram)
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 def _signal(gram: Array, diagonal: Array, size: int) -> Array:
@@ -124,7 +144,7 @@ def _signal(gram: Array, diagonal: Array, size: int) -> Array:
     faster than theirs, since shrinking would hide the small eigenvalues of correlated columns.
     """
     n = len(gram)
-    squares = jnp.where(jnp.eye(n, dtype=bool), 0, gram / diagonal * gram / diagonal[:, None]).sum()
+    squares = jnp.where(jnp.eye(n, dtype=bool), 0, finite(gram / diagonal * gram / diagonal[:, None])).sum()
     return 1 - jnp.fmin(1.2 * n * (n - 1) / size / squares, 1) ** 6
 
 

@@ -28,6 +28,12 @@ def _curvature(f: Form, z: Array) -> tuple[Callable[[Array], Array], Array]:
     return lambda v: finite(product(v)), None
 
 
+def common_curvature(f: Form) -> Array | None:
+    """The c of a smooth f whose Hessian is known to be c·I."""
+    piecewise = f.as_piecewise()
+    return piecewise.curvature if piecewise is not None and jnp.ndim(piecewise.curvature) == 0 else None
+
+
 def _swiftly(g: Penalty, sweeps: Callable[[], T]) -> T:
     return native(sweeps) if g.is_plain else sweeps()
 
@@ -41,9 +47,9 @@ class Gram:
     rounds, forcing = 12, 1e-4
 
     def __init__(self, dense: Array, f: Form, z: Array, columns: Columns, damping: Array, g: Penalty):
-        piecewise, (curve, weights) = f.as_piecewise(), _curvature(f, z)
-        if piecewise is not None and jnp.ndim(piecewise.curvature) == 0:
-            weights = piecewise.curvature
+        curve, weights = _curvature(f, z)
+        if (common := common_curvature(f)) is not None:
+            weights = common
         gram = (
             columns.inner(1.0, jax.vmap(curve, 1, 1)(dense[: len(z)]))
             if weights is None
