@@ -56,17 +56,17 @@ def flat_directions(design: Design, model: Model) -> Redundancy | None:
 
 def _by_structure(design: Design, f: Form, free: np.ndarray, size: int) -> Redundancy:
     """The directions that are flat whatever the entries of A, which may be traced."""
-    if design.matrix is not None and f.balanced == design.coef.size // design.matrix.shape[1] > 1:
-        rows = np.flatnonzero(np.bincount(free // f.balanced) == f.balanced)
-        return Redundancy((rows + 1) * f.balanced - 1)
-    if size > design.coef.size and (f.balanced or _ignores_shifts(f)):
-        return Redundancy([size - 1], shifts=not f.balanced)
+    if design.matrix is not None and f.shift_invariant == design.coef.size // design.matrix.shape[1] > 1:
+        rows = np.flatnonzero(np.bincount(free // f.shift_invariant) == f.shift_invariant)
+        return Redundancy((rows + 1) * f.shift_invariant - 1)
+    if size > design.coef.size and (f.shift_invariant or _ignores_shifts(f)):
+        return Redundancy([size - 1], shifts=not f.shift_invariant)
     return Redundancy(np.zeros(0, int))
 
 
 def _ignores_shifts(f: Form) -> bool:
     """Traced numbers can't tell; each certificate then checks them."""
-    if f.separable or f.balanced or not has_drift(f.value, f.size):
+    if f.separable or f.shift_invariant or not has_drift(f.value, f.size):
         return False
     return not on_host(f) or bool(concretely(_drift, f) == 0)
 
@@ -217,9 +217,11 @@ def _seen(f: Form, images: _Images, design: Design) -> _Images:
 
 def _without_ignored(f: Form, images: Matrix) -> Matrix:
     """The images less the moves that f ignores, a common shift aside."""
-    if f.balanced:
+    if f.shift_invariant:
         rows = images.tocsr()
-        return Matrix(rows - rows[np.arange(f.size) // f.balanced * f.balanced + f.balanced - 1])
+        return Matrix(
+            rows - rows[np.arange(f.size) // f.shift_invariant * f.shift_invariant + f.shift_invariant - 1]
+        )
     images.data[np.isin(images.indices, _ignored_rows(f))] = 0
     images.eliminate_zeros()
     return images
@@ -265,8 +267,8 @@ def _ignores(f: Form, z: Array, error: Array, shifts: bool) -> Array:
         checks.append(_ignores(h, image, gain * error + own_error, False))
     if checks:
         return jnp.array(checks).all()
-    if f.balanced or shifts:
-        z = z.reshape(-1, f.balanced or len(z))
+    if f.shift_invariant or shifts:
+        z = z.reshape(-1, f.shift_invariant or len(z))
         z -= z[:, -1:]
         z -= z.mean(axis=1, keepdims=True)
     elif len(rows := _ignored_rows(f)):

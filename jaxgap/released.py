@@ -80,35 +80,36 @@ FORM_METHODS = {
 }
 OPERATOR_METHODS = {"pull": "adjoint_with_error", "push": "apply_with_error"}
 SOLVER_METHODS = {"cramped": "needs_resize", "rigid": "with_fixed_shapes"}
-_TRAITS = {"centred": "coercive"}
+_TRAITS = {"centred": "coercive", "balanced": "shift_invariant"}
 
 
-class _OldName:
-    """`centred` in the class `owner`."""
+class _OldTrait:
+    """The old name of the trait `name`, in the class `owner`."""
 
-    def __init__(self, owner: Any):
-        self.owner = owner
+    def __init__(self, owner: Any, name: str):
+        self.owner, self.name = owner, name
 
     def __get__(self, form: Any, kind: type) -> Any:
         if type(form) is self.owner:
-            return form.coercive
-        value = self.owner.coercive  # It is asked of the class, or through `super()`.
+            return getattr(form, self.name)
+        value = getattr(self.owner, self.name)  # It is asked of the class, or through `super()`.
         return value.__get__(form, kind) if isinstance(value, property) else value
 
-    def __set__(self, form: Any, value: bool) -> None:
-        form.coercive = value
+    def __set__(self, form: Any, value: Any) -> None:
+        setattr(form, self.name, value)
 
 
-class Centred:
-    """Lets a form call `coercive` by its old name, in its class, `static`, `replace` and pickles too."""
+class OldTraits:
+    """Lets a form call its traits by their old names, in its class, `static`, `replace` and pickles too."""
 
     def __init_subclass__(cls: Any) -> None:
-        alias = _OldName(cls)
-        if not isinstance(own := inspect.getattr_static(cls, "centred", alias), _OldName):
-            cls.coercive = own
-        cls.centred = alias
-        if "centred" in cls.static:
-            cls.static = (*cls.static, "coercive")
+        for old, new in _TRAITS.items():
+            alias = _OldTrait(cls, new)
+            if not isinstance(own := inspect.getattr_static(cls, old, alias), _OldTrait):
+                setattr(cls, new, own)
+            setattr(cls, old, alias)
+            if old in cls.static:
+                cls.static = (*cls.static, new)
         super().__init_subclass__()
 
     def replace(self, **changes: Any) -> Self:

@@ -40,7 +40,7 @@ class Valuation(NamedTuple):
         return Valuation(value, self.outside | other.outside, self.inside & other.inside)
 
 
-class Summand(Node):
+class WrittenSummand(Node):
     """factor·h(t), where t is the argument after some `steps`: operators, and vectors to subtract.
 
     h is a form, or the user's program. One that `has_margins` returns those of its constraints too.
@@ -53,10 +53,10 @@ class Summand(Node):
         self.factor: Array = np.ones((), real())
         self.steps: list[Operator | Array] = []
 
-    def after(self, step: Operator | Array) -> "Summand":
+    def after(self, step: Operator | Array) -> "WrittenSummand":
         return self.replace(steps=[step, *self.steps])
 
-    def times(self, factor: Array) -> "Summand":
+    def times(self, factor: Array) -> "WrittenSummand":
         return self.replace(factor=factor * self.factor)
 
     def _argument(self, x: Array, A: Operator | None, size: int) -> Array:
@@ -103,7 +103,9 @@ class Written(Node):
 
     static = ("sizes", "is_rescaled")
 
-    def __init__(self, f: list[Summand], g: list[Summand], sizes: tuple[int, int], reading: Form | None):
+    def __init__(
+        self, f: list[WrittenSummand], g: list[WrittenSummand], sizes: tuple[int, int], reading: Form | None
+    ):
         self.f, self.g, self.sizes, self.reading, self.is_rescaled = f, g, sizes, reading, False
 
     def scaled(self, scale: Array) -> "Written":
@@ -130,7 +132,7 @@ def resolve(
     return loss, penalty, Written(loss_parts, penalty_parts, (output.size, coef.size), reading)
 
 
-def _read(h: Function, layout: Layout) -> tuple[Form, list[Summand]]:
+def _read(h: Function, layout: Layout) -> tuple[Form, list[WrittenSummand]]:
     """The form of `h`, and its summands."""
     if isinstance(h, Custom):
         return _read_custom(h, layout)
@@ -149,16 +151,16 @@ def _read(h: Function, layout: Layout) -> tuple[Form, list[Summand]]:
         form, parts = _read(h.h, inner)
         return h.replace(h=Resolved(form, inner)).form(layout), [part.after(M) for part in parts]
     form = h.form(layout)
-    return form, [Summand(form)]
+    return form, [WrittenSummand(form)]
 
 
-def _read_custom(h: Custom, layout: Layout) -> tuple[Form, list[Summand]]:
+def _read_custom(h: Custom, layout: Layout) -> tuple[Form, list[WrittenSummand]]:
     program = trace_value(h.fn, h.name, layout)
     form = h.form_of(program, layout)
     if (relaxed := with_margins(program, layout.size)) is not None:
-        return form, [Summand(_on_device(relaxed), has_margins=True)]
+        return form, [WrittenSummand(_on_device(relaxed), has_margins=True)]
     # A form that evaluates this very program has nothing to be compared with.
-    return form, [Summand(form if getattr(form, "program", None) is program else _on_device(program))]
+    return form, [WrittenSummand(form if getattr(form, "program", None) is program else _on_device(program))]
 
 
 def _on_device(program: Program) -> Program:

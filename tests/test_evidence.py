@@ -140,7 +140,7 @@ def test_corrupt_evidence_gives_a_looser_bound_and_never_a_false_one(name, monke
         x = corrupter.spoil("x", 0 * best if case.by_candidate else best)
         w = corrupter.spoil("w", model.point(best).w) if case.by_candidate else None
         ready = setup.quick_setup(model, x)
-        if not model.g.centred:
+        if not model.g.coercive:
             ready = ready._replace(anchor=from_weaker_penalty(model, ready.block, x, ready.anchor))
         return bound.by_cuts_of_f(model, ready, x, w).bound.value
 

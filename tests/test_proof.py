@@ -22,7 +22,7 @@ from jaxgap.proof.conic import bound, flat
 from jaxgap.proof.conic.cones import PositiveSemidefinite, SecondOrder
 from jaxgap.proof.conic.definite import QuadraticForm
 from jaxgap.proof.conic.minorant import Evidence, minorant
-from jaxgap.proof.conic.program import Columns, SmoothTerm
+from jaxgap.proof.conic.program import ColumnCounts, SmoothTerm
 from jaxgap.proof.conic.tangents import tangents
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -236,7 +236,7 @@ def test_definiteness_is_shown_only_where_it_holds_and_nearly_wherever_it_does(r
     pattern = np.hstack([np.ones((8, 4)), np.eye(2).repeat(4, axis=0)])
 
     def test(rows, square, level):
-        form = quadratic_form(matrix_of(rows, pattern), square, Columns(4, 2, 1))
+        form = quadratic_form(matrix_of(rows, pattern), square, ColumnCounts(4, 2, 1))
         return form.exceeds(level), form.units()
 
     for distance in np.geomspace(eps, 1, 12):
@@ -260,7 +260,7 @@ def test_a_sparse_factor_shows_the_least_eigenvalue_of_a_chain():
     n = 600
     differences = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(n + 1, n)).toarray()
     rows, nothing = matrix_of(differences, differences), Matrix.zeros(0)
-    form = QuadraticForm(rows, nothing, nothing, Inexact(np.zeros(0), 0.0), Columns(n, 0, 1))
+    form = QuadraticForm(rows, nothing, nothing, Inexact(np.zeros(0), 0.0), ColumnCounts(n, 0, 1))
     least = 2 * np.sin(np.pi / (2 * n + 2)) ** 2
     assert form.sparse and form.exceeds(least * (1 - 1e-4))
     assert not any(form.exceeds(level) for level in (least, least * 1.001, 0.5, 3.0, np.nan))
@@ -269,7 +269,9 @@ def test_a_sparse_factor_shows_the_least_eigenvalue_of_a_chain():
 def test_an_indefinite_correlation_matrix_is_not_excused_in_float32(float32):
     factors = np.random.default_rng(6).normal(size=(100, 5))
     factors /= np.linalg.norm(factors, axis=1, keepdims=True)
-    test = jax.jit(lambda C: quadratic_form(Matrix.zeros(0), C, Columns(100, 0, 1)).is_nearly_semidefinite())
+    test = jax.jit(
+        lambda C: quadratic_form(Matrix.zeros(0), C, ColumnCounts(100, 0, 1)).is_nearly_semidefinite()
+    )
     assert test(factors @ factors.T) and not test(factors @ factors.T - 2e-3 * np.eye(100))
 
 

@@ -19,8 +19,8 @@ from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Layout, real
 from jaxgap.proof.conjugates.right_inverses import (
     Cover,
+    EdgeRows,
     Forest,
-    Graph,
     PseudoInverse,
     Singular,
     Unproved,
@@ -131,7 +131,7 @@ def test_a_corrupt_decomposition_gives_a_looser_bound_and_never_a_false_one():
 def test_any_parents_give_exact_shares_and_the_whole_null_space_or_are_refused():
     K, r = sparse(GRAPH), GRAPH.T @ np.arange(1.0, 7)
     terms = jg.FusedLasso(1.0, GRAPH).form(Layout.array(5)).terms
-    intact, accepted = search.spanning_tree(Graph.of(K)), []
+    intact, accepted = search.spanning_tree(EdgeRows.of(K)), []
     changes = itertools.product(
         itertools.combinations(range(5), 2), itertools.product(range(-1, 7), repeat=2)
     )

@@ -20,8 +20,8 @@ def with_inscribed_ball(form: ProxOracle) -> ProxOracle:
     """`form`, ready to bound its conjugate on boxes of slopes."""
     if form.strongly_convex and form.exact is not None:
         return form
-    room = concretely(_room, constant(form))
-    return form.replace(room=room, coercive=on_host(room) and not np.any(room.centre))
+    ball = concretely(_inscribed, constant(form))
+    return form.replace(ball=ball, coercive=on_host(ball) and not np.any(ball.centre))
 
 
 def _typical_slopes(form: ProxOracle, base: Array) -> tuple[Array, Array]:
@@ -34,7 +34,7 @@ def _typical_slopes(form: ProxOracle, base: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _room(form: ProxOracle) -> InscribedBall:
+def _inscribed(form: ProxOracle) -> InscribedBall:
     base = jnp.zeros(form.size) if form.exact is None else form.prox(jnp.zeros(form.size), 1.0)
     mean, typical = _typical_slopes(form, base)
     # Zero serves as the centre if the slope opposite to the mean is in dom h* too.

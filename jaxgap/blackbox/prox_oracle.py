@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgap import released
 from jaxgap.blackbox.oracle import Oracle
 from jaxgap.forms.protocols import Blockwise, Curvature, DualDomain, Dualisable, Proximable, Scalars
 from jaxgap.numerics import rounding
@@ -19,10 +20,11 @@ from jaxgap.proof.conjugates.oracles import perturbed
 from jaxgap.proof.protocols import Cut
 
 _GROWTH = 64.0
+_RETREATS = 50
 
 
 class InscribedBall(NamedTuple):
-    """The fields of a proved `inscribed_ball.Ball`, and two that only steer.
+    """The fields of a proved `inscribed_ball.Ellipsoid`, and two that only steer.
 
     Attributes:
         noise: the error of a cut's slope, relative to its largest entry.
@@ -36,6 +38,20 @@ class InscribedBall(NamedTuple):
     holds_zero: Array
 
 
+class _Approach(NamedTuple):
+    point: Array
+    miss: Array
+    """The wanted slope less the one at `point`."""
+    step: Array
+
+
+class _Retreat(NamedTuple):
+    t: Array
+    is_outside: Array
+    count: Array
+
+
+@released.formerly(room="ball")
 class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisable):
     """h = `program`, with its user's `exact` prox(x, step), its `conjugated`, or both.
 
@@ -60,7 +76,7 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisabl
         self.exact, self.conjugated, self.separable = exact, conjugated, separable
         self.modulus, self.strongly_convex = modulus, modulus is not None
         self.constrained, self.coercive = True, self.strongly_convex
-        self.room: InscribedBall | None = None
+        self.ball: InscribedBall | None = None
 
     def _is_feasible(self, x: Array) -> Array:
         feasible = jnp.isfinite(self.program(x))
@@ -122,16 +138,17 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisabl
         """
         first = self._first_step(u, x)
 
-        def more(carry: tuple[Array, ...]) -> Array:
-            _, miss, step = carry
-            return (jnp.abs(miss).max() > 2 * eps() * jnp.abs(u).max()) & (step < _GROWTH * first / eps())
+        def unfinished(now: _Approach) -> Array:
+            misses = jnp.abs(now.miss).max() > 2 * eps() * jnp.abs(u).max()
+            return misses & (now.step < _GROWTH * first / eps())
 
-        def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            q, _, step = carry
-            p = self.exact(q + step * u, step)  # type: ignore[misc]
-            return select(jnp.isfinite(p).all(), (p, (p - q) / step, _GROWTH * step), (q, 0 * q, step))
+        def turn(now: _Approach) -> _Approach:
+            p = self.exact(now.point + now.step * u, now.step)  # type: ignore[misc]
+            moved = _Approach(p, (p - now.point) / now.step, _GROWTH * now.step)
+            return select(jnp.isfinite(p).all(), moved, now._replace(miss=0 * now.point))
 
-        return lax.while_loop(more, turn, (x, jnp.full_like(u, jnp.inf), first))[:2]
+        end = lax.while_loop(unfinished, turn, _Approach(x, jnp.full_like(u, jnp.inf), first))
+        return end.point, end.miss
 
     def touch(self, u: Array, x: Array) -> tuple[Cut, Inexact]:
         """A cut with about the slope `u`, if that is in dom h*, and the point where it touches."""
@@ -157,52 +174,58 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisabl
 
     # Boxes of slopes.
 
-    def _share(self, u: Inexact, room: InscribedBall) -> Array:
+    def _share(self, u: Inexact, ball: InscribedBall) -> Array:
         return (
-            2 * inscribed_ball.length(self, u.error + 4 * room.noise * jnp.abs(u.value).max(), room.radii)
+            2 * inscribed_ball.length(self, u.error + 4 * ball.noise * jnp.abs(u.value).max(), ball.radii)
             + 4 * eps()
         )
 
     def conjugate_bound(self, split: Inexact, x: Array) -> Array:
         form, u, x = constant((self, split, x))
-        if (room := form.room) is None:
+        if (ball := form.ball) is None:
             return oracles.by_strong_convexity(u, *form.touch(u.value, x), form.strong_convexity())
-        share = jnp.minimum(form._share(u, room), 0.5)
-        cut = form.touch((u.value - share * room.centre) / (1 - share), x)[0]
-        ball = inscribed_ball.Ball(room.centre, room.radii, room.offset)
-        return inscribed_ball.conjugate_bound(form, u, cut, ball, share)
+        share = jnp.minimum(form._share(u, ball), 0.5)
+        cut = form.touch((u.value - share * ball.centre) / (1 - share), x)[0]
+        proved = inscribed_ball.Ellipsoid(ball.centre, ball.radii, ball.offset)
+        return inscribed_ball.conjugate_bound(form, u, cut, proved, share)
 
     def max_feasible_step(self, inside: Inexact, target: Inexact, x: Array) -> Array:
         form, inside, target, x = constant((self, inside, target, x))
-        if (room := form.room) is None:
+        if (ball := form.ball) is None:
             return jnp.ones(())
         widest = Inexact(*(jnp.maximum(jnp.abs(a), jnp.abs(b)) for a, b in zip(inside, target, strict=True)))
-        share = jnp.minimum(1.5 * form._share(widest, room), 0.75)
-        start, end = ((u.value - share * room.centre) / (1 - share) for u in (inside, target))
+        share = jnp.minimum(1.5 * form._share(widest, ball), 0.75)
+        start, end = ((u.value - share * ball.centre) / (1 - share) for u in (inside, target))
+
+        def is_inside(t: Array) -> Array:
+            return jnp.isfinite(form.conjugate(start + t * (end - start)))
+
+        def next_bit(i: Array, t: Array) -> Array:
+            further = t + 0.5 ** (i + 1)
+            return jnp.where(is_inside(further), further, t)
+
         if self.exact is None:
-            holds = lambda t: jnp.isfinite(form.conjugate(start + t * (end - start)))
-            halve = lambda i, t: jnp.where(holds(t + 0.5 ** (i + 1)), t + 0.5 ** (i + 1), t)
-            return jnp.where(
-                holds(1.0), 1, lax.fori_loop(0, np.finfo(start.dtype).nmant, halve, jnp.zeros(()))
-            )
+            bisected = lax.fori_loop(0, np.finfo(start.dtype).nmant, next_bit, jnp.zeros(()))
+            return jnp.where(is_inside(1.0), 1, bisected)
 
-        def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def retreat(now: _Retreat) -> _Retreat:
             """A step of Newton's method on the distance to dom h*, which never passes the boundary."""
-            t, _, count = carry
-            normal = form._approach(start + t * (end - start), x)[1]
-            outside = inscribed_ball.length(form, normal, room.radii) > share / 8
+            normal = form._approach(start + now.t * (end - start), x)[1]
+            outside = inscribed_ball.length(form, normal, ball.radii) > share / 8
             back = jnp.vdot(normal, normal) / jnp.maximum(jnp.vdot(normal, end - start), 0)
-            return jnp.where(outside, jnp.fmax(t - back, 0), t), outside, count + 1
+            return _Retreat(jnp.where(outside, jnp.fmax(now.t - back, 0), now.t), outside, now.count + 1)
 
-        more = lambda carry: carry[1] & (carry[0] > 0) & (carry[2] < 50)
-        return lax.while_loop(more, turn, (jnp.ones(()), jnp.bool_(True), jnp.int32(0)))[0]
+        def unfinished(now: _Retreat) -> Array:
+            return now.is_outside & (now.t > 0) & (now.count < _RETREATS)
+
+        return lax.while_loop(unfinished, retreat, _Retreat(jnp.ones(()), jnp.bool_(True), jnp.int32(0))).t
 
     def interior_slope(self, scale: Array) -> Array:
-        if self.coercive or self.room is None:
+        if self.coercive or self.ball is None:
             return jnp.zeros(self.size)
-        centre = self.room.centre
+        centre = self.ball.centre
         shrink = jnp.fmin(jnp.linalg.norm(scale) / jnp.linalg.norm(centre), 1)
-        return jnp.where(self.room.holds_zero, shrink, 1) * centre
+        return jnp.where(self.ball.holds_zero, shrink, 1) * centre
 
     def describe(self, x: str = "x") -> str:
         return f"a {'separable ' * self.separable}custom function of {x}"

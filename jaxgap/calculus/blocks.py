@@ -106,9 +106,14 @@ class Blocks(Compound):
                 default = jnp.where(owner == number, result, default)
             return default
 
-        each = lambda p: zip(found, p[1], strict=True)
-        prox = lambda t, step, p: pick(p[0], [terms.prox(t, step, own) for terms, own in each(p)], t)
-        value = lambda t, p: pick(p[0], [terms.value(t, own) for terms, own in each(p)], 0.0)
+        def prox(t: Array, step: Array, chosen: tuple[Array, list]) -> Array:
+            owner, own = chosen
+            return pick(owner, [terms.prox(t, step, p) for terms, p in zip(found, own, strict=True)], t)
+
+        def value(t: Array, chosen: tuple[Array, list]) -> Array:
+            owner, own = chosen
+            return pick(owner, [terms.value(t, p) for terms, p in zip(found, own, strict=True)], 0.0)
+
         return Scalars(prox, value, (jnp.asarray(owner), parameters))
 
     def group_norms(self) -> GroupNorms | None:

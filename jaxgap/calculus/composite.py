@@ -21,7 +21,6 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import plus
 from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.tree import Array, constant
-from jaxgap.operators.maps import Differences
 from jaxgap.proof.conjugates import sums
 from jaxgap.proof.conjugates.right_inverses import Prefixes, PseudoInverse, RightInverse
 from jaxgap.proof.objective import value_near
@@ -252,8 +251,7 @@ class Composite(Compound):
         return sum(term.form.formula(term.apply(x)) for term in self.terms)
 
     def describe(self, x: str = "x") -> str:
-        name = lambda M: x if M is None else f"diff({x})" if isinstance(M, Differences) else f"M·{x}"
-        return " + ".join(h.describe(name(M)) for h, M in self.terms)
+        return " + ".join(term.describe(x) for term in self.terms)
 
     def route(self) -> str:
         prox = "exact prox" if self.exact_prox else "prox by an inner dual solver"

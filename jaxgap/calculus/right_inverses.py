@@ -18,8 +18,8 @@ from jaxgap.numerics.tree import namespace, real
 from jaxgap.operators import Operator, maps
 from jaxgap.proof.conjugates.right_inverses import (
     Cover,
+    EdgeRows,
     Forest,
-    Graph,
     Prefixes,
     PseudoInverse,
     RightInverse,
@@ -68,7 +68,7 @@ def _through_matrix(terms: Sequence[Term], rows: Rows, plain: Rows, size: int) -
     with suppress(Unproved):
         return Cover(plain, touched)
     with suppress(Unproved):
-        return Forest(rows, K, spanning_tree(Graph.of(K)))
+        return Forest(rows, K, spanning_tree(EdgeRows.of(K)))
     if not affordable:
         return RightInverse()
     return _by_svd(rows, Inexact(*(part[:, touched].toarray() for part in K)), touched)
@@ -83,7 +83,7 @@ def _entries(M: Operator | None, size: int) -> Inexact | None:
     return None if K is None else Inexact(K, scipy.sparse.csr_array(K.shape))
 
 
-def spanning_tree(graph: Graph) -> np.ndarray:
+def spanning_tree(graph: EdgeRows) -> np.ndarray:
     """Each node's parent. A component that does not reach the ground hangs from it by its first node."""
     _, heads, tails, n = graph
     component = csgraph.connected_components(adjacency(heads, tails, n), directed=False)[1]

@@ -153,9 +153,9 @@ def by_duality(
     sizes = [term.form.size for term in others]
     # Multipliers are held in units of x, so that one tolerance serves all terms.
     units = [rate * jnp.sqrt(square) for rate, square in zip(rates, squares, strict=True)]
-    unpack = lambda y: [
-        unit * part for unit, part in zip(units, jnp.split(y, np.cumsum(sizes)[:-1]), strict=True)
-    ]
+
+    def unpack(y: Array) -> list[Array]:
+        return [unit * part for unit, part in zip(units, jnp.split(y, np.cumsum(sizes)[:-1]), strict=True)]
 
     def primal(y: Array) -> tuple[Array, Array]:
         pulled = v - step * sum(term.adjoint(q) for term, q in zip(others, unpack(y), strict=True))
@@ -174,11 +174,14 @@ def by_duality(
         rows = zip(others, squares, strict=True)
         own = [term.tolerances(v, 2 * eps()) / jnp.sqrt(square) for term, square in rows]
         tolerance = jnp.minimum(tolerance, jnp.concatenate(own))
-    solve = lambda _, y: _accelerated(ascend, y, tolerance)
     h = terms[0].form
-    is_bent = isinstance(h, PiecewiseQuadratic) and np.all(h.kinds.array == HAS_KINK)
-    if ill_conditioned and len(terms) == 1 and is_bent and h.size <= _LARGEST_FACTOR:
-        solve = lambda *_: _by_factoring(terms[0], v, step) / units[0]
+    has_kinks = isinstance(h, PiecewiseQuadratic) and np.all(h.kinds.array == HAS_KINK)
+
+    def solve(_: object, y: Array) -> Array:
+        if ill_conditioned and len(terms) == 1 and has_kinks and h.size <= _LARGEST_FACTOR:
+            return _by_factoring(terms[0], v, step) / units[0]
+        return _accelerated(ascend, y, tolerance)
+
     y = jax.lax.custom_root(lambda y: y - ascend(y), jnp.zeros(sum(sizes)), solve, _least_squares)
     (pulled, x), multipliers = primal(y), unpack(y)
     if kept is not None:

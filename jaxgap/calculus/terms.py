@@ -10,7 +10,7 @@ from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Fixed, constant
 from jaxgap.operators import Operator
-from jaxgap.operators.maps import Product
+from jaxgap.operators.maps import Differences, Product
 
 
 class Term(NamedTuple):
@@ -32,6 +32,11 @@ class Term(NamedTuple):
 
     def adjoint(self, q: Array) -> Array:
         return q if self.map is None else self.map.adjoint(q)
+
+    def describe(self, x: str) -> str:
+        if self.map is None:
+            return self.form.describe(x)
+        return self.form.describe(f"diff({x})" if isinstance(self.map, Differences) else f"M·{x}")
 
     def tolerances(self, x: Array, share: float) -> Array:
         """About share·Σⱼ|Mᵢⱼxⱼ| for each row i: so an error of share·|x| comes out of any operator."""

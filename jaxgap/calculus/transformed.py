@@ -3,26 +3,23 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxgap.calculus.compound import Compound
 from jaxgap.forms.form import Form, inherited
 from jaxgap.forms.protocols import Blockwise, Certifiable, Curvature, DualDomain, Dualisable, Scalars
 from jaxgap.numerics import rounding
-from jaxgap.numerics.arithmetic import minus, over, plus, rounded, show, times
+from jaxgap.numerics.arithmetic import minus, rounded, show
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array
+from jaxgap.proof.conjugates.affine import Transformation
 from jaxgap.proof.objective import value_near
 from jaxgap.proof.protocols import Cut, DualSplit, Free
 
 
 class AffineTransformed(Compound):
-    """factor·h(x − shift) + ⟨slope, x⟩ + constant, where None stands for an absent part.
+    """factor·h(x − shift) + ⟨slope, x⟩ + constant, where None stands for an absent part."""
 
-    Its conjugate at u is factor·h*((u − slope)/factor) + ⟨u − slope, shift⟩ − constant.
-    """
-
-    static = ("balanced",)
+    static = ("shift_invariant",)
 
     def __init__(
         self,
@@ -36,7 +33,7 @@ class AffineTransformed(Compound):
         self.inner, self.size = inner, inner.size
         self.factor, self.shift, self.slope, self.constant = factor, shift, slope, constant
         vars(self).update(inherited([inner]))
-        self.balanced = inner.balanced if slope is None else 0
+        self.shift_invariant = inner.shift_invariant if slope is None else 0
         if slope is not None:
             self.coercive, self.bounded_below = inner.strongly_convex and not inner.free().dimension, False
 
@@ -46,6 +43,10 @@ class AffineTransformed(Compound):
     @property
     def _atom(self) -> Certifiable:
         return Certifiable.of(self.inner)
+
+    @property
+    def _outer(self) -> Transformation:
+        return Transformation(self.factor, self.shift, self.slope, self.constant)
 
     def _times(self, value: Array) -> Array:
         return value if self.factor is None else self.factor * value
@@ -65,39 +66,11 @@ class AffineTransformed(Compound):
     def _linear(self, x: Array) -> Array:
         return self.constant if self.slope is None else jnp.sum(self.slope * x) + self.constant
 
-    def _inward(self, u: Inexact) -> Inexact:
-        """The slopes of h for slopes `u` of the whole."""
-        u = u if self.slope is None else minus(u, rounded(self.slope, 3))
-        return u if self.factor is None else over(u, rounded(self.factor, 3))
-
-    def _outward(self, v: Inexact) -> Inexact:
-        v = self._scale(v)
-        return v if self.slope is None else plus(v, rounded(self.slope, 3))
-
-    def _scale(self, v: Inexact) -> Inexact:
-        return v if self.factor is None else times(v, rounded(self.factor, 3))
-
-    def _against_shift(self, v: Inexact) -> Inexact:
-        return (
-            Inexact.exact(jnp.zeros(()))
-            if self.shift is None
-            else rounding.total(*times(v, rounded(self.shift)))
-        )
-
-    def _offset(self, inner: Array, against_shift: Inexact) -> Array:
-        offset = minus(
-            self._scale(plus(Inexact.exact(inner), against_shift)), rounded(self.constant, 3)
-        ).upper
-        return jnp.where(jnp.isnan(offset), jnp.inf, offset)
-
-    def _lifted(self, cut: Cut) -> Cut:
-        return Cut(self._outward(cut.slope), self._offset(cut.offset, self._against_shift(cut.slope)))
-
     def value(self, x: Array) -> Array:
         return self._times(self.inner.value(self._near(x))) + self._linear(x)
 
     def gradient(self, x: Array) -> Array:
-        return self._outward(Inexact.exact(self.inner.gradient(self._moved(x)))).value
+        return self._outer.outer_slope(Inexact.exact(self.inner.gradient(self._moved(x)))).value
 
     def _prox(self, prox: Any, x: Array, step: Array) -> Array:
         p = prox(self._moved(x if self.slope is None else x - step * self.slope), self._times(step))
@@ -107,9 +80,9 @@ class AffineTransformed(Compound):
         return self._prox(self.inner.prox, x, step)
 
     def conjugate(self, u: Array) -> Array:
-        v = self._inward(Inexact.exact(u))
+        v = self._outer.inner_slope(Inexact.exact(u))
         return (
-            self._times(Dualisable.of(self.inner).conjugate(v.value) + self._against_shift(v).value)
+            self._times(Dualisable.of(self.inner).conjugate(v.value) + self._outer.against_shift(v).value)
             - self.constant
         )
 
@@ -131,9 +104,16 @@ class AffineTransformed(Compound):
     def scalars(self) -> Scalars | None:
         if (inner := Blockwise.of(self.inner).scalars()) is None:
             return None
-        prox = lambda t, step, p: p[0]._prox(lambda t, step: inner.prox(t, step, p[1]), t, step)
-        linear = lambda t, outer: 0.0 if outer.slope is None else outer.slope * t
-        value = lambda t, p: p[0]._times(inner.value(p[0]._moved(t), p[1])) + linear(t, p[0])
+
+        def prox(t: Array, step: Array, parameters: Any) -> Array:
+            outer, own = parameters
+            return outer._prox(lambda t, step: inner.prox(t, step, own), t, step)
+
+        def value(t: Array, parameters: Any) -> Array:
+            outer, own = parameters
+            linear = 0.0 if outer.slope is None else outer.slope * t
+            return outer._times(inner.value(outer._moved(t), own)) + linear
+
         return Scalars(prox, value, (self.replace(inner=None), inner.parameters))
 
     def norm(self, x: Array, *, dual: bool = False) -> Array | None:
@@ -147,20 +127,17 @@ class AffineTransformed(Compound):
             inner = self._atom.value_with_error(x)
         else:
             inner = value_near(self._atom, self._near(x), minus(Inexact.exact(x), rounded(self.shift)).error)
-        total = plus(self._scale(inner), rounded(self.constant, 3))
-        total = total if self.slope is None else plus(total, rounding.inner(rounded(self.slope, 3), x))
-        return Inexact(total.value, jnp.where(jnp.isinf(total.value), 0, total.error))
+        return self._outer.value(inner, x)
 
     def cut(self, u: Array, x: Array) -> Cut:
-        return self._lifted(self._atom.cut(self._inward(Inexact.exact(u)).value, self._moved(x)))
+        v = self._outer.inner_slope(Inexact.exact(u))
+        return self._outer.cut(self._atom.cut(v.value, self._moved(x)))
 
     def tangent(self, x: Array) -> Cut:
-        return self._lifted(self._atom.tangent(self._moved(x)))
+        return self._outer.cut(self._atom.tangent(self._moved(x)))
 
     def tighten(self, cut: Cut) -> Array:
-        v = self._inward(cut.slope)
-        offset = self._offset(self._atom.tighten(Cut(v, jnp.asarray(np.inf))), self._against_shift(v))
-        return jnp.fmin(cut.offset, offset)
+        return self._outer.tighten(self._atom, cut)
 
     def free(self) -> Free:
         return self.inner.free()
@@ -169,27 +146,27 @@ class AffineTransformed(Compound):
         return scale if self.factor is None else scale / self.factor
 
     def interior_slope(self, scale: Array) -> Array:
-        return self._outward(
+        return self._outer.outer_slope(
             Inexact.exact(DualDomain.of(self.inner).interior_slope(self._inner_scale(scale)))
         ).value
 
     def interior_slope_error(self) -> Array:
-        return self._outward(self._atom.free_slope()).error
+        return self._outer.outer_slope(self._atom.free_slope()).error
 
     def dual_split(self, u: Inexact, x: Array) -> DualSplit:
-        v = self._inward(u)
-        return self._atom.dual_split(v, self._moved(x)), self._against_shift(v)
+        v = self._outer.inner_slope(u)
+        return self._atom.dual_split(v, self._moved(x)), self._outer.against_shift(v)
 
     def inner_dual_split(self, u: Inexact, x: Array, scale: Array) -> DualSplit:
-        v = self._inward(u)
+        v = self._outer.inner_slope(u)
         split = self._atom.inner_dual_split(v, self._moved(x), self._inner_scale(scale))
-        return split, self._against_shift(v)
+        return split, self._outer.against_shift(v)
 
     def max_feasible_step(self, inside: DualSplit, target: DualSplit, x: Array) -> Array:
         return DualDomain.of(self.inner).max_feasible_step(inside[0], target[0], self._moved(x))
 
     def conjugate_bound(self, split: DualSplit, x: Array) -> Array:
-        return self._offset(self._atom.conjugate_bound(split[0], self._moved(x)), split[1])
+        return self._outer.offset(self._atom.conjugate_bound(split[0], self._moved(x)), split[1])
 
     def formula(self, x: Array) -> Array:
         return self._times(self.inner.formula(self._moved(x))) + self._linear(x)

@@ -27,7 +27,7 @@ _DENSE = 300
 """Up to this many kept variables a dense factor is the quicker one."""
 
 
-class Iterate(NamedTuple):
+class PrimalDualPoint(NamedTuple):
     """Variables, slacks and multipliers, and for each smooth term its own copy z of its argument.
 
     Like a slack, z is inside its domain from the start, and only comes to agree with the variables.
@@ -206,7 +206,7 @@ class Arrays:
         numbers[shared] = np.arange(len(shared))
         return Couplings(is_lone, numbers[rows.slot], shared)
 
-    def at(self, point: Iterate, emphasis: Array = 1.0) -> Linearisation:
+    def at(self, point: PrimalDualPoint, emphasis: Array = 1.0) -> Linearisation:
         """The objective counts `emphasis` times."""
         v, xp, nonlinear = point.v, self.xp, self.nonlinear
         costs, rows = emphasis * self.costs, self.rows.apply(v) + self.offset
@@ -233,7 +233,7 @@ class Arrays:
             smooth,
         )
 
-    def jacobian(self, point: Iterate, at: Linearisation) -> Rows:
+    def jacobian(self, point: PrimalDualPoint, at: Linearisation) -> Rows:
         """The derivative of the rows."""
         if not len(self.nonlinear.cols):
             return self.rows

@@ -7,7 +7,7 @@ program itself. If τ is positive, its multipliers are the ray.
 import numpy as np
 
 from jaxgap.conic import evidence, interior_point
-from jaxgap.conic.arrays import Arrays, Iterate
+from jaxgap.conic.arrays import Arrays, PrimalDualPoint
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.proof.conic.program import ConeProgram
@@ -32,7 +32,7 @@ def _widened(arrays: Arrays) -> ConeProgram:
     )
 
 
-def farkas_ray(arrays: Arrays, start: Iterate) -> Iterate | None:
+def farkas_ray(arrays: Arrays, start: PrimalDualPoint) -> PrimalDualPoint | None:
     """An iterate whose multipliers show that a concrete program is infeasible, if one is found."""
     place, widened = arrays.program.columns.kept, Arrays(_widened(arrays))
     point = interior_point.start(widened, np.insert(start.v, place, 0), start.z)

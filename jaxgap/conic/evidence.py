@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxgap.conic import convexity
-from jaxgap.conic.arrays import Arrays, Iterate, Linearisation, long_rows
+from jaxgap.conic.arrays import Arrays, Linearisation, PrimalDualPoint, long_rows
 from jaxgap.conic.loops import repeat
 from jaxgap.conic.newton import lu
 from jaxgap.numerics.rounding import eps
@@ -40,7 +40,7 @@ class _Attempt(NamedTuple):
     proved: Proved
 
 
-def _reach(arrays: Arrays, point: Iterate) -> Array:
+def _reach(arrays: Arrays, point: PrimalDualPoint) -> Array:
     """The size of the variables and of the slacks, in their units."""
     xp, (units, sizes) = arrays.xp, arrays.units
     slacks = abs(point.s) / sizes[arrays.labels]
@@ -49,7 +49,7 @@ def _reach(arrays: Arrays, point: Iterate) -> Array:
 
 
 def _evidence(
-    arrays: Arrays, point: Iterate, at: Linearisation, mu: Array, reach: Array, spread: Array
+    arrays: Arrays, point: PrimalDualPoint, at: Linearisation, mu: Array, reach: Array, spread: Array
 ) -> Evidence:
     """Margins that make no row of the proof's norm more than `spread` times as strong as μ makes the weakest.
 
@@ -129,7 +129,7 @@ def _flat_directions(program: ConeProgram, evidence: Evidence) -> tuple[np.ndarr
     return order[rank:], directions
 
 
-def on_active_cones(arrays: Arrays, point: Iterate) -> Iterate:
+def on_active_cones(arrays: Arrays, point: PrimalDualPoint) -> PrimalDualPoint:
     """`point` with no multiplier where the slack is far the larger. A minimiser may run off there."""
     sizes, reach = arrays.units[1], arrays.natural_size
     prices = arrays.by_cone(abs(point.y) * arrays.identity) * sizes
@@ -139,7 +139,9 @@ def on_active_cones(arrays: Arrays, point: Iterate) -> Iterate:
     )
 
 
-def prove(arrays: Arrays, point: Iterate, at: Linearisation, mu: Array, *, seek_flat: bool = False) -> Proved:
+def prove(
+    arrays: Arrays, point: PrimalDualPoint, at: Linearisation, mu: Array, *, seek_flat: bool = False
+) -> Proved:
     """The first bound that is finite, from margins that are ever more alike."""
     xp, program = arrays.xp, arrays.program
     first, reach = eps() ** -0.25, _reach(arrays, point)
@@ -177,7 +179,7 @@ def far() -> float:
     return eps() ** -0.5
 
 
-def is_infeasible(arrays: Arrays, point: Iterate) -> Array:
+def is_infeasible(arrays: Arrays, point: PrimalDualPoint) -> Array:
     """Whether the multipliers are Farkas' ray: no point is feasible, however `far` around."""
     program = arrays.program.replace(weights=0 * arrays.program.weights)
     steps, curvature = [0 * z for z in point.z], eps() ** 2

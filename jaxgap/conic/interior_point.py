@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgap.conic.arrays import Arrays, Iterate, Linearisation, times
+from jaxgap.conic.arrays import Arrays, Linearisation, PrimalDualPoint, times
 from jaxgap.conic.loops import choose, repeat
 from jaxgap.conic.newton import Newton
 from jaxgap.conic.scalings import SCALINGS
@@ -20,8 +20,8 @@ _SHORT = 0.01
 """A step that the smooth terms cut to less than this share is taken again, within a trust region."""
 
 
-class Step(NamedTuple):
-    point: Iterate
+class NewtonStep(NamedTuple):
+    point: PrimalDualPoint
     length: Array
     """The share of the Newton step that was taken."""
     bend: Array
@@ -29,14 +29,18 @@ class Step(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    step: Step
+    step: NewtonStep
     ridge: Array
     """For the next attempt; zero if there is none."""
     number: Array
 
 
 def factored(
-    arrays: Arrays, point: Iterate, at: Linearisation, emphasis: Array = 1.0, ridge: Array | None = None
+    arrays: Arrays,
+    point: PrimalDualPoint,
+    at: Linearisation,
+    emphasis: Array = 1.0,
+    ridge: Array | None = None,
 ) -> Newton:
     program = arrays.program
     parts = zip(program.cones, program.by_cone(point.s), program.by_cone(point.y), strict=True)
@@ -46,7 +50,7 @@ def factored(
     return Newton(arrays, arrays.jacobian(point, at), hessian, scalings)
 
 
-def complementarity(arrays: Arrays, point: Iterate, emphasis: Array = 1.0) -> Array:
+def complementarity(arrays: Arrays, point: PrimalDualPoint, emphasis: Array = 1.0) -> Array:
     """μ: the mean excess of the products of slacks and multipliers over the weights of the logarithms."""
     excess = arrays.by_cone(point.s * point.y) - emphasis * arrays.log_weights * arrays.rank
     return abs(excess).sum() / max(arrays.rank.sum(), 1)
@@ -65,11 +69,11 @@ def log_dets(arrays: Arrays, s: Array) -> Array:
     return arrays.xp.where(is_logarithm, arrays.xp.concatenate(logs), 0)
 
 
-def start(arrays: Arrays, hint: Array, z: list[Array]) -> Iterate:
+def start(arrays: Arrays, hint: Array, z: list[Array]) -> PrimalDualPoint:
     """Least-squares slacks and multipliers, moved into the cones by about their own size."""
     xp, e, labels = arrays.xp, arrays.identity, arrays.labels
     units, sizes = arrays.units
-    point = Iterate(hint, e * sizes[labels] * arrays.natural_size, 0 * e, z)
+    point = PrimalDualPoint(hint, e * sizes[labels] * arrays.natural_size, 0 * e, z)
     if not len(e):
         return point
     at = arrays.at(point)
@@ -105,7 +109,9 @@ def start(arrays: Arrays, hint: Array, z: list[Array]) -> Iterate:
     return point._replace(s=s + s_shift * sizes[labels] * e, y=y + y_shift / sizes[labels] * e)
 
 
-def direction(newton: Newton, point: Iterate, at: Linearisation, aim: Array, refinements: int = 0) -> Iterate:
+def direction(
+    newton: Newton, point: PrimalDualPoint, at: Linearisation, aim: Array, refinements: int = 0
+) -> PrimalDualPoint:
     """The Newton step for the right side `aim` of the cones' conditions."""
     arrays, xp, count, miss = newton.arrays, newton.xp, newton.equalities, at.rows - point.s
     forces = newton.jacobian.adjoint(aim - newton.stiffness(miss)) - at.gradient
@@ -113,10 +119,10 @@ def direction(newton: Newton, point: Iterate, at: Linearisation, aim: Array, ref
     ds = arrays.symmetric(newton.jacobian.apply(dv) + miss)
     dy = xp.concatenate([-multipliers, (aim - newton.stiffness(ds))[count:]])
     dz = [argument(point.v + dv) - z for argument, z in zip(arrays.arguments, point.z, strict=True)]
-    return Iterate(dv, xp.concatenate([np.zeros(count), ds[count:]]), dy, dz)
+    return PrimalDualPoint(dv, xp.concatenate([np.zeros(count), ds[count:]]), dy, dz)
 
 
-def aim_for(newton: Newton, targets: Array, predicted: Iterate) -> Array:
+def aim_for(newton: Newton, targets: Array, predicted: PrimalDualPoint) -> Array:
     program = newton.arrays.program
     ends = np.cumsum([cone.count for cone in program.cones])
     parts = zip(
@@ -126,7 +132,7 @@ def aim_for(newton: Newton, targets: Array, predicted: Iterate) -> Array:
     return newton.xp.concatenate([np.zeros(0), *aims])
 
 
-def _lengths(newton: Newton, move: Iterate, share: Array) -> tuple[Array, Array]:
+def _lengths(newton: Newton, move: PrimalDualPoint, share: Array) -> tuple[Array, Array]:
     """The primal and the dual step, up to a `share` of the way to the boundary. They differ only in an LP."""
     xp, program = newton.xp, newton.arrays.program
     parts = zip(newton.scalings, program.by_cone(move.s), program.by_cone(move.y), strict=True)
@@ -135,12 +141,14 @@ def _lengths(newton: Newton, move: Iterate, share: Array) -> tuple[Array, Array]
     return (primal, dual) if newton.arrays.is_linear else (xp.minimum(primal, dual),) * 2
 
 
-def _moved(point: Iterate, move: Iterate, primal: Array, dual: Array) -> Iterate:
+def _moved(point: PrimalDualPoint, move: PrimalDualPoint, primal: Array, dual: Array) -> PrimalDualPoint:
     z = [z + primal * dz for z, dz in zip(point.z, move.z, strict=True)]
-    return Iterate(point.v + primal * move.v, point.s + primal * move.s, point.y + dual * move.y, z)
+    return PrimalDualPoint(point.v + primal * move.v, point.s + primal * move.s, point.y + dual * move.y, z)
 
 
-def step(arrays: Arrays, point: Iterate, at: Linearisation, floor: Array, emphasis: Array) -> Step:
+def step(
+    arrays: Arrays, point: PrimalDualPoint, at: Linearisation, floor: Array, emphasis: Array
+) -> NewtonStep:
     """One step towards a smaller μ, but not below `floor`.
 
     Where a smooth term has little curvature, as Huber's loss far from a fit, Newton's step is far too long.
@@ -163,16 +171,16 @@ def step(arrays: Arrays, point: Iterate, at: Linearisation, floor: Array, emphas
 
     zero = np.float64(0)
     return repeat(
-        is_wanted, attempt, _Attempt(Step(point, zero, zero), zero, np.int32(0)), traced=xp is not np
+        is_wanted, attempt, _Attempt(NewtonStep(point, zero, zero), zero, np.int32(0)), traced=xp is not np
     ).step
 
 
 def _newton_step(
-    newton: Newton, point: Iterate, at: Linearisation, floor: Array, emphasis: Array
-) -> tuple[Step, Array]:
+    newton: Newton, point: PrimalDualPoint, at: Linearisation, floor: Array, emphasis: Array
+) -> tuple[NewtonStep, Array]:
     """The step, and the share of it that the smooth terms allowed."""
     arrays, xp, weights = newton.arrays, newton.xp, emphasis * newton.arrays.log_weights
-    still = Iterate(point.v, 0 * point.s, 0 * point.y, [])
+    still = PrimalDualPoint(point.v, 0 * point.s, 0 * point.y, [])
     mu = complementarity(arrays, point, emphasis)
     predicted = direction(newton, point, at, aim_for(newton, weights + floor, still))
     primal, dual = _lengths(newton, predicted, 1.0)
@@ -195,11 +203,16 @@ def _newton_step(
     if arrays.is_curved:
         bend = move.v[: arrays.kept] @ (newton.hessian @ move.v[: arrays.kept])
         primal = dual = _damped(newton, point, at, move, primal, bend)
-    return Step(_moved(point, move, primal, dual), xp.minimum(primal, dual), bend), primal / longest
+    return NewtonStep(_moved(point, move, primal, dual), xp.minimum(primal, dual), bend), primal / longest
 
 
 def _damped(
-    newton: Newton, point: Iterate, at: Linearisation, move: Iterate, length: Array, bend: Array
+    newton: Newton,
+    point: PrimalDualPoint,
+    at: Linearisation,
+    move: PrimalDualPoint,
+    length: Array,
+    bend: Array,
 ) -> Array:
     """The first of length, length/2, ... at which the smooth terms rise about as Newton's model says."""
     arrays, xp = newton.arrays, newton.xp

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgap.conic import convexity, elastic, evidence, interior_point
-from jaxgap.conic.arrays import Arrays, Iterate, Linearisation
+from jaxgap.conic.arrays import Arrays, Linearisation, PrimalDualPoint
 from jaxgap.conic.loops import choose, repeat
 from jaxgap.conic.model import ConicModel
 from jaxgap.numerics.rounding import Inexact, eps
@@ -35,7 +35,7 @@ class Target(NamedTuple):
 class CentralPath(NamedTuple):
     """An iterate on its way to the central point of the `floor` of μ."""
 
-    point: Iterate
+    point: PrimalDualPoint
     at: Linearisation
     steps: Array
     idle: Array
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     x: Array
     objective: Inexact
     charge: Array
-    point: Iterate
+    point: PrimalDualPoint
     proved: evidence.Proved
     code: Array
     steps: Array
@@ -81,7 +81,7 @@ class Outcome(NamedTuple):
 class _Round(NamedTuple):
     path: CentralPath
     best: Outcome
-    lift: Array
+    mu_factor: Array
     """The floor of μ, as a multiple of the one that the target asks for."""
     emphasis: Array
     """The weight of the objective: zero while only a feasible point is sought."""
@@ -91,7 +91,7 @@ class _Round(NamedTuple):
     ended: Array
 
 
-class Run:
+class ConicRun:
     """One solve of a model whose numbers are all NumPy's or all traced."""
 
     def __init__(self, model: ConicModel, target: Target, budget: Array):
@@ -109,25 +109,25 @@ class Run:
         z = [blocks.inside(argument(hint), own, box) for blocks, argument, own, box in terms]
         self.start = interior_point.start(arrays, hint, z)
 
-    def _floor(self, at: Linearisation, point: Iterate, lift: Array) -> Array:
+    def _floor(self, at: Linearisation, point: PrimalDualPoint, mu_factor: Array) -> Array:
         objective = at.objective - self.arrays.log_weights @ interior_point.log_dets(self.arrays, point.s)
         xp, rank = self.xp, self.arrays.rank.sum()
         floor, plain = (
-            lift * 0.25 * target.at(objective) / max(rank, 1)
+            mu_factor * 0.25 * target.at(objective) / max(rank, 1)
             for target in (self.target, self.target._replace(zero=0.0))
         )
-        # An objective that comes near zero may end the descent of μ, but only a `lift` may turn it back.
+        # An objective that comes near zero may end the descent of μ, but only a `mu_factor` may turn it back.
         mu = interior_point.complementarity(self.arrays, point) if rank else np.inf
-        return xp.maximum(plain, xp.minimum(floor, mu * xp.maximum(lift, 1)))
+        return xp.maximum(plain, xp.minimum(floor, mu * xp.maximum(mu_factor, 1)))
 
-    def _follow(self, path: CentralPath, lift: Array, emphasis: Array) -> CentralPath:
+    def _follow(self, path: CentralPath, mu_factor: Array, emphasis: Array) -> CentralPath:
         arrays, xp = self.arrays, self.xp
         (units, sizes), limit = arrays.units, eps() ** -0.8
         v_limit = limit * xp.maximum(arrays.natural_size, (abs(self.start.v) / units).max())
         y_limit = limit * (abs(self.start.y) * sizes[arrays.labels]).max(initial=0)
 
         def advance(path: CentralPath) -> CentralPath:
-            floor = emphasis * self._floor(path.at, path.point, lift)
+            floor = emphasis * self._floor(path.at, path.point, mu_factor)
             point, length, bend = interior_point.step(arrays, path.point, path.at, floor, emphasis)
             at = arrays.at(point, emphasis)
             mu = interior_point.complementarity(arrays, point, emphasis)
@@ -135,7 +135,7 @@ class Run:
                 arrays.least(point.s) > 0
             )
             point, at = choose(is_finite, (point, at), (path.point, path.at))
-            is_low = mu <= 2 * emphasis * self._floor(at, point, lift)
+            is_low = mu <= 2 * emphasis * self._floor(at, point, mu_factor)
             idle = xp.where((is_low & (bend <= floor)) | (length < 1e-3), path.idle + 1, 0)
             miss = (abs(at.rows - point.s) / sizes[arrays.labels]).max(initial=0)
             is_feasible = miss <= 16 * eps() * (arrays.natural_size + (abs(point.v) / units).max())
@@ -153,7 +153,7 @@ class Run:
             is_going, advance, path._replace(arrived=np.False_, idle=np.int32(0)), traced=self.traced
         )
 
-    def _measured(self, point: Iterate, best: Outcome) -> Outcome:
+    def _measured(self, point: PrimalDualPoint, best: Outcome) -> Outcome:
         """`best`, or the params of `point` if they are better."""
         model, xp, units = self.model, self.xp, self.arrays.units[0]
         sizes = abs(point.v) / units
@@ -184,9 +184,11 @@ class Run:
         is_steady = xp.all(slopes < 0) & xp.all(xp.isfinite(slopes)) & (slopes[-1] <= 0.5 * slopes[0])
         return is_steady & (values[-1] < np.inf)
 
-    def _proved(self, now: _Round, path: CentralPath, point: Iterate, is_feasible: Array) -> evidence.Proved:
+    def _proved(
+        self, now: _Round, path: CentralPath, point: PrimalDualPoint, is_feasible: Array
+    ) -> evidence.Proved:
         """The bound at `point`. On the host, a proof that keeps failing is tried without flat directions."""
-        arrays, floor = self.arrays, self._floor(path.at, point, now.lift)
+        arrays, floor = self.arrays, self._floor(path.at, point, now.mu_factor)
         mu = self.xp.maximum(interior_point.complementarity(arrays, point), floor / 2)
         proved = evidence.prove(arrays, point, path.at, mu * _varies(arrays))
         if self.traced or not now.emphasis or proved.lower_bound > -np.inf or not proved.is_convex:
@@ -221,7 +223,7 @@ class Run:
 
     def _round(self, now: _Round) -> _Round:
         xp, has_objective = self.xp, now.emphasis > 0
-        path = self._follow(now.path, now.lift, now.emphasis)
+        path = self._follow(now.path, now.mu_factor, now.emphasis)
         point = path.point._replace(y=path.point.y * _varies(self.arrays))
         best = self._measured(point, now.best)._replace(steps=path.steps)
         is_feasible = xp.isfinite(best.objective.value)
@@ -255,12 +257,12 @@ class Run:
         if self.traced or (restarts and not is_settled):
             path = choose(restarts, self._fresh(0.0, path.steps), path)
         # A proof that fails gets one more centring step, then wider margins. A loose one gets a smaller μ.
-        tighter = xp.where(is_feasible & (now.lift <= 1), 0.2, 1)
+        tighter = xp.where(is_feasible & (now.mu_factor <= 1), 0.2, 1)
         wider = xp.where(now.number > 0, 20, 1)
         return _Round(
             path=path,
             best=best._replace(code=code),
-            lift=now.lift * xp.where(proved.lower_bound > -np.inf, tighter, wider),
+            mu_factor=now.mu_factor * xp.where(proved.lower_bound > -np.inf, tighter, wider),
             emphasis=xp.where(restarts, 0.0, now.emphasis),
             escape=escape,
             number=now.number + 1,

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.conic import interior_point
-from jaxgap.conic.arrays import Arrays, Iterate
+from jaxgap.conic.arrays import Arrays, PrimalDualPoint
 from jaxgap.conic.model import ConicModel
-from jaxgap.conic.run import Outcome, Run, Target
+from jaxgap.conic.run import ConicRun, Outcome, Target
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import precisely
 from jaxgap.numerics.tree import Array, on_host
@@ -29,33 +29,33 @@ def outcome_of(model: ConicModel, tol: Array, rtol: Array, budget: Array, null_s
 
 @precisely
 def _run(model: ConicModel, tol: Array, rtol: Array, budget: Array, null_share: Array) -> Outcome:
-    return Run(model, Target(tol, rtol, null_share * model.zero_level()), budget).outcome()
+    return ConicRun(model, Target(tol, rtol, null_share * model.zero_level()), budget).outcome()
 
 
 _traced = compiled(_run)
 
 
 @jax.custom_jvp
-def as_central(program: ConeProgram, point: Iterate) -> Iterate:
+def as_central(program: ConeProgram, point: PrimalDualPoint) -> PrimalDualPoint:
     """`point`, known to be on the central path near its end, with the derivative of that path's point."""
     return point
 
 
 @as_central.defjvp
-def _central_jvp(primals: tuple, tangents: tuple) -> tuple[Iterate, Iterate]:
+def _central_jvp(primals: tuple, tangents: tuple) -> tuple[PrimalDualPoint, PrimalDualPoint]:
     point = as_central(*primals)
     return point, _motion(primals[0], point, tangents[0])
 
 
 @jax.jit
 @precisely
-def _motion(program: ConeProgram, point: Iterate, change: ConeProgram) -> Iterate:
+def _motion(program: ConeProgram, point: PrimalDualPoint, change: ConeProgram) -> PrimalDualPoint:
     """The Newton step that a change of the program calls for."""
     arrays = Arrays(program)
     newton = interior_point.factored(arrays, point, arrays.at(point))
     still = point._replace(s=0 * point.s, y=0 * point.y)
 
-    def step(program: ConeProgram) -> Iterate:
+    def step(program: ConeProgram) -> PrimalDualPoint:
         changed = Arrays(program)
         aim = interior_point.aim_for(newton, changed.log_weights, still)
         move = interior_point.direction(newton, point, changed.at(point), aim, refinements=1)
@@ -68,7 +68,7 @@ def _motion(program: ConeProgram, point: Iterate, change: ConeProgram) -> Iterat
 
 @jax.jit
 @precisely
-def lagrangian(program: ConeProgram, point: Iterate) -> Array:
+def lagrangian(program: ConeProgram, point: PrimalDualPoint) -> Array:
     """Its derivative in the program is that of the minimum."""
     arrays = Arrays(program)
     at = arrays.at(point)

@@ -20,7 +20,7 @@ TRAITS = ("smooth", "quadratic", "separable", "constrained", "exact_prox", "clos
           "bounded_below", "strongly_convex")  # fmt: skip
 
 
-class Form(released.Centred, Node):
+class Form(released.OldTraits, Node):
     """A closed convex function h on vectors of length `size`.
 
     The traits are structure. They are class attributes, properties, or attributes named in `static`.
@@ -48,8 +48,8 @@ class Form(released.Centred, Node):
     """`cut` of a zero slope has exactly that slope, and a finite offset."""
     strongly_convex: bool = False
     """h has curvature at least some μ > 0 in every coordinate that is not free, and there is one."""
-    balanced: int = 0
-    """If positive, every slope in dom h* sums to exactly zero over each row of this many entries."""
+    shift_invariant: int = 0
+    """If positive, h ignores a shift of each row of this many entries: its slopes sum to zero there."""
 
     @property
     def protocols_from(self) -> "Form":

@@ -21,7 +21,7 @@ class MultinomialLoss(Proximable, Certifiable, Curvature, Dualisable):
     Σᵢ weightsᵢ·⟨pᵢ, log pᵢ⟩.
     """
 
-    static = ("balanced", "roundings")
+    static = ("shift_invariant", "roundings")
     smooth = True
     closed_form = True
     coercive = False
@@ -29,13 +29,17 @@ class MultinomialLoss(Proximable, Certifiable, Curvature, Dualisable):
 
     def __init__(self, labels: Array, classes: int, weights: Array = 1.0):
         self.labels, self.weights, self.roundings = labels, weights, 1
-        self.size, self.balanced = len(labels) * classes, classes
+        self.size, self.shift_invariant = len(labels) * classes, classes
+
+    @property
+    def classes(self) -> int:
+        return self.shift_invariant
 
     def _rows(self, x: Array) -> Array:
-        return x.reshape(-1, self.balanced)
+        return x.reshape(-1, self.classes)
 
     def _own(self) -> Array:
-        return self.labels[:, None] == jnp.arange(self.balanced)
+        return self.labels[:, None] == jnp.arange(self.classes)
 
     def _weights(self) -> Array:
         """A column of weights; NaN where a traced label is no class."""
@@ -60,13 +64,9 @@ class MultinomialLoss(Proximable, Certifiable, Curvature, Dualisable):
         own = jnp.where(self._own(), z, 0).sum(axis=1, keepdims=True)
         return jnp.sum(self._weights() * (jax.nn.logsumexp(z, axis=1, keepdims=True) - own))
 
-    def _slope(self, p: Array) -> Array:
-        """The slope of probabilities, of which those off the label are read."""
-        others = self._weights() * jnp.where(self._own(), 0, p)
-        return jnp.where(self._own(), -others.sum(axis=1, keepdims=True), others).ravel()
-
     def gradient(self, x: Array) -> Array:
-        return self._slope(jax.nn.softmax(self._rows(x), axis=1))
+        probabilities = jax.nn.softmax(self._rows(x), axis=1)
+        return entropies.multinomial_slope(probabilities, self._own(), self._weights())
 
     def prox(self, x: Array, step: Array) -> Array:
         # With L = logsumexp(p), t = p − L solves t + s·eᵗ = b − L, and Σeᵗ = 1 is convex and falling in L.
@@ -95,15 +95,11 @@ class MultinomialLoss(Proximable, Certifiable, Curvature, Dualisable):
 
     def value_with_error(self, x: Array) -> Inexact:
         return entropies.multinomial_total(
-            self._terms(x), self.balanced, self._weights()[:, 0], self.roundings
+            self._terms(x), self.classes, self._weights()[:, 0], self.roundings
         )
 
     def cut(self, u: Array, x: Array) -> Cut:
-        p = jnp.where(self._own(), 0, jnp.maximum(self._per_weight(u), 0))
-        chain = self.balanced + self.roundings + 4
-        slope = self._slope(p / jnp.maximum(p.sum(axis=1, keepdims=True) * (1 + growth(2 * chain)), 1))
-        # The slope meant has these entries off the label, and exactly minus their sum on it.
-        box = Inexact(slope, jnp.where(self._own().ravel(), rounding.relative(slope, self.balanced), 0))
+        box = entropies.multinomial_box(self._per_weight(u), self._own(), self._weights(), self.roundings)
         return Cut(box, self.tighten(Cut(box, jnp.inf)))
 
     def tighten(self, cut: Cut) -> Array:
@@ -116,4 +112,4 @@ class MultinomialLoss(Proximable, Certifiable, Curvature, Dualisable):
         return jnp.where(jnp.all(split.magnitude == 0), 0.0, jnp.inf)
 
     def describe(self, x: str = "x") -> str:
-        return f"Σ wᵢ·(logsumexp(({x})ᵢ) − ({x})[i, labelᵢ]) over {self.balanced} classes"
+        return f"Σ wᵢ·(logsumexp(({x})ᵢ) − ({x})[i, labelᵢ]) over {self.classes} classes"

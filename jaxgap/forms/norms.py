@@ -13,6 +13,7 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import padded, share_within, show
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array, Fixed, on_host, real
+from jaxgap.proof.conjugates import norms
 from jaxgap.proof.protocols import Cut
 from jaxgap.subsolvers.projections import length, onto_ball
 
@@ -71,9 +72,8 @@ class Gauge(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
         return jnp.sum(self.weights * self.plain_lengths(x))
 
     def value_above(self, box: Inexact) -> Array:
-        """PROOF. An upper bound on h over a box."""
-        terms = jnp.atleast_1d(self.weights * self.lengths_above(box))
-        return rounding.total(terms, rounding.relative(terms, self.roundings)).upper
+        """An upper bound on h over a box."""
+        return norms.value_above(self, box)
 
     def holds(self, u: Array, tolerance: float) -> Array:
         """Whether `u` is in the dual ball, widened by a relative `tolerance`."""
@@ -95,26 +95,24 @@ class Gauge(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
         value = self.value(x)
         return Inexact(value, jnp.abs(self.value_above(Inexact.exact(x)) - value))
 
-    def _room(self) -> Array:
-        return self.weights * (1 - growth(self.roundings + 1))
-
     def _needs(self, box: Inexact) -> Array:
         """The dual lengths of a box, high enough to cover a mix and a second evaluation."""
         return self.lengths_above(padded(box), dual=True) * (1 + 2 * self.accuracy())
 
     def cut(self, u: Array, x: Array) -> Cut:
         v = self.project(u, 1.0)
-        needs = self._needs(Inexact.exact(v))
-        fits = needs <= self._room()
-        v = v * self.spread(jnp.where(fits, 1, self._room() / jnp.where(fits, 1, needs)))
-        return Cut(Inexact.exact(v), jnp.where(jnp.isfinite(v.sum()), 0.0, jnp.inf))
+        needs, room = self._needs(Inexact.exact(v)), norms.least_weights(self)
+        fits = needs <= room
+        slope = Inexact.exact(v * self.spread(jnp.where(fits, 1, room / jnp.where(fits, 1, needs))))
+        return Cut(slope, jnp.where(jnp.isfinite(slope.value.sum()), self.conjugate_bound(slope, x), jnp.inf))
 
     def max_feasible_step(self, inside: Inexact, target: Inexact, x: Array) -> Array:
         # By the triangle inequality the length of a mix is at most the mix of the lengths.
-        return share_within(self._needs(inside) - self._room(), self._needs(target) - self._room())
+        room = norms.least_weights(self)
+        return share_within(self._needs(inside) - room, self._needs(target) - room)
 
     def conjugate_bound(self, split: Inexact, x: Array) -> Array:
-        return jnp.where(jnp.all(self.lengths_above(split, dual=True) <= self._room()), 0.0, jnp.inf)
+        return norms.conjugate_bound(self, split)
 
 
 class Groups(Gauge):

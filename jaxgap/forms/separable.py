@@ -17,9 +17,10 @@ from jaxgap.forms.protocols import (
     Scalars,
 )
 from jaxgap.numerics import rounding
-from jaxgap.numerics.arithmetic import choose, padded, rounded, share_within
+from jaxgap.numerics.arithmetic import padded, share_within
 from jaxgap.numerics.rounding import Inexact, feasibility_tolerance
 from jaxgap.numerics.tree import Array, Fixed, on_host
+from jaxgap.proof.conjugates import separable
 from jaxgap.proof.protocols import Cut, Free
 
 Interval = tuple[Inexact, Inexact]
@@ -33,7 +34,7 @@ def mask(where: Array) -> Fixed | None:
 
 
 class Separable(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Dualisable):
-    """h(x) = Σⱼ φⱼ(xⱼ) + c. A subclass states φ and φ* entry by entry; the proofs here follow from those."""
+    """h(x) = Σⱼ φⱼ(xⱼ) + c. A subclass states φ and φ* entry by entry; the proof takes it from there."""
 
     static: ClassVar[tuple[str, ...]] = ("affine",)
     separable = True
@@ -100,32 +101,13 @@ class Separable(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Duali
         return Scalars(lambda t, step, p: p.prox(t, step), lambda t, p: p._values(t), self)
 
     def value_with_error(self, x: Array) -> Inexact:
-        terms = self._values(x)
-        excess = jnp.abs(self.terms_above(Inexact.exact(x)) - terms)
-        return rounding.add(rounding.total(terms, jnp.where(jnp.isinf(terms), 0, excess)), self.level())
-
-    def _offset(self, u: Inexact) -> Array:
-        level = self.level()
-        terms = jnp.broadcast_to(self.conjugate_above(u), (self.size,))
-        return rounding.add(rounding.total(terms), Inexact(-level.value, level.error)).upper
-
-    def _overshoot(self, u: Inexact) -> tuple[Array, Array]:
-        """How far a box reaches below and above the part of dom φ* that rounding leaves certain."""
-        low, high = self.slopes()
-        return low.upper - u.lower, u.upper - high.lower
+        return separable.value(self, x, self._values(x))
 
     def cut(self, u: Array, x: Array) -> Cut:
-        low, high = self.slopes()
-        v = jnp.clip(u, low.value, high.value)
-        # The slope meant is the point of the true domain that is nearest to v.
-        slope = Inexact(v, jnp.maximum(jnp.maximum(low.upper - v, v - high.lower), 0))
-        offset = self._offset(slope)
-        if self.bounded_below:  # The trait was read from other leaves, or assumed of traced ones.
-            offset = jnp.where(jnp.all((low.upper <= 0) & (high.lower >= 0)), offset, jnp.inf)
-        return Cut(slope, jnp.where(jnp.isnan(offset + v.sum()), jnp.inf, offset))
+        return separable.cut(self, u)
 
     def tighten(self, cut: Cut) -> Array:
-        return jnp.fmin(cut.offset, self._offset(cut.slope))
+        return jnp.fmin(cut.offset, separable.offset(self, cut.slope))
 
     def free(self) -> Free:
         if self.affine is None:
@@ -135,35 +117,27 @@ class Separable(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Duali
     def _affine(self) -> Array:
         return np.False_ if self.affine is None else self.affine.array
 
-    def _middle(self) -> Inexact:
-        """The middle of dom φ*, which for a free coordinate is its only point."""
-        low, high = self.slopes()
-        return rounded(rounding.finite((low.value + high.value) / 2), 0, jnp.maximum(low.error, high.error))
-
     def interior_slope(self, scale: Array) -> Array:
         low, high = (end.value for end in self.slopes())
         edge = jnp.where(
             jnp.isinf(low), high - scale, jnp.where(jnp.isinf(high), low + scale, (low + high) / 2)
         )
-        slope = jnp.where(self._affine(), self._middle().value, jnp.where((low < 0) & (high > 0), 0, edge))
+        inside = jnp.where((low < 0) & (high > 0), 0, edge)
+        slope = jnp.where(self._affine(), separable.middle(self).value, inside)
         return jnp.broadcast_to(slope, (self.size,))
 
     def interior_slope_error(self) -> Array:
-        return jnp.broadcast_to(self._middle().error, (self.size,))
+        return jnp.broadcast_to(separable.middle(self).error, (self.size,))
 
     @jax.jit
     def max_feasible_step(self, inside: Inexact, target: Inexact, x: Array) -> Array:
-        sides = zip(self._overshoot(padded(inside)), self._overshoot(padded(target)), strict=True)
+        start, end = (separable.overshoot(self, padded(box)) for box in (inside, target))
+        sides = zip(start, end, strict=True)
         return jnp.minimum(*(share_within(a, jnp.where(self._affine(), 0, b)) for a, b in sides))
 
     @jax.jit
     def conjugate_bound(self, split: Inexact, x: Array) -> Array:
-        feasible = (jnp.maximum(*self._overshoot(split)) <= 0) | self._affine()
-        if self.affine is not None:
-            low, high = self.slopes()
-            feasible &= ~self._affine() | (low.value == high.value)
-            split = choose(self._affine(), self._middle(), split)
-        return jnp.where(feasible.all(), self._offset(split), jnp.inf)
+        return separable.conjugate_bound(self, split, self.affine and self.affine.array)
 
 
 def _into(x: Array, ends: Interval) -> Array:

@@ -33,7 +33,7 @@ def empty_classes(f: Form) -> str | None:
     if not isinstance(f, MultinomialLoss) or not on_host(f):
         return None
     counted = np.asarray(f.labels)[np.broadcast_to(np.asarray(f.weights), len(f.labels)) > 0]
-    if not len(empty := np.setdiff1d(np.arange(f.balanced), counted)):
+    if not len(empty := np.setdiff1d(np.arange(f.classes), counted)):
         return None
     return (
         f"No sample of positive weight is of {' or '.join(f'class {k}' for k in empty)}, so its intercept "

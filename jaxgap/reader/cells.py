@@ -37,7 +37,7 @@ class Finding(NamedTuple):
 
     up: bool = True
     down: bool = True
-    kinked: bool = True
+    has_kink: bool = True
     has_ends: bool = True
     dip: Dip | None = None
 
@@ -175,7 +175,7 @@ def examine(value: Value) -> Finding:
         dip = dip or _deepest(points, jet, inside, variable)
         settled = outside | (inside & (jet.is_convex | jet.is_concave))
         # A switch that is no knot leaves a kink inside a cell, or an undecided branch.
-        seams = seams._replace(kinked=seams.kinked or bool(np.any(settled & inside & jet.kinked)))
+        seams = seams._replace(has_kink=seams.has_kink or bool(np.any(settled & inside & jet.has_kink)))
         domain.add(cells.row, (points.low + points.high) / 2, settled & inside, outside)
         if (up and down and dip) or np.count_nonzero(~settled) * _SPLIT > _MOST_CELLS:
             return Finding(dip=dip)
@@ -183,7 +183,9 @@ def examine(value: Value) -> Finding:
         if np.any(cells.far < cells.near * (1 + 1e-6)):
             return Finding(dip=dip)
         cells = cells.split()
-    return Finding(up, down, seams.kinked, domain.has_ends, dip) if domain.is_interval() else Finding(dip=dip)
+    return (
+        Finding(up, down, seams.has_kink, domain.has_ends, dip) if domain.is_interval() else Finding(dip=dip)
+    )
 
 
 def _between(knots: np.ndarray, gaps: np.ndarray) -> _Cells:
@@ -237,8 +239,8 @@ def _at_knots(formula: _Formula, knots: np.ndarray, gaps: np.ndarray, domain: _D
     step = np.where(inside[::2], value[1] - value[::2], 0)
     turn, noise = np.where(both, slope[1] - slope[0], 0), 16 * eps() * steepness
     up, down = np.any(turn > noise) or np.any(step > slack), np.any(turn < -noise) or np.any(step < -slack)
-    kinked = np.any(np.abs(turn) > noise + 8 * gaps * abs(jet.bend).high[::2].sum(axis=0))
-    return Finding(bool(up), bool(down), bool(kinked))
+    has_kink = np.any(np.abs(turn) > noise + 8 * gaps * abs(jet.bend).high[::2].sum(axis=0))
+    return Finding(bool(up), bool(down), bool(has_kink))
 
 
 def _deepest(points: Range, jet: Jet, inside: np.ndarray, variable: Value) -> Dip | None:

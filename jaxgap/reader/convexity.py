@@ -73,7 +73,9 @@ class Convexity:
         formulas = (
             v for value in self.values for v in value.inputs if v.root in roots and value.root is not v.root
         )
-        return any(self.jets[v].kinked for v in formulas if v.degree > 1) and bool(self.of_sum(shares).kinked)
+        return any(self.jets[v].has_kink for v in formulas if v.degree > 1) and bool(
+            self.of_sum(shares).has_kink
+        )
 
     def violated(self) -> Array:
         """Whether a traced factor has the other sign; False if there is none."""
@@ -94,7 +96,7 @@ class Convexity:
         refined, wanted = {}, {self.output}
         for value in reversed(self.values):
             jet = self.jets[value]
-            if value not in wanted or ((jet.is_convex or jet.is_concave) and not jet.kinked):
+            if value not in wanted or ((jet.is_convex or jet.is_concave) and not jet.has_kink):
                 continue
             finding = cells.examine(value) if value.root.degree == 1 and value.is_float else cells.Finding()
             if finding.dip is not None:
@@ -105,9 +107,9 @@ class Convexity:
                 wanted.update(() if is_switch else value.inputs)
                 continue
             bend = Range(np.float64(-np.inf if finding.down else 0), np.float64(np.inf if finding.up else 0))
-            kinked = finding.kinked or (finding.has_ends and jet.kinked)
+            has_kink = finding.has_kink or (finding.has_ends and jet.has_kink)
             domain = ON_AN_INTERVAL if finding.has_ends else DEFINED
-            own = jet._replace(domain=domain, kinked=kinked)
+            own = jet._replace(domain=domain, has_kink=has_kink)
             refined[value] = jets.derived(jet.value, LINE, bend, [own], jet.order)
         return refined
 
@@ -115,7 +117,7 @@ class Convexity:
         if (guard := guarded(value)) is not None and self._is_convex_set(*guard[:2]):
             branch = self.jets[guard[2]]
             domain = np.maximum(branch.domain, ON_AN_INTERVAL)
-            return Jet(branch.value + RAY, LINE, branch.bend + RAY, domain=domain, kinked=True)
+            return Jet(branch.value + RAY, LINE, branch.bend + RAY, domain=domain, has_kink=True)
         if is_linear(value):
             return self._log_sum_exp(value) or self._linear(value)
         if value.kind == "entrywise":

@@ -25,7 +25,7 @@ class Jet(NamedTuple):
 
     Attributes:
         order: a p such that v ≥ 0 and vᵖ is convex; 0 if log v is convex; inf if none is known.
-        kinked: whether v may have a kink, or a domain with a closed end.
+        has_kink: whether v may have a kink, or a domain with a closed end.
     """
 
     value: Range
@@ -33,7 +33,7 @@ class Jet(NamedTuple):
     bend: Range = NOTHING
     order: Array = np.inf
     domain: Array = DEFINED
-    kinked: Array = False
+    has_kink: Array = False
 
     @property
     def is_convex(self) -> Array:
@@ -47,7 +47,7 @@ class Jet(NamedTuple):
         return derived(-self.value, -self.slope, -self.bend, [self])
 
 
-UNKNOWN = Jet(LINE, LINE, LINE, domain=SCATTERED, kinked=True)
+UNKNOWN = Jet(LINE, LINE, LINE, domain=SCATTERED, has_kink=True)
 
 
 def constant(value: Range) -> Jet:
@@ -55,15 +55,20 @@ def constant(value: Range) -> Jet:
 
 
 def derived(
-    value: Range, slope: Range, bend: Range, inputs: list[Jet], order: Array = np.inf, kinked: Array = False
+    value: Range, slope: Range, bend: Range, inputs: list[Jet], order: Array = np.inf, has_kink: Array = False
 ) -> Jet:
-    """A jet that is undefined or kinked wherever one of its `inputs` is."""
+    """A jet that is undefined, or has a kink, wherever one of its `inputs` does."""
     # If vᵖ is convex for a p ≤ 1, so is v, which is a convex and rising function of it.
     bend = bend.at_least(np.where(order <= 1, 0, -np.inf))
     order = np.where((value.low >= 0) & (bend.low >= 0), np.minimum(order, 1), order)
     domain = functools.reduce(np.maximum, (jet.domain for jet in inputs))
     return Jet(
-        value, slope, bend, order, domain, functools.reduce(np.logical_or, (j.kinked for j in inputs), kinked)
+        value,
+        slope,
+        bend,
+        order,
+        domain,
+        functools.reduce(np.logical_or, (j.has_kink for j in inputs), has_kink),
     )
 
 
@@ -86,10 +91,10 @@ def multiply(a: Jet, b: Jet) -> Jet:
 
 
 def _chain(
-    u: Jet, value: Range, first: Range, second: Range, order: Array = np.inf, kinked: Array = False
+    u: Jet, value: Range, first: Range, second: Range, order: Array = np.inf, has_kink: Array = False
 ) -> Jet:
     """h(u), from the ranges of h and its derivatives over that of u."""
-    return derived(value, first * u.slope, second * u.slope**2 + first * u.bend, [u], order, kinked)
+    return derived(value, first * u.slope, second * u.slope**2 + first * u.bend, [u], order, has_kink)
 
 
 def _not_negative(u: Jet) -> Jet:
@@ -113,8 +118,8 @@ def power(u: Jet, p: float) -> Jet:
         order = np.where((t.low >= 0) & u.is_concave, 0, np.inf)
     else:
         order = np.where(u.bend.is_zero & (p % 2 == 0), 1, u.order) / p
-    kinked = (t.low <= 0) & (p % 1 != 0) & (p > 0) & ((p < 1) | (u.domain != DEFINED))
-    return _chain(u, t**p, Range.at(p) * t ** (p - 1), Range.at(p * (p - 1)) * t ** (p - 2), order, kinked)
+    has_kink = (t.low <= 0) & (p % 1 != 0) & (p > 0) & ((p < 1) | (u.domain != DEFINED))
+    return _chain(u, t**p, Range.at(p) * t ** (p - 1), Range.at(p * (p - 1)) * t ** (p - 2), order, has_kink)
 
 
 def exp(u: Jet) -> Jet:
@@ -197,7 +202,7 @@ def mixed(*jets: Jet) -> Jet:
 def maximum(a: Jet, b: Jet) -> Jet:
     both = mixed(a, b)
     value = Range(np.maximum(a.value.low, b.value.low), np.maximum(a.value.high, b.value.high))
-    crossing = derived(value, both.slope, both.bend + RAY, [both], both.order, kinked=True)
+    crossing = derived(value, both.slope, both.bend + RAY, [both], both.order, has_kink=True)
     return _either(_leads(a, b), _leads(b, a), a, b, crossing)._replace(domain=both.domain)
 
 

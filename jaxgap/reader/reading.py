@@ -241,7 +241,7 @@ class Reading:
         if not penalty or rest.is_linear:
             return None
         jet = self.convexity.of_sum(rest.shares)
-        if not jet.is_convex or jet.kinked:
+        if not jet.is_convex or jet.has_kink:
             if self._is_proved(group.shares) and not self.convexity.has_kink(group.shares):
                 return None
             numeric = self._numeric(rest, [], few=True)
@@ -268,7 +268,7 @@ class Reading:
             terms, hints = terms + Terms.box(*ends), hints + ends
         seen = sample_domain(*(_few(terms, hints, size) if few else (terms, hints)))
         if not is_traced(seen):
-            return _Numeric(terms, np.flatnonzero(used), seen, not seen.kinked.any())
+            return _Numeric(terms, np.flatnonzero(used), seen, not seen.has_kink.any())
         # With traced numbers only the formula can tell: one with kinks is smooth only if it curves.
         values = [term.value for term in group.terms]
         curves = self.is_loss and not all(map(formulas.is_straight, values))

@@ -59,7 +59,7 @@ def missing_minimiser(problem: Problem) -> str | None:
         return f"{found}, so the intercept has no best value. Add other samples, or leave it out."
     subject, remedy = "a mix of the unpenalised columns", f"Give them {_RIDGE}."
     if len(alone):
-        columns = np.unique(alone // max(f.balanced, 1))
+        columns = np.unique(alone // max(f.shift_invariant, 1))
         subject = tables.describe_columns(vars(problem).get("_names"), columns)
         them = "them" if len(columns) > 1 else "it"
         remedy = f"Add {_RIDGE}; or drop {them} together with the samples that are not zero there."
@@ -72,7 +72,7 @@ def missing_minimiser(problem: Problem) -> str | None:
 
 def _moves(f: Form, columns: np.ndarray) -> Moves:
     if isinstance(f, MultinomialLoss):
-        labels, by_class = np.asarray(f.labels, int), columns.reshape(len(f.labels), f.balanced, -1)
+        labels, by_class = np.asarray(f.labels, int), columns.reshape(len(f.labels), f.classes, -1)
         margins = by_class[np.arange(len(labels)), labels][:, None] - by_class
         counted = np.broadcast_to(f.weights, len(labels)) > 0
         return Moves(margins[counted].reshape(-1, columns.shape[1]), columns[:0])

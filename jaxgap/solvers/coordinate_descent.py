@@ -151,14 +151,20 @@ class CoordinateDescent(Solver):
         if model.f.quadratic:
             return Lag(x, state.lag.w)
 
-        def replay(carry: tuple[Array, ...], update: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-            (z, w, lag), (j, move, count) = carry, update
-            z = self.A.add(z, j, move)
-            new = model.f.gradient(z)
-            return (z, new, lag + count * (new - w)), None
+        def replay(now: _Replay, update: tuple[Array, Array, Array]) -> tuple[_Replay, None]:
+            j, move, count = update
+            z = self.A.add(now.z, j, move)
+            w = model.f.gradient(z)
+            return _Replay(z, w, now.lag + count * (w - now.w)), None
 
-        (_, _, lag), _ = jax.lax.scan(replay, (z, model.f.gradient(z), state.lag.w), (order, moves, missed))
-        return Lag(x, lag)
+        start = _Replay(z, model.f.gradient(z), state.lag.w)
+        return Lag(x, jax.lax.scan(replay, start, (order, moves, missed))[0].lag)
+
+
+class _Replay(NamedTuple):
+    z: Array
+    w: Array
+    lag: Array
 
 
 @repeatable

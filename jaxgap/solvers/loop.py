@@ -46,7 +46,7 @@ class Standing(NamedTuple):
     objective: Inexact
     bound: Bound
     verdict: Verdict
-    watch: StallDetector
+    detector: StallDetector
     scale: Array
 
 
@@ -238,7 +238,7 @@ def _advance(
     """Takes the steps that are due; fewer if the budget ends, or the method wants a certificate or room."""
     solver, standing = run.solver, run.standing
     last = run.steps + jnp.minimum(run.due, budget - run.steps)
-    fresh = jnp.isnan(standing.watch.objective)
+    fresh = jnp.isnan(standing.detector.objective)
 
     def may_pause(steps: Array) -> Array:
         """Where a certificate has just disagreed with the method, at least one step comes first."""
@@ -299,13 +299,15 @@ def _certify(
         bound = bound.best(guessed.bound)
     bound = findings.bound.best(bound)
     ruling = verdict(findings, bound)
-    watch = standing.watch.after(findings, ruling.gap, steps)
-    code = outcome(limits.tolerance, findings, ruling, watch, steps, steps >= limits.budget, standing.scale)
+    detector = standing.detector.after(findings, ruling.gap, steps)
+    code = outcome(
+        limits.tolerance, findings, ruling, detector, steps, steps >= limits.budget, standing.scale
+    )
     if isinstance(setup, ByCones):  # The iterates may meet the constraints only in the limit.
         code = jnp.where((code == Status.INFEASIBLE) & (steps < limits.budget), RUNNING, code)
         code = jnp.where(findings.obstacle == Status.CERTIFIED, code, findings.obstacle)
     # The interval doubles now and then, and so stays even for long enough to extrapolate.
     least, most = limits.interval
     due = least * 2 ** jnp.floor(jnp.log2(jnp.maximum(steps / (12 * least), 1)))
-    standing = Standing(findings.objective, bound, ruling._replace(code=code), watch, standing.scale)
+    standing = Standing(findings.objective, bound, ruling._replace(code=code), detector, standing.scale)
     return jnp.minimum(due, most).astype(jnp.int32), history, standing

@@ -77,7 +77,9 @@ class QuasiNewton(Solver):
         f, g, table = model.f, model.g.as_piecewise(), Table.of(model.A)
         if table is None or model.A.sharded or g is None:
             return False
-        return f.smooth and (f.separable or f.balanced == table.tasks) and g.smooth and g.strongly_convex
+        return (
+            f.smooth and (f.separable or f.shift_invariant == table.tasks) and g.smooth and g.strongly_convex
+        )
 
     @staticmethod
     def suits(model: Model) -> bool:
@@ -200,22 +202,26 @@ def _remembering(hessian: Hessian, move: Array, turn: Array) -> Hessian:
     return hessian._replace(moves=moves, turns=turns, pairs=pairs)
 
 
+class _Peeled(NamedTuple):
+    rest: Array
+    shares: Array
+
+
 def _inverse_times(model: Model, hessian: Hessian, v: Array) -> Array:
     """The two-loop recursion."""
     moves, turns = hessian.moves, hessian.turns
     lengths = (moves * turns).sum(axis=1)
 
-    def peel(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        v, shares = carry
-        share = jnp.vdot(moves[i], v) / lengths[i]
-        return v - share * turns[i], shares.at[i].set(share)
+    def peel(i: Array, now: _Peeled) -> _Peeled:
+        share = jnp.vdot(moves[i], now.rest) / lengths[i]
+        return _Peeled(now.rest - share * turns[i], now.shares.at[i].set(share))
 
     def restore(k: Array, v: Array) -> Array:
         i = hessian.pairs - 1 - k
-        return v + (shares[i] - jnp.vdot(turns[i], v) / lengths[i]) * moves[i]
+        return v + (peeled.shares[i] - jnp.vdot(turns[i], v) / lengths[i]) * moves[i]
 
-    v, shares = jax.lax.fori_loop(0, hessian.pairs, peel, (v, jnp.zeros(_MEMORY)))
-    return jax.lax.fori_loop(0, hessian.pairs, restore, _preconditioned(model, hessian.factors, v))
+    peeled = jax.lax.fori_loop(0, hessian.pairs, peel, _Peeled(v, jnp.zeros(_MEMORY)))
+    return jax.lax.fori_loop(0, hessian.pairs, restore, _preconditioned(model, hessian.factors, peeled.rest))
 
 
 def _preconditioned(model: Model, factors: Array, v: Array) -> Array:

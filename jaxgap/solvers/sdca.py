@@ -35,7 +35,7 @@ class State(NamedTuple):
     move: Array
     """The change of w in the last epoch."""
     v: Array
-    """−Aᵀw, as the mirror takes it."""
+    """−Aᵀw, as the primal recovery takes it."""
     centre: Array
     z: Array
     epoch: Array
@@ -65,7 +65,7 @@ class SDCA(Solver):
     static = ("shrinking", "interval")
     centres = True
     rows: Columns
-    mirror: PrimalRecovery
+    recovery: PrimalRecovery
     lengths: Array
 
     def __init__(self, *, seed: int = 0, shrinking: bool = True):
@@ -83,22 +83,22 @@ class SDCA(Solver):
         rows = pack(model.A, transposed=True)
         if isinstance(rows, Compressed) and f.as_piecewise() is not None:
             rows = rows.replace(unroll=unroll())
-        mirror, lengths = _geometry(model, rows)
+        recovery, lengths = _geometry(model, rows)
         interval = int(np.clip(2e8 // model.A.stored, 10, 200)) if f.closed_form else self.interval
-        return self.replace(rows=rows, mirror=mirror, lengths=lengths, interval=interval)
+        return self.replace(rows=rows, recovery=recovery, lengths=lengths, interval=interval)
 
     def init(self, model: Model, x: Array, w: Array | None) -> State:
         w = jnp.zeros(model.A.shape[0]) if w is None else w
         # A short step lands in dom f*, which need not hold zero or the dual point of another problem.
         w = _ascend(model.f, w, self.rows.adjoint(x), 1e-12 * self.lengths)
-        v = self.mirror.enter(model, -self.rows.apply(w), x)
+        v = self.recovery.enter(model, -self.rows.apply(w), x)
         return self._state(model, w, jnp.zeros_like(w), v, x, jnp.int32(0))
 
     def step(self, model: Model, state: State) -> State:
         return one_by_one(SDCA._epoch)(self, model, state)
 
     def params(self, model: Model, state: State) -> Array:
-        return self.mirror(state.v)
+        return self.recovery(state.v)
 
     def dual(self, model: Model, state: State) -> Array:
         return state.w
@@ -110,23 +110,23 @@ class SDCA(Solver):
         return state.objective
 
     def _state(self, model: Model, w: Array, move: Array, v: Array, centre: Array, epoch: Array) -> State:
-        x = self.mirror(v)
+        x = self.recovery(v)
         z = self.rows.adjoint(x)
         loss, estimate = model.f.value(z), None
         if model.f.closed_form:  # By the choice of x, g has no Fenchel-Young gap but along free coordinates.
             conjugate = Dualisable.of(model.f).conjugate(w)
-            estimate = loss + conjugate - jnp.vdot(w, z) + jnp.sum(self.mirror.rho * (x - centre) ** 2)
+            estimate = loss + conjugate - jnp.vdot(w, z) + jnp.sum(self.recovery.rho * (x - centre) ** 2)
         return State(w, move, v, centre, z, epoch, loss + model.g.value(x), estimate)
 
     def _epoch(self, model: Model, state: State) -> State:
         order, count = sampling.shuffled(self.seed, state.epoch, self._visits(model.f, state))
-        centre, (prox, parameters) = self.mirror(state.v), _dual_prox(model.f)
+        centre, (prox, parameters) = self.recovery(state.v), _dual_prox(model.f)
         # The multiplier step: the centre of the free coordinates moves to their present values.
-        v = state.v + self.mirror.rho * (centre - state.centre)
+        v = state.v + self.recovery.rho * (centre - state.centre)
 
         def visit(k: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
             (w, v), i = point, at(order, k)
-            z = self.rows.total(i, lambda a, read: a * read(self.mirror)(read(v)))
+            z = self.rows.total(i, lambda a, read: a * read(self.recovery)(read(v)))
             old = at(w, i)
             new = prox(old, z, at(self.lengths, i), at(parameters, i))
             return commit(self.rows, w, v, i, new, old - new)
@@ -136,7 +136,7 @@ class SDCA(Solver):
         w, v = native(updates) if is_unrolled else updates()
         # The running v gathers rounding errors, and for a general g it only bounds g*.
         stale = model.g.as_piecewise() is None or (state.epoch + 1) % _REFRESH == 0
-        v = jax.lax.cond(stale, lambda: self.mirror.enter(model, -self.rows.apply(w), centre), lambda: v)
+        v = jax.lax.cond(stale, lambda: self.recovery.enter(model, -self.rows.apply(w), centre), lambda: v)
         return self._state(model, w, w - state.w, v, centre, state.epoch + 1)
 
     def _visits(self, f: Form, state: State) -> Array:
@@ -154,10 +154,10 @@ class SDCA(Solver):
 
 @repeatable
 def _geometry(model: Model, rows: Columns) -> tuple[PrimalRecovery, Array]:
-    """The mirror, and each sample's step length σ. An empty row gets a long one."""
-    mirror = PrimalRecovery(model, _SHARE)
-    curvatures = rows.squares(mirror.gain)
-    return mirror, bounded(1 / jnp.where(curvatures > 0, curvatures, 1e-3 * curvatures.mean() + 1e-12))
+    """The primal recovery, and each sample's step length σ. An empty row gets a long one."""
+    recovery = PrimalRecovery(model, _SHARE)
+    curvatures = rows.squares(recovery.gain)
+    return recovery, bounded(1 / jnp.where(curvatures > 0, curvatures, 1e-3 * curvatures.mean() + 1e-12))
 
 
 def _dual_prox(f: Form) -> tuple[Callable[..., Array], PyTree]:

@@ -83,7 +83,9 @@ class SeparableInteriorPoint(Solver):
     def _step(self, model: Model, state: State) -> State:
         x, z, loss, penalty, best = state
         solve = self._factor(model, loss.stiffness(), penalty.stiffness(), self._apply(x) - z)
-        mean = lambda a, b: (a.products().sum() + b.products().sum()) / (a.sides() + b.sides())
+
+        def mean(a: Barrier, b: Barrier) -> Array:
+            return (a.products().sum() + b.products().sum()) / (a.sides() + b.sides())
 
         def newton(aims: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
             """The move towards the products `aims`, and the corrector's aims if this was the predictor."""
@@ -125,8 +127,8 @@ class SeparableInteriorPoint(Solver):
     def _rate(self, model: Model, x: Array, z: Array, w: Array) -> Best:
         """The objective and the gap, once the coordinates that w puts on a kink or a bound are there."""
         g: Any = model.g.as_piecewise()
-        mirror, u = PrimalRecovery(model, 1.0), -self._adjoint(w)
-        touch = mirror(mirror.enter(model, u, x))
+        recovery, u = PrimalRecovery(model, 1.0), -self._adjoint(w)
+        touch = recovery(recovery.enter(model, u, x))
         if not g.quadratic:
             x = jnp.where(touch == g.kink, touch, x)
             x = jnp.clip(x, g.lower, g.upper) if g.constrained else x

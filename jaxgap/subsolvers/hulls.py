@@ -15,7 +15,7 @@ from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array
 
 
-class Hull(NamedTuple):
+class ConvexChain(NamedTuple):
     """Straight runs `first` to `last`, of growing slope. The lower wall's hull is the upper one's for −y.
 
     Run i spans the entries from `starts[i]` to `starts[i + 1]`. Its slope is its first entry plus
@@ -44,7 +44,7 @@ class _Laying(NamedTuple):
     falls: Array
 
 
-def _extend(hull: Hull, y: Array, side: int, k: Array, excess: Array) -> Hull:
+def _extend(hull: ConvexChain, y: Array, side: int, k: Array, excess: Array) -> ConvexChain:
     """Appends entry k, and pools it with the runs that are no less steep."""
 
     def step(i: Array) -> Array:
@@ -60,10 +60,12 @@ def _extend(hull: Hull, y: Array, side: int, k: Array, excess: Array) -> Hull:
         return _Pool(i - 1, at(hull.excess, i - 1) + excess + step(i) * (k + 1 - at(hull.starts, i)))
 
     i, excess = jax.lax.while_loop(is_bent, pool, _Pool(hull.last + 1, excess))
-    return Hull(put(hull.starts, i + 1, k + 1), put(hull.excess, i, excess), hull.first, i)
+    return ConvexChain(put(hull.starts, i + 1, k + 1), put(hull.excess, i, excess), hull.first, i)
 
 
-def _follow(hull: Hull, other: Hull, y: Array, side: int, falls: Array) -> tuple[Hull, Hull, Array]:
+def _follow(
+    hull: ConvexChain, other: ConvexChain, y: Array, side: int, falls: Array
+) -> tuple[ConvexChain, ConvexChain, Array]:
     """Lays the string along the first runs of `hull`, as long as they cross the first run of the `other`."""
     _, _, opposite = other.run(other.first)
     end = at(other.starts, other.first + 1)
@@ -90,7 +92,9 @@ def falls_by_hulls(y: Array, width: Array) -> Array:
     """The sign of pⱼ − pⱼ₊₁ for the prox p of `y`, with a last entry of zero."""
     n, zero = len(y), jnp.int32(0)
 
-    def take_in(k: Array, state: tuple[Hull, Hull, Array]) -> tuple[Hull, Hull, Array]:
+    def take_in(
+        k: Array, state: tuple[ConvexChain, ConvexChain, Array]
+    ) -> tuple[ConvexChain, ConvexChain, Array]:
         upper, lower, falls = state
         opening = jnp.where(k == 0, width, 0) - jnp.where(k == n - 1, width, 0)
         upper, lower = _extend(upper, y, 1, k, opening), _extend(lower, y, -1, k, opening)
@@ -98,6 +102,6 @@ def falls_by_hulls(y: Array, width: Array) -> Array:
         lower, upper, falls = _follow(lower, upper, y, -1, falls)
         return upper, lower, falls
 
-    empty = Hull(jnp.zeros(n + 1, jnp.int32), jnp.zeros_like(y), zero, zero - 1)
+    empty = ConvexChain(jnp.zeros(n + 1, jnp.int32), jnp.zeros_like(y), zero, zero - 1)
     start = (empty, empty, jnp.zeros(n, jnp.int32))
     return native(lambda: jax.lax.fori_loop(zero, zero + n, take_in, start))[2]

@@ -9,13 +9,13 @@ from jaxgap.blackbox.bisection.terms import Terms
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import Array, select
 from jaxgap.proof.conjugates import bisection
-from jaxgap.proof.conjugates.bisection import Interval, Sample
+from jaxgap.proof.conjugates.bisection import Ends, Sample
 
 _TURNS = 160
 
 
 class _Search(NamedTuple):
-    bracket: Interval
+    bracket: Ends
     best: Sample
     first: Array
     stride: Array
@@ -30,7 +30,7 @@ def conjugate_bound(terms: Terms, u: Inexact, start: Array, far: Array, loosenes
         far: two points that are likely to bracket the slopes.
         looseness: the search stops once the bound is within this fraction of the Fenchel gap at `start`.
     """
-    slopes = Interval(u.lower, u.upper)
+    slopes = Ends(u.lower, u.upper)
 
     def height(sample: Sample) -> Array:
         return u.value * sample.t - sample.value.value
@@ -66,6 +66,6 @@ def conjugate_bound(terms: Terms, u: Inexact, start: Array, far: Array, loosenes
     scale = jnp.abs(start).mean()
     stride = eps() ** 0.4 * (jnp.abs(start) + jnp.where(scale > 0, scale, 1))
     unset = Sample(start, unknown, unknown, zero > 0, zero > 0)
-    line = Interval(zero - jnp.inf, zero + jnp.inf)
+    line = Ends(zero - jnp.inf, zero + jnp.inf)
     end = jax.lax.while_loop(more, turn, _Search(line, unset, zero, stride, jnp.int32(0)))
     return bisection.conjugate_bound(u, slopes, end.bracket, end.best)

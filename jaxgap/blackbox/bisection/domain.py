@@ -27,14 +27,14 @@ class DomainSample(NamedTuple):
         far: a point on the left, and one on the right, with nearly the extreme slope or outside the domain.
         slopes: the ends of an interval of slopes that those points bracket.
         concave: a point near which the term is not convex, or NaN.
-        kinked: whether the slope jumps, or the domain has a closed end.
+        has_kink: whether the slope jumps, or the domain has a closed end.
     """
 
     inside: Array
     far: Array
     slopes: Array
     concave: Array
-    kinked: Array
+    has_kink: Array
 
 
 def sample_domain(terms: Terms, hints: list[Array]) -> DomainSample:

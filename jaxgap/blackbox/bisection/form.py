@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -48,11 +49,22 @@ class Bisection(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
         return prox(self.terms, x, jnp.asarray(step, float), self.inside)
 
     def scalars(self) -> Scalars:
-        each = lambda leaf: jnp.broadcast_to(leaf, (self.size,)) if jnp.ndim(leaf) else leaf
-        parameters = ([[each(leaf) for leaf in term] for term in self.terms.parameters], each(self.inside))
-        terms = lambda p: self.terms.replace(parameters=p[0], errors=None)
-        step = lambda t, step, p: prox(terms(p), t, jnp.asarray(step, float), p[1])
-        return Scalars(step, lambda t, p: terms(p).value(t), parameters)
+        def per_entry(leaf: Array) -> Array:
+            return jnp.broadcast_to(leaf, (self.size,)) if jnp.ndim(leaf) else leaf
+
+        def scalar_prox(t: Array, step: Array, chosen: tuple[list, Array]) -> Array:
+            parameters, inside = chosen
+            return prox(
+                self.terms.replace(parameters=parameters, errors=None), t, jnp.asarray(step, float), inside
+            )
+
+        def scalar_value(t: Array, chosen: tuple[list, Array]) -> Array:
+            parameters, _ = chosen
+            return self.terms.replace(parameters=parameters, errors=None).value(t)
+
+        return Scalars(
+            scalar_prox, scalar_value, jax.tree.map(per_entry, (self.terms.parameters, self.inside))
+        )
 
     def _start(self, x: Array) -> Array:
         """`x` where the slope is finite, else a point of the domain: near `x`, if that is on its edge."""

@@ -16,7 +16,7 @@ from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.tree import Array, Fixed, namespace, on_host
 from jaxgap.proof.conic.cones import Cone, Orthant, PositiveSemidefinite, SecondOrder, Zero
-from jaxgap.proof.conic.program import Columns, ConeProgram
+from jaxgap.proof.conic.program import ColumnCounts, ConeProgram
 
 
 class MisplacedLogarithm(Refusal):
@@ -112,7 +112,7 @@ def assemble(
     for term in smooth:
         term.argument = renumbered(term.argument)
     program = ConeProgram(
-        Columns(len(kept), len(local), 1 + shifts),
+        ColumnCounts(len(kept), len(local), 1 + shifts),
         renumbered(objective, is_objective=True),
         objective.renumbered(cone_of),
         renumbered(rows, -1),

@@ -52,8 +52,8 @@ class Sorted:
                 sums = self.largest(self.count - 1 - j if sign > 0 else j + 1, sign)
                 result += sums.scaled(Inexact(steps[j], growth(1) * abs(steps[j]))).collect(0 * j, 1)
         # The values' absolute sum is at most that of the operand's entries, which carry the weights' errors.
-        doubt = self.operand.scaled(Inexact(0.0, weights.error.max()))
-        return result + doubt.collect(np.zeros(doubt.height, int), 1)
+        errors = self.operand.scaled(Inexact(0.0, weights.error.max()))
+        return result + errors.collect(np.zeros(errors.height, int), 1)
 
     def pivot(self, sizes: np.ndarray) -> int:
         return int(np.argmin(sizes))

@@ -17,7 +17,7 @@ from jaxgap.numerics.rows import Rows
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.sparse_factor import SparseFactor
 from jaxgap.numerics.tree import Array, namespace, on_host, real
-from jaxgap.proof.conic.program import Columns
+from jaxgap.proof.conic.program import ColumnCounts
 
 _DENSE = 500
 """Up to this many kept variables a dense factor is the quicker one."""
@@ -26,7 +26,7 @@ _DENSE = 500
 class QuadraticForm:
     """⟨d, Nd⟩ = ‖rows·d‖₂² + Σⱼ weightsⱼ·(left·d)ⱼ·(right·d)ⱼ."""
 
-    def __init__(self, rows: Matrix, left: Matrix, right: Matrix, weights: Inexact, columns: Columns):
+    def __init__(self, rows: Matrix, left: Matrix, right: Matrix, weights: Inexact, columns: ColumnCounts):
         self.size, self.xp = columns.variables, namespace(rows, left, right, weights)
         self.rows, self.left, self.right = rows, left.scaled(product(weights, Inexact(0.5, 0.0))), right
         longest = max(part.pattern.lengths.max(initial=0) for part in (rows, self.left, right))

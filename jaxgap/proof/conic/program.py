@@ -36,7 +36,7 @@ class SmoothTerm(Node):
         return (np.arange(place.max() + 1)[:, None] == place).astype(float)
 
 
-class Columns(NamedTuple):
+class ColumnCounts(NamedTuple):
     """The numbers of columns of each kind, in their order."""
 
     kept: int
@@ -70,7 +70,7 @@ class ConeProgram(Node):
 
     def __init__(
         self,
-        columns: Columns,
+        columns: ColumnCounts,
         objective: Matrix,
         logarithms: Matrix,
         rows: Matrix,

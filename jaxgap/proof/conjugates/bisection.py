@@ -19,7 +19,7 @@ class Sample(NamedTuple):
     outside: Array
 
 
-class Interval(NamedTuple):
+class Ends(NamedTuple):
     """Of slopes; or a bracket of points, on which ut − φ(t) has its supremum for each of those slopes u."""
 
     low: Array
@@ -29,12 +29,12 @@ class Interval(NamedTuple):
 class Narrowing(NamedTuple):
     """The bracket after a sample, and whether that was `below` the suprema or `above` them."""
 
-    bracket: Interval
+    bracket: Ends
     below: Array
     above: Array
 
 
-def narrowed(slopes: Interval, bracket: Interval, new: Sample, origin: Array, rightwards: Array) -> Narrowing:
+def narrowed(slopes: Ends, bracket: Ends, new: Sample, origin: Array, rightwards: Array) -> Narrowing:
     """`origin` is a point of the domain. A sample at that very point is its limit from the right, or left."""
     # φ' rises, so the supremum is to the right of a slope below u; and it is within the domain.
     beyond = jnp.where(new.t == origin, rightwards, new.t > origin)
@@ -44,10 +44,10 @@ def narrowed(slopes: Interval, bracket: Interval, new: Sample, origin: Array, ri
     blur = jnp.where(new.inside, 0, relative(new.t, 8))
     low = jnp.where(below, jnp.maximum(bracket.low, new.t - blur), bracket.low)
     high = jnp.where(above, jnp.minimum(bracket.high, new.t + blur), bracket.high)
-    return Narrowing(Interval(low, high), below, above)
+    return Narrowing(Ends(low, high), below, above)
 
 
-def excesses(slopes: Interval, bracket: Interval, best: Sample) -> tuple[Array, Array]:
+def excesses(slopes: Ends, bracket: Ends, best: Sample) -> tuple[Array, Array]:
     """How far the tangent at `best` lets ut − φ(t) rise towards each end of the bracket."""
 
     def rise(rate: Array, room: Array) -> Array:
@@ -57,7 +57,7 @@ def excesses(slopes: Interval, bracket: Interval, best: Sample) -> tuple[Array, 
     return left, rise(slopes.high - best.slope.lower, bracket.high - best.t)
 
 
-def conjugate_bound(u: Inexact, slopes: Interval, bracket: Interval, best: Sample) -> Array:
+def conjugate_bound(u: Inexact, slopes: Ends, bracket: Ends, best: Sample) -> Array:
     """At least Σⱼ φⱼ*(u'ⱼ) for every u' in the box `u`, whose ends are `slopes`; from any sample."""
     # On the bracket, φ is above its tangent at t: u's − φ(s) ≤ u't − φ(t) + (u' − φ'(t))·(s − t).
     paired = u.value * best.t

@@ -68,8 +68,26 @@ def multinomial_total(terms: Array, classes: int, weights: Array, roundings: int
     return rounding.total(terms, chain * terms + chain * weights * (terms > 0))
 
 
+def multinomial_slope(p: Array, own: Array, weights: Array) -> Array:
+    """weightsᵢ·(pᵢ − ownᵢ), where `own` marks each row's label. Only the probabilities off it are read."""
+    others = weights * jnp.where(own, 0, p)
+    return jnp.where(own, -others.sum(axis=1, keepdims=True), others).ravel()
+
+
+def multinomial_box(u: Array, own: Array, weights: Array, roundings: int) -> Inexact:
+    """A box that holds a slope of the loss, near weights·u.
+
+    Off the label, the probabilities are not negative and sum to at most 1. The slope meant has the computed
+    entries there, and exactly minus their sum on the label.
+    """
+    p, classes = jnp.where(own, 0, jnp.maximum(u, 0)), own.shape[1]
+    total = p.sum(axis=1, keepdims=True) * (1 + growth(2 * (classes + roundings + 4)))
+    slope = multinomial_slope(p / jnp.maximum(total, 1), own, weights)
+    return Inexact(slope, jnp.where(own.ravel(), rounding.relative(slope, classes), 0))
+
+
 def multinomial_conjugate(u: Inexact, own: Array, weights: Array, roundings: int) -> Array:
-    """Σᵢ weightsᵢ·⟨pᵢ, log pᵢ⟩ at the probabilities p = u + own, where `own` marks each row's label."""
+    """Σᵢ weightsᵢ·⟨pᵢ, log pᵢ⟩ at the probabilities p = u + own."""
     error = u.error + growth(roundings + 4) * jnp.abs(u.value)
     ends = [u.value + side * error * (1 + growth(16)) for side in (-1, 1)]
 

@@ -18,7 +18,7 @@ from jaxgap.proof.protocols import Atom, Cut
 _MISS = 1 / 16
 
 
-class Ball(NamedTuple):
+class Ellipsoid(NamedTuple):
     """h*(w) ≤ `offset` wherever ‖(w − centre)/radii‖ ≤ 1."""
 
     centre: Array
@@ -63,11 +63,11 @@ def axis_of(h: Atom, found: Corners, base: Array) -> Axis:
     return Axis(radius, offset, off.max())
 
 
-def ball_within(centre: Array, axes: Axis) -> Ball:
+def ball_within(centre: Array, axes: Axis) -> Ellipsoid:
     """From all the axes. h* is convex, so on the hull of the corners it is largest at one of them."""
     # Corners that are within a fraction m of a ball's own still enclose the ball shrunk by 1 − m.
     encloses = axes.miss.max() <= _MISS * axes.radius.min()
-    return Ball(centre, axes.radius * (1 - 2 * _MISS), jnp.where(encloses, axes.offset.max(), jnp.inf))
+    return Ellipsoid(centre, axes.radius * (1 - 2 * _MISS), jnp.where(encloses, axes.offset.max(), jnp.inf))
 
 
 def length(h: Atom, v: Array, radii: Array) -> Array:
@@ -76,7 +76,7 @@ def length(h: Atom, v: Array, radii: Array) -> Array:
     return (scaled.max() if h.separable else scaled.sum()) * (1 + growth(h.size + 2))
 
 
-def conjugate_bound(h: Atom, u: Inexact, cut: Cut, ball: Ball, share: Array) -> Array:
+def conjugate_bound(h: Atom, u: Inexact, cut: Cut, ball: Ellipsoid, share: Array) -> Array:
     """At least h* on the box `u`, from any cut and any `share` θ ≤ 1."""
     mixed = rounding.mix(cut.slope, Inexact.exact(ball.centre), share)
     miss = rounding.add(u, Inexact(-mixed.value, mixed.error))

@@ -96,7 +96,7 @@ class ThroughRows(RightInverse):
         return shares
 
 
-class Graph(NamedTuple):
+class EdgeRows(NamedTuple):
     """The nonzero `rows` of K, each a multiple of x[head] − x[tail]. At the last node, `ground`, x = 0."""
 
     rows: np.ndarray
@@ -105,7 +105,7 @@ class Graph(NamedTuple):
     ground: int
 
     @classmethod
-    def of(cls, entries: Inexact) -> "Graph":
+    def of(cls, entries: Inexact) -> "EdgeRows":
         K, error = entries
         counts, ground = np.diff(K.indptr), K.shape[1]
         if error.count_nonzero() or not np.all((counts <= 1) | (counts == 2) & (K.sum(axis=1) == 0)):
@@ -120,7 +120,7 @@ def adjacency(heads: np.ndarray, tails: np.ndarray, ground: int) -> scipy.sparse
 
 
 class Forest(ThroughRows):
-    """For a K that is a `Graph`. The evidence is each node's parent, in a tree whose root is the ground.
+    """For a K that is a `EdgeRows`. The evidence is each node's parent, in a tree whose root is the ground.
 
     The row that joins a node to its parent carries the residuals of the subtree below. Those are consecutive
     in preorder, so their sum is a difference of running sums.
@@ -130,7 +130,7 @@ class Forest(ThroughRows):
 
     def __init__(self, rows: Rows, entries: Inexact, parents: np.ndarray):
         super().__init__(rows)
-        K, (edges, heads, tails, n) = entries.value, Graph.of(entries)
+        K, (edges, heads, tails, n) = entries.value, EdgeRows.of(entries)
         starts, below = _preorder(parents, n)
         parents = np.append(parents, -1)
         child = np.where(parents[heads] == tails, heads, np.where(parents[tails] == heads, tails, -1))

@@ -13,7 +13,7 @@ from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array, T
 from jaxgap.operators.columns import Columns
 from jaxgap.operators.selection import Selection
-from jaxgap.solvers.working_set.penalties import Face, Grouped, Penalty, Swept
+from jaxgap.solvers.working_set.penalties import BlockPenalty, Face, Grouped, Swept
 
 _MOST_DROPS = 48
 _MOST_CG_STEPS = 60
@@ -34,7 +34,7 @@ def common_curvature(f: Form) -> Array | None:
     return piecewise.curvature if piecewise is not None and jnp.ndim(piecewise.curvature) == 0 else None
 
 
-def _swiftly(g: Penalty, sweeps: Callable[[], T]) -> T:
+def _swiftly(g: BlockPenalty, sweeps: Callable[[], T]) -> T:
     return native(sweeps) if g.is_plain else sweeps()
 
 
@@ -46,7 +46,7 @@ class Gram:
 
     rounds, forcing = 12, 1e-4
 
-    def __init__(self, dense: Array, f: Form, z: Array, columns: Columns, damping: Array, g: Penalty):
+    def __init__(self, dense: Array, f: Form, z: Array, columns: Columns, damping: Array, g: BlockPenalty):
         curve, weights = _curvature(f, z)
         if (common := common_curvature(f)) is not None:
             weights = common
@@ -172,7 +172,7 @@ class Products:
 
     forcing = 0.03
 
-    def __init__(self, f: Form, z: Array, columns: Columns, damping: Array, g: Penalty):
+    def __init__(self, f: Form, z: Array, columns: Columns, damping: Array, g: BlockPenalty):
         self.curve, self.weights = _curvature(f, z)
         self.columns, self.damping, self.g = columns, damping, g
         self.sweeps = self.weights is not None and columns.walkable

@@ -11,7 +11,7 @@ from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.tree import Array, select
 from jaxgap.operators.columns import Columns
 from jaxgap.solvers.working_set.hessians import Gram, Products
-from jaxgap.solvers.working_set.penalties import Penalty
+from jaxgap.solvers.working_set.penalties import BlockPenalty
 from jaxgap.solvers.working_set.pivoting import can_pivot, pivot
 
 
@@ -32,7 +32,7 @@ class Iterate(NamedTuple):
     coherence: Array
 
 
-def _violation(g: Penalty, x: Array, gradient: Array, step: Array) -> Array:
+def _violation(g: BlockPenalty, x: Array, gradient: Array, step: Array) -> Array:
     """The longest proximal gradient step of any coordinate, in units free of the columns' scales."""
     return jnp.where(g.live, jnp.abs(x - g.prox(x - step * gradient, step)) / jnp.sqrt(step), 0).max()
 
@@ -162,7 +162,7 @@ class _Descent(NamedTuple):
 
 def descend(
     f: Form,
-    g: Penalty,
+    g: BlockPenalty,
     columns: Columns,
     kind: Callable[..., Gram | Products],
     squares: Array,

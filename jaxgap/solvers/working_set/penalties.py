@@ -49,7 +49,7 @@ def _take(parameters: PyTree, index: Array) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index] if jnp.ndim(leaf) else leaf, parameters)
 
 
-class Penalty:
+class BlockPenalty:
     """Σⱼ φⱼ(xⱼ), known by its prox. Each coordinate is a block; only the first `count` may move."""
 
     count: Array
@@ -132,7 +132,7 @@ def _move(j: Array, new: Array, swept: Swept, tracker: Tracker) -> Swept:
     return jax.lax.cond(change != 0, move, lambda same: same, swept)
 
 
-class Piecewise(Penalty):
+class Piecewise(BlockPenalty):
     """A `PiecewiseQuadratic` penalty, whose faces are known exactly."""
 
     is_plain = True
@@ -161,7 +161,7 @@ class Piecewise(Penalty):
         return jnp.clip(x + move, face.low, face.high)
 
 
-class Grouped(Penalty):
+class Grouped(BlockPenalty):
     """Σₖ weights[k]·‖x_k‖₂ + rest(x). A coordinate outside the groups is a block of weight zero."""
 
     labels: Array
@@ -273,7 +273,7 @@ def shrinkage(norm: Array, threshold: Array) -> Array:
     return jnp.where(norm > threshold, 1 - threshold / norm, 0)
 
 
-def as_blocks(g: Form) -> Penalty:
+def as_blocks(g: Form) -> BlockPenalty:
     """The view of a penalty that has one of the three structures."""
     if (piecewise := g.as_piecewise()) is not None:
         return Piecewise(piecewise)
@@ -281,4 +281,4 @@ def as_blocks(g: Form) -> Penalty:
         return Grouped(groups)
     scalars = Blockwise.of(g).scalars()
     assert scalars is not None
-    return Penalty(g, scalars)
+    return BlockPenalty(g, scalars)

@@ -14,7 +14,7 @@ from jaxgap.numerics.hints import has_native, native
 from jaxgap.numerics.primitives import shortcut
 from jaxgap.numerics.scalar import at, entry, in_strides, least, put
 from jaxgap.numerics.tree import Array
-from jaxgap.solvers.working_set.penalties import Penalty, Piecewise
+from jaxgap.solvers.working_set.penalties import BlockPenalty, Piecewise
 
 LARGEST_PIVOT = 320
 """Beyond this size the basis leaves the cache, and a blocked factorisation is faster."""
@@ -52,7 +52,7 @@ class _Shares(NamedTuple):
     largest: Array
 
 
-def can_pivot(g: Penalty) -> bool:
+def can_pivot(g: BlockPenalty) -> bool:
     return isinstance(g, Piecewise) and g.size <= LARGEST_PIVOT and has_native()
 
 

@@ -16,7 +16,7 @@ from jaxgap.operators.selection import Selection, swift_adjoint
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.working_set.hessians import Gram, Products
 from jaxgap.solvers.working_set.newton import Iterate, descend
-from jaxgap.solvers.working_set.penalties import Grouped, Penalty, as_blocks
+from jaxgap.solvers.working_set.penalties import BlockPenalty, Grouped, as_blocks
 from jaxgap.solvers.working_set.plans import Plan, plan_for
 from jaxgap.solvers.working_set.violations import Violations, kkt_violations, squared_norms
 
@@ -138,7 +138,7 @@ def _step(solver: WorkingSet, model: Model, state: State) -> State:
     return State(at, after, ~fell & ~(after.gap < 0.5 * before.gap), state.age + 1)
 
 
-def _improve(model: Model, g: Penalty, plan: Plan, state: State) -> Iterate:
+def _improve(model: Model, g: BlockPenalty, plan: Plan, state: State) -> Iterate:
     """Descends on one working set. The gradient of the result is stale."""
     at, seen, n = state.at, state.violations, len(state.x)
     is_whole = plan.copies and plan.capacity == n
@@ -167,7 +167,7 @@ def _improve(model: Model, g: Penalty, plan: Plan, state: State) -> Iterate:
     return inner._replace(x=x, z=z, value=value, w=w, gradient=at.gradient)
 
 
-def _choose(g: Penalty, plan: Plan, seen: Violations, x: Array) -> tuple[Penalty, Array]:
+def _choose(g: BlockPenalty, plan: Plan, seen: Violations, x: Array) -> tuple[BlockPenalty, Array]:
     """The support comes first while it fits; beyond that its most violated part does, which then rotates."""
     kept = seen.active & ~plan.is_outgrown(seen.support, seen.demand)
     urge = jnp.where(seen.urge > 0, seen.urge / seen.urge.max(), seen.urge)

@@ -1,4 +1,4 @@
-"""The trait `coercive` was called `centred`, and forms may still use that name in every way they could."""
+"""Two traits were renamed, and forms may still use the old names in every way they could."""
 
 import pickle
 
@@ -7,6 +7,8 @@ import own
 import pytest
 from jaxgap.functions.form import Form
 from test_released import opened
+
+import jaxgap as jg
 
 
 class InItsBody(Form):
@@ -42,6 +44,14 @@ def test_both_names_agree(kind):
     for copy in (form, jax.tree.map(lambda leaf: leaf, form), pickle.loads(pickle.dumps(form))):
         assert copy.coercive is copy.centred is False and not jax.tree.leaves(copy)
     assert form.replace(centred=True).coercive and form.replace(coercive=True).centred
+
+
+def test_shift_invariance_was_called_balanced():
+    class ByRows(Form):
+        balanced = 3
+
+    assert ByRows().shift_invariant == 3 and ByRows().replace(balanced=2).shift_invariant == 2
+    assert jg.Problem(jg.Multinomial([0, 1, 2]), jg.L1(1.0)).model.f.balanced == 3
 
 
 def test_a_property_may_ask_its_base_class():
