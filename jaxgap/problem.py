@@ -94,20 +94,14 @@ class Problem(Node):
         loss_function = as_function(f, "f")
         is_matrix, expected = not (A is None or callable(A)), loss_function.natural_shape()
         # The shape of a matrix comes first: the loss tells which of its rows count.
-        design = assembly.design(
-            Operator().replace(shape=A.shape) if is_matrix else A, like, expected, intercept
-        )
+        shape_only = Operator().replace(shape=A.shape) if is_matrix else A
+        design = assembly.design(shape_only, like, expected, intercept)
         penalty_function = None if g is None else as_function(g, "g")
         try:
             loss, penalty, written = resolve(loss_function, penalty_function, design.output, design.coef)
         except ValueError:
             design = assembly.design(A, like, expected, intercept)
-            operator = assembly.with_intercept(design)[0] if intercept else design.operator
-            if not (
-                forms := general.unread_forms(
-                    loss_function, penalty_function, operator, design.output, design.coef
-                )
-            ):
+            if (forms := _unread_forms(loss_function, penalty_function, design, intercept)) is None:
                 raise
             (loss, penalty), written = forms, None
         penalty = penalty or PiecewiseQuadratic(design.coef.size)
@@ -369,6 +363,14 @@ class Problem(Node):
         return f"Problem(f = {f.describe('z')}, g = {g.describe()}, A = {self.model.A.describe()})"
 
 
+def _unread_forms(
+    f: Function, g: Function | None, design: assembly.Design, intercept: bool
+) -> tuple[Form, Form] | None:
+    """For functions that can be read only together, as a cone program."""
+    operator = assembly.with_intercept(design)[0] if intercept else design.operator
+    return general.unread_forms(f, g, operator, design.output, design.coef)
+
+
 def _twin(f: Any, g: Any, *others: Any) -> Problem | None:
     """The problem of these arguments in float64; None where that fails, or may be another problem."""
     if jax.default_backend() not in ("cpu", "gpu") or not all(map(arguments.can_rebuild, (f, g))):
@@ -406,6 +408,7 @@ def _side_by_side(first: Form, second: Form) -> Form:
 
 
 def _with_free_tail(penalty: Form, size: int) -> Form:
+    """g on all the params. It ignores the intercept, which comes last."""
     return penalty if penalty.size == size else calculus.selected(penalty, np.arange(penalty.size), size)
 
 

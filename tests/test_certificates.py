@@ -7,6 +7,7 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental import sparse
 from judges import logistic, optimum, squares, synthetic, tolerance
 
 import jaxgap as jg
@@ -19,6 +20,7 @@ from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Layout
 from jaxgap.operators import as_operator
 from jaxgap.proof.fenchel import screening
+from jaxgap.proof.objective import value_near
 
 A, y, labels, counts = synthetic()
 N = A.shape[1]
@@ -279,6 +281,23 @@ def test_column_norms_are_upper_bounds_at_any_scale(scale):
     with mpmath.workdps(40):
         for column, norm in zip(scale * A.T, as_operator(scale * A, "A").norms().tolist(), strict=True):
             assert 1 <= norm / mpmath.norm(column.tolist()) <= 1 + 1e-12
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.BCOO.fromdense], ids=["dense", "sparse"])
+def test_an_error_of_a_product_that_is_not_a_number_is_not_taken_for_zero(layout, float32):
+    """The first column's norm overflows, and meets a zero. Each entry of Ax is 1, and is computed as 0."""
+    A, x = np.float32([[3e38, 1, 1, 1]] * 2), np.float32([0, 1e8, 1, -1e8])
+    f, g = jg.LeastSquares(np.zeros(2)), jg.L1(1e-12)
+    assert jax.jit(lambda A, x: jg.certify(jg.Problem(f, g, A), x).gap)(layout(A), x) >= 1  # min D is zero.
+
+
+@pytest.mark.parametrize("error", [np.nan, np.inf])
+def test_an_unknown_error_of_an_argument_leaves_the_value_unknown(error):
+    x, error = jnp.ones(2), jnp.array([0, error])
+    assert not np.isfinite(value_near(PiecewiseQuadratic(2, curvature=1.0), x, error).error)
+    for function in (jnp.exp, jnp.sin, jnp.log1p):
+        known, unknown = measured(function, rounding.Inexact(x, error)).error
+        assert known < 1e-13 and unknown > 1e300
 
 
 def test_an_unknown_error_stays_unbounded_through_a_maximum():

@@ -32,7 +32,9 @@ def examine(
         return by_cones(setup, model.point(x).w, x)
     if isinstance(setup, Denoising) or isinstance(candidate, TermSlopes):
         return against_written(model, x, by_cut_of_g(model, x, candidate))
-    return against_written(model, x, by_cuts_of_f(model, setup or quick_setup(model, x), x, candidate))
+    if setup is None:  # It is so cheap that each certificate does it afresh.
+        setup = quick_setup(model, x)
+    return against_written(model, x, by_cuts_of_f(model, setup, x, candidate))
 
 
 def by_cuts_of_f(model: Model, setup: Setup, x: Array, candidate: Array | None) -> Findings:
@@ -44,7 +46,8 @@ def by_cuts_of_f(model: Model, setup: Setup, x: Array, candidate: Array | None) 
     bounds = [bound.by_mix(f, g, anchor, p, mixing_weight(model, anchor, p, x), x) for p in points]
     best = functools.reduce(Bound.best, [*bounds, bound.by_anchor(anchor)])
 
-    (cut, cost), u = found[0].admissible, points[0].slopes
+    main, u = found[0], points[0].slopes
+    cut, cost = main.admissible
     deficient = setup.dependent & ~jnp.isfinite(cut.offset)
     # The anchor's bound is then true but idle, and is dropped so that the status names the cause. With no
     # fewer free columns than rows it is kept: w = 0 is then usually the dual optimum.
@@ -57,11 +60,12 @@ def by_cuts_of_f(model: Model, setup: Setup, x: Array, candidate: Array | None) 
 
     loss = objective.with_undercut(f, objective.loss(f, z, z_error), cut.slope, z)
     value = objective.total(loss, g, A, u, x)
-    floor = rounding.finite(jnp.vdot(u.error, jnp.abs(x)) + jnp.vdot(cut.slope.error, jnp.abs(z))) + cost
+    of_slopes = rounding.finite(jnp.vdot(u.error, jnp.abs(x)) + jnp.vdot(cut.slope.error, jnp.abs(z)))
+    rounding_floor = of_slopes + cost + value.error
     obstacle = jnp.select(
-        [deficient, found[0].receding, ~anchor.feasible],
+        [deficient, main.receding, ~anchor.feasible],
         [jnp.int32(s) for s in (Status.RANK_DEFICIENT, Status.NO_MINIMISER, Status.NO_BOUND)],
         jnp.int32(Status.CERTIFIED),
     )
     contradicted = is_above(anchor.cut, z, loss) | is_above(cut, z, loss)
-    return Findings(value, best, floor + value.error, obstacle, contradicted)
+    return Findings(value, best, rounding_floor, obstacle, contradicted)

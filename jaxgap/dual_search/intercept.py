@@ -62,4 +62,5 @@ def at_tangent(block: FreeColumns, A: Operator, f: Certifiable, z: Array) -> tup
     # The last step is taken on the slopes, which resolve it even where z is too large to.
     w, curvature = derivatives(end.shift)
     w = w - finite(end.residual / end.curvature) * curvature
+    # A closed form reads only the slope of an aim.
     return shrunk(f, A, block, Aim(z, w)), z + end.shift

@@ -73,11 +73,11 @@ def set_up(model: Model, x: Array) -> Setup | None:
         return None
     if is_traced(model):
         return _compute(constant(model), constant(x))
-    kept = vars(model).get("_setup")
-    if kept is None or (not is_traced(x) and not kept[1]):
+    setup, is_final = vars(model).get("_setup", (None, False))
+    if setup is None or not (is_final or is_traced(x)):
         with jax.core.eval_context():
             setup = _compute(model, np.zeros(x.shape, real()) if is_traced(x) else x)
             # A failed search is repeated only if another x could help.
-            final = _found(setup) or bool(jnp.isfinite(f.value(jnp.zeros(f.size))))
-        kept = vars(model)["_setup"] = (setup, final)
-    return kept[0] if kept[1] or not is_traced(x) else _compute(model, constant(x))
+            is_final = _found(setup) or bool(jnp.isfinite(f.value(jnp.zeros(f.size))))
+        vars(model)["_setup"] = (setup, is_final)
+    return setup if is_final or not is_traced(x) else _compute(model, constant(x))

@@ -64,7 +64,7 @@ class Form(released.OldTraits, Node):
         return self.value(x)
 
     def gradient(self, x: Array) -> Array:
-        """A subgradient, finite wherever h has one. For a smooth h its derivative is the Hessian."""
+        """PROOF. A subgradient, finite wherever h has one. For a smooth h its derivative is the Hessian."""
         return jax.grad(self.value)(x)
 
     def prox(self, x: Array, step: Array) -> Array:

@@ -193,10 +193,11 @@ def _elementwise(step: _Step, *args: Inexact) -> list[Inexact]:
             if step.name in elementary.SCALE_THEIR_ARGUMENT:
                 reach = a.error + relative(a.value, 6 * step.coarseness)
             else:
-                reach = jnp.where(a.error > 0, a.error + relative(a.value, 2 * step.coarseness), 0)
+                reach = jnp.where(a.error == 0, 0, a.error + relative(a.value, 2 * step.coarseness))
             ends = ((a.value + side * reach).astype(a.value.dtype) for side in (-1, 1))
             moves = (jnp.abs(step(*values[:i], end, *values[i + 1 :])[0] - value) for end in ends)
-            error += functools.reduce(jnp.fmax, moves, jnp.zeros(()))  # An end outside the domain is NaN.
+            # An end outside the domain gives NaN, and is left out. An endless interval needs some end.
+            error += functools.reduce(jnp.fmax, moves, 0 * reach)
     # A whole power y is a chain of fewer than |y| products.
     roundings = elementary.roundings(step.name, values[0]) + abs(step.params.get("y", 0))
     if step.name in elementary.CANCEL:

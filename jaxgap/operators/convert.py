@@ -65,7 +65,7 @@ def as_operator(value: Any, name: str) -> Operator:
 
 
 def operator_of(matrix: Any, name: str) -> Operator:
-    """Likewise for a result of `as_matrix`, which would search a sparse one for duplicates again."""
+    """`matrix` must come from `as_matrix`: the norms of a sparse one rest on its having no duplicates."""
     if isinstance(matrix, Operator):
         return matrix
     operator: Operator

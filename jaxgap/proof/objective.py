@@ -1,4 +1,7 @@
-"""The objective at a point, with a bound on its error."""
+"""The objective at a point, with a bound on its error.
+
+An error of NaN, as from 0·inf, is unknown: not zero.
+"""
 
 import jax.numpy as jnp
 
@@ -18,7 +21,7 @@ def loss(f: Atom, z: Array, z_error: Array) -> Inexact:
     """f(Ax), from a `z` within `z_error` of Ax: f moves by at most that times its steepest slope between."""
     steepest = _steepest(f, z, z_error)
     value, error = f.value_with_error(z)
-    return Inexact(value, error + jnp.where(z_error > 0, z_error * rounding.norm(steepest), 0))
+    return Inexact(value, error + jnp.where(z_error == 0, 0, z_error * rounding.norm(steepest)))
 
 
 def value_near(h: Atom, z: Array, error: Array, *, euclidean: bool = False) -> Inexact:
@@ -26,7 +29,7 @@ def value_near(h: Atom, z: Array, error: Array, *, euclidean: bool = False) -> I
     steepest = _steepest(h, z, error + rounding.relative(z, 2))
     move = error * rounding.norm(steepest) if euclidean else jnp.vdot(error, steepest) * (1 + growth(len(z)))
     value, own = h.value_with_error(z)
-    return Inexact(value, own + jnp.where(jnp.any(error > 0), move * (1 + growth(4)), 0))
+    return Inexact(value, own + jnp.where(jnp.all(error == 0), 0, move * (1 + growth(4))))
 
 
 def with_undercut(h: Atom, value: Inexact, slope: Inexact, x: Array) -> Inexact:

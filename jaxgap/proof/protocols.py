@@ -69,7 +69,7 @@ class Atom(Protocol):
         """A cut that touches h at `x`, or next to it."""
 
     def tighten(self, cut: Cut) -> Array:
-        """An offset for the slope of `cut`, which is known to be in dom h*; at most its own."""
+        """At least h* at a slope of the box that is known to be in dom h*. `cut.offset`, or +inf, caps it."""
 
     def dual_split(self, u: Inexact, x: Array) -> DualSplit:
         """Splits the box of slopes `u` among the terms of h.

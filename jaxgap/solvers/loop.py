@@ -142,7 +142,8 @@ def run(
     def body(run: Run) -> Run:
         return after(run, advance(run))
 
-    if solver.is_brief and _is_small(model) and report is None and is_eager():
+    is_one_program = solver.is_brief and _is_small(model) and report is None and is_eager()
+    if is_one_program:  # The first turn of `body` is fused with the start, and is mostly the last.
         changed = None if units.centring is None and units.scale is None else working
         start, leg = call(_first_leg, model, changed, units, setup, solver, x, w, limits(solver))
         return while_loop(_running, body, after(start._replace(solver=solver), leg, is_certified=True))

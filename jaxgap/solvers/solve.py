@@ -62,19 +62,20 @@ def solve(
         ([2.5, -0.5], CONVERGED)
     """
 
-    def method(problem: Problem, tol: Array | None, rtol: Array | None) -> Solution:
+    def method(working: Problem, tol: Array | None, rtol: Array | None) -> Solution:
+        """`working` is the problem, or its float64 twin."""
         limits = (tol, rtol, max_steps, init, progress)
-        if (conic := routes.conic_route(problem, solver)) is not None:
-            return solve_conic(problem, conic, *limits)
-        first = start.starting_point(problem, init)
-        specialist = functools.partial(_solve, problem, first, tol, rtol, max_steps, progress)
+        if (conic := routes.conic_route(working, solver)) is not None:
+            return solve_conic(working, conic, *limits)
+        first = start.starting_point(working, init)
+        specialist = functools.partial(_solve, working, first, tol, rtol, max_steps, progress)
         if solver is not None:
             return specialist(start.in_working_dtype(solver))
         if first.is_outside and not is_traced(limits):
-            return routes.general_answer(problem, *limits) or specialist(None)
-        solution = specialist(None)
-        if routes.has_failed(problem, solution, max_steps is not None):
-            return routes.general_answer(problem, *limits, gap=solution.gap) or solution
+            return routes.general_answer(working, *limits) or specialist(solver=None)
+        solution = specialist(solver=None)
+        if routes.has_failed(working, solution, max_steps is not None):
+            return routes.general_answer(working, *limits, gap=solution.gap) or solution
         return solution
 
     solution = to_tolerance(method, check_problem(problem), solver, tol, rtol)

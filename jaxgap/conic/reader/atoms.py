@@ -90,7 +90,7 @@ def weighted_bases(squares: Matrix, bases: Matrix) -> Matrix | None:
         return None
     roots = xp.sqrt(squares.value)
     # |√a − √b| ≤ |a − b|/√a. A weight that may be negative has a root that may be NaN, and proves nothing.
-    error = xp.where(squares.error > 0, squares.error / roots, 0) * (1 + growth(4)) + growth(2) * roots
+    error = xp.where(squares.error == 0, 0, squares.error / roots) * (1 + growth(4)) + growth(2) * roots
     return bases.take(squares.cols).scaled(Inexact(roots, error))
 
 

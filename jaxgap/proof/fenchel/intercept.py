@@ -19,6 +19,7 @@ def shrunk(f: Atom, A: Map, block: FreeBlock, aim: Aim) -> Admissible:
     cut, zero = cut_at(f, aim), jnp.zeros(f.size)
     w = cut.slope
     share = _share(A, block, w)
+    # The shrunk slope is never computed. This box holds it.
     box = Inexact(w.value, (w.error + share * w.magnitude) * (1 + growth(3)))
     # dom f* is a product of intervals. It holds w and zero, and so any slope that is between them entrywise.
     is_in_domain = jnp.isfinite(cut.offset + f.cut(zero, zero).offset)
@@ -30,7 +31,10 @@ def shrunk(f: Atom, A: Map, block: FreeBlock, aim: Aim) -> Admissible:
 
 
 def _share(A: Map, block: FreeBlock, w: Inexact) -> Array:
-    """At least |P − N|/max(P, N), which is at most 1. Also 2·max(P, N) ≥ P + N ≥ |Fᵀ|w||."""
+    """The share |P − N|/max(P, N) is at most 1, and at most 2|P − N|/(P + N), where P + N ≥ |Fᵀ|w||.
+
+    The block's residual is Fᵀw only where g has no slope along F, which the caller checks.
+    """
     residual = block.residual(A, w).magnitude[0]
     value, error = block.residual(A, Inexact(jnp.abs(w.value), w.error))
     both_sides = Inexact(jnp.abs(value), error).lower[0]
