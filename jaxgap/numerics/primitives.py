@@ -268,9 +268,10 @@ def direct(operation: Operation) -> Callable[..., Any] | None:
     is_one_entry = name == "broadcast_in_dim" and math.prod(shape) == 1
     if is_one_entry or name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return operator.methodcaller("reshape", shape) if shape else lambda array: array.flat[0]
-    if name == "convert_element_type" and dtype.kind in "bf":
-        # In older NumPy, `np.float64` makes a scalar of an array with one entry.
-        return operator.methodcaller("astype", dtype, copy=False) if shape else dtype.type
+    if name == "convert_element_type" and dtype.kind == "b":
+        return operator.methodcaller("astype", dtype, copy=False)
+    if name == "convert_element_type" and dtype.kind == "f":  # NumPy would warn of an imaginary part.
+        return lambda array: array.real.astype(dtype, copy=False)
     if name == "mul" and params.get("out_dtype") is None:
         return operator.mul
     if name == "div" and dtype.kind == "f":
