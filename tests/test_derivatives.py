@@ -7,6 +7,7 @@ import pytest
 from judges import synthetic
 
 import jaxgap as jg
+from jaxgap.numerics.compilation import compiled
 
 A, y, labels, _ = synthetic()
 N = A.shape[1]
@@ -43,7 +44,7 @@ def test_derivatives_match_finite_differences(name):
         return (jnp.hstack([*jax.tree.leaves(solution.params), solution.objective]),) * 2
 
     mode, h = jax.jacfwd if name in ("wide lasso", "groups") else jax.jacrev, 1e-4
-    both = jax.jit(mode(outputs, has_aux=True))
+    both = compiled(mode(outputs, has_aux=True))
     expected = np.stack([(both(h * e)[1] - both(-h * e)[1]) / (2 * h) for e in np.eye(3)], axis=1)
     np.testing.assert_allclose(both(np.zeros(3))[0], expected, rtol=1e-5, atol=1e-5)
 

@@ -1,5 +1,7 @@
 """A derivative rule is part of its function: kept, never stale, and good for both modes of autodiff."""
 
+import gc
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -222,5 +224,6 @@ LEAK_CHECKED = {
 
 @pytest.mark.parametrize("name", LEAK_CHECKED)
 def test_no_tracer_outlives_its_trace(name):
+    gc.freeze()  # The check searches all other objects, again and again.
     with jax.checking_leaks():
         assert jg.solve(jg.Problem(*LEAK_CHECKED[name](), SMALL), rtol=1e-3).converged

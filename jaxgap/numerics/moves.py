@@ -11,14 +11,22 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 Params = dict[str, Any]
+_LARGE = 4096
+"""Below so many entries a copy is quicker than a view."""
 
 
 def _broadcast(params: Params, array: np.ndarray) -> np.ndarray:
     shape = params["shape"]
-    if array.ndim == 0 and math.prod(shape) < 4096:
-        return np.full(shape, array)  # Quicker than a view.
-    sizes = dict(zip(params["broadcast_dimensions"], array.shape, strict=True))
-    return np.broadcast_to(array.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+    if array.ndim:
+        sizes = [1] * len(shape)
+        for axis, size in zip(params["broadcast_dimensions"], array.shape, strict=True):
+            sizes[axis] = size
+        array = array.reshape(sizes)
+    if math.prod(shape) >= _LARGE:
+        return np.broadcast_to(array, shape)
+    result = np.empty(shape, array.dtype)
+    result[...] = array
+    return result
 
 
 def _reshape(params: Params, array: np.ndarray) -> np.ndarray:
@@ -94,6 +102,9 @@ def _windows(array: np.ndarray, starts: np.ndarray, how: _Indexing) -> tuple[np.
 
 def _gather(params: Params, array: np.ndarray, starts: np.ndarray) -> np.ndarray:
     dims = params["dimension_numbers"]
+    is_lookup = array.ndim == 1 and dims.start_index_map == dims.collapsed_slice_dims == (0,)
+    if is_lookup and params["mode"] != GatherScatterMode.FILL_OR_DROP:
+        return array.take(starts[..., 0].astype(np.int64), mode="clip")
     how = _Indexing(
         params["slice_sizes"],
         dims.start_index_map,

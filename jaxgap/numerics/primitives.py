@@ -119,9 +119,11 @@ def _running(ufunc: np.ufunc) -> Rule:
 def _product(params: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """As a batch of matrix products. The result has the batch's axes, then a's own, then b's."""
     (summed_a, summed_b), (batch_a, batch_b) = params["dimension_numbers"]
+    dtype = np.result_type(a, b, params["preferred_element_type"] or a)
+    if len(summed_a) == 1 and not batch_a and max(a.ndim, b.ndim) <= 2 and a.dtype == b.dtype == dtype:
+        return (a if summed_a[0] else a.T) @ (b.T if summed_b[0] else b)
     own_a = [axis for axis in range(a.ndim) if axis not in (*summed_a, *batch_a)]
     own_b = [axis for axis in range(b.ndim) if axis not in (*summed_b, *batch_b)]
-    dtype = np.result_type(a, b, params["preferred_element_type"] or a)
 
     def grouped(array: np.ndarray, *groups: list[int]) -> np.ndarray:
         lengths = [math.prod(array.shape[axis] for axis in group) for group in groups]
@@ -272,6 +274,11 @@ def direct(operation: Operation) -> Callable[..., Any] | None:
         return operator.methodcaller("astype", dtype, copy=False)
     if name == "convert_element_type" and dtype.kind == "f":  # NumPy would warn of an imaginary part.
         return lambda array: array.real.astype(dtype, copy=False)
+    if name == "iota":
+        positions = _iota(params).astype(dtype)
+        return lambda: positions
+    if name == "reduce_sum" and not shape and dtype.kind == "f":
+        return functools.partial(np.add.reduce, axis=None)
     if name == "mul" and params.get("out_dtype") is None:
         return operator.mul
     if name == "div" and dtype.kind == "f":
