@@ -16,6 +16,7 @@ from jaxgap.forms.norms import Groups, PNorm
 from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.functions.base import Resolved
 from jaxgap.numerics import rounding
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Layout
 from jaxgap.operators import as_operator
@@ -109,7 +110,7 @@ def test_columns_that_only_the_cast_makes_equal_prove_nothing(float32):
 def test_a_radius_bounds_a_rank_deficient_problem():
     deficient = np.c_[A[:, :3], A[:, 0] + A[:, 1]]
     fit = lambda matrix: jg.solve(jg.Problem(jg.LeastSquares(y), None, matrix, radius=10.0), rtol=1e-8)
-    solution = jax.jit(fit)(deficient)  # A traced matrix is not searched for flat directions.
+    solution = compiled(fit)(deficient)  # A traced matrix is not searched for flat directions.
     minimum = np.linalg.lstsq(A[:, :3], y)[1][0] / 2
     assert (1 - 2e-8) * minimum <= solution.lower_bound <= minimum <= solution.objective + 1e-12
 

@@ -11,6 +11,7 @@ from spellings import A, N, b, w, y
 from test_reader import check_solution, form_of, optimum
 
 import jaxgap as jg
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Layout
 
@@ -55,9 +56,9 @@ def test_bisection_prox_is_exact_and_differentiable_in_both_modes():
         return form_of(fn).prox(x, step)
 
     args = (2 * y[:N] / 3, 0.7, b)
-    np.testing.assert_allclose(jax.jit(by_bisection)(*args), by_formula(*args), rtol=1e-14)
+    np.testing.assert_allclose(compiled(by_bisection)(*args), by_formula(*args), rtol=1e-14)
     total = lambda prox: lambda *args: prox(*args) @ w
-    found = jax.jit(jax.grad(total(by_bisection), (0, 1, 2)))(*args)
+    found = compiled(jax.grad(total(by_bisection), (0, 1, 2)))(*args)
     for ours, theirs in zip(found, jax.grad(total(by_formula), (0, 1, 2))(*args), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 

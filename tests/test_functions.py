@@ -14,6 +14,7 @@ from jaxgap import calculus
 from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import PROTOCOLS, Blockwise, Certifiable, Curvature, DualDomain, Dualisable
 from jaxgap.functions.base import Resolved
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Layout
 from jaxgap.proof.cuts import mix_splits
@@ -143,8 +144,8 @@ def test_prox_has_derivatives_in_both_modes(name):
     _, form, points, _, _ = case(name)
     probe = np.arange(1.0, 7.0)
     move = lambda s, x: probe @ form.prox(x + s * np.cos(probe), STEP + s)
-    slopes = jax.jit(lambda x: (jax.grad(move)(0.0, x), jax.jacfwd(move)(0.0, x)))
-    moved = jax.jit(move)
+    slopes = compiled(lambda x: (jax.grad(move)(0.0, x), jax.jacfwd(move)(0.0, x)))
+    moved = compiled(move)
     for x in (points[0].ravel(), np.zeros(6) + (name == "simplex") * probe / 7):
         difference = (moved(1e-5, x) - moved(-1e-5, x)) / 2e-5
         np.testing.assert_allclose(slopes(x), difference, atol=1e-5)

@@ -7,6 +7,7 @@ import pytest
 
 import jaxgap as jg
 from benchmarks.gallery import where
+from jaxgap.numerics.compilation import compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgap.ConvergenceWarning")
 
@@ -20,7 +21,7 @@ def test_a_logarithm_that_a_traced_mask_leaves_out_does_not_confine_its_argument
         f = lambda x: ((x + 1) ** 2).sum() - jnp.where(mask, jnp.log(x), 0).sum()
         return solve(f, lambda x: where(x.sum() <= 5), (1.0, 1.0))
 
-    found, root = jax.jit(solution)(np.array([True, False])), (3**0.5 - 1) / 2
+    found, root = compiled(solution)(np.array([True, False])), (3**0.5 - 1) / 2
     minimum = (root + 1) ** 2 - np.log(root)
     assert found.converged and minimum - 1e-5 <= found.lower_bound <= minimum
 
@@ -133,7 +134,7 @@ def test_params_are_not_bent_to_make_a_matrix_symmetric(f):
 
 
 def test_a_traced_matrix_has_a_bound_only_where_it_is_symmetric():
-    fit = jax.jit(
+    fit = compiled(
         lambda B: solve(lambda x: -log_det(jnp.eye(3) + x[0] * B + x[1] * jnp.eye(3)), within_budget)
     )
     B = np.array([[2.0, 1.0, 0.0], [1.0, 3.0, 0.0], [0.0, 0.0, 2.0]])

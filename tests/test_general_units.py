@@ -1,7 +1,6 @@
 """The general route gives the same answer whatever the units of the data and of the objective."""
 
 import cvxpy as cp
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -11,6 +10,7 @@ from judges import optimum, tolerance
 import jaxgap as jg
 from benchmarks import gallery
 from benchmarks.gallery import where
+from jaxgap.numerics.compilation import compiled
 
 A = np.random.default_rng(0).uniform(size=(20, 4))
 Y = A @ [1.0, 3.0, 2.0, 4.0] + 0.1 * np.sin(np.arange(20))
@@ -76,7 +76,7 @@ def test_an_offset_in_the_targets_does_not_make_a_fit_seem_perfect():
 
 
 def test_nor_does_it_in_traced_float32(float32):
-    solution = jax.jit(lambda y: jg.solve(jg.Problem(jg.LeastSquares(y), rising)))(Y + 1e4)
+    solution = compiled(lambda y: jg.solve(jg.Problem(jg.LeastSquares(y), rising)))(Y + 1e4)
     assert solution.gap > 1e-2 * solution.objective and not solution.converged
 
 

@@ -34,7 +34,9 @@ def test_the_manual_runs(path):
 
 
 @each(sorted(ROOT.glob("notebooks/*.ipynb")))
-def test_notebooks_run_and_are_stored_with_their_pictures(path):
+def test_notebooks_run_and_are_stored_with_their_pictures(path, monkeypatch):
+    if "estimators" in path.name:  # Its hundreds of solves are quicker compiled.
+        monkeypatch.setattr("jaxgap.numerics.compilation.INTERPRETED_USES", 0)
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
     execute("\n".join(cell.source for cell in cells), path)

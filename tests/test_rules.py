@@ -12,6 +12,7 @@ from judges import in_numpy, optimum
 from scipy import optimize, special
 
 import jaxgap as jg
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.program import Program
 
 rng = np.random.default_rng(0)
@@ -143,7 +144,7 @@ def test_a_separable_penalty_keeps_its_rule_and_its_prox():
 def test_a_solution_is_differentiated_in_what_a_rule_closes_over():
     fit = lambda w: jg.solve(jg.Problem(lambda z: by_vjp(w, z), jg.Ridge(1.0), A), rtol=1e-12).objective
     expected = (minimum(W + 1e-5 * OTHER) - minimum(W - 1e-5 * OTHER)) / 2e-5
-    assert jax.jit(jax.grad(fit))(W) @ OTHER == pytest.approx(expected, rel=1e-5)
+    assert compiled(jax.grad(fit))(W) @ OTHER == pytest.approx(expected, rel=1e-5)
 
 
 OUT_OF_BOUNDS = np.array([0, 1, 2, 3, 4, 5, 9, -20])

@@ -1,13 +1,13 @@
 """The units and the origin of a column change neither the fit nor, by much, the work."""
 
 import cvxpy as cp
-import jax
 import numpy as np
 import pytest
 import scipy.sparse
 from judges import logistic, optimum, squares, synthetic, tolerance
 
 import jaxgap as jg
+from jaxgap.numerics.compilation import compiled
 
 A, Y, LABELS, _ = synthetic(120, 6)
 N = A.shape[1]
@@ -76,7 +76,7 @@ def test_a_vanishing_group_penalty():
 
 
 def test_traced_columns_are_centred_too():
-    fit = jax.jit(
+    fit = compiled(
         lambda X: jg.solve(jg.Problem(jg.LeastSquares(Y), jg.L1(3.0), X, intercept=True), jg.FISTA())
     )
     plain, moved = fit(A), fit(A + 300)

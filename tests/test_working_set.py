@@ -10,6 +10,7 @@ import scipy.sparse
 from judges import logistic, optimum, squares, synthetic, tolerance
 
 import jaxgap as jg
+from jaxgap.numerics.compilation import compiled
 from jaxgap.solvers.working_set.penalties import Piecewise
 from jaxgap.solvers.working_set.pivoting import pivot
 
@@ -195,7 +196,7 @@ def test_a_linear_function():
 def test_supports_beyond_the_capacity_under_vmap():
     X, y, *_ = synthetic(20, 3000)
     fit = lambda lam: solve(jg.LeastSquares(y), jg.L1(lam) + jg.Ridge(1.0), X)
-    solutions = jax.jit(jax.vmap(fit))(jnp.array([3.0, 1e-4]))
+    solutions = compiled(jax.vmap(fit))(jnp.array([3.0, 1e-4]))
     assert solutions.converged.all()
     assert np.count_nonzero(solutions.params[0]) < 100 < 1000 < np.count_nonzero(solutions.params[1])
 

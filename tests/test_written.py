@@ -7,6 +7,7 @@ import pytest
 
 import jaxgap as jg
 from jaxgap.functions.custom import as_function
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Layout
 from jaxgap.reader import pieces
 
@@ -77,9 +78,9 @@ def test_a_wrong_reading_is_contradicted_and_the_objective_is_the_users(name, mo
         return jax.vmap(lambda x: jg.certify(problem, x))(points)
 
     points = np.stack([2 * y, -y])
-    right = jax.jit(certificates)(points)
+    right = compiled(certificates)(points)
     monkeypatch.setitem(pieces._RULES, "abs", lambda p: pieces._absolute(p)._replace(kink=pieces.ONE))
-    wrong = jax.jit(lambda points: certificates(points))(points)
+    wrong = compiled(lambda points: certificates(points))(points)
     assert np.isfinite(right.gap).all() and np.all(wrong.status == jg.Status.CONTRADICTED)
     assert np.all(wrong.lower_bound == -np.inf)
     np.testing.assert_allclose(wrong.objective, right.objective, rtol=1e-14)
