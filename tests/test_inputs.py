@@ -137,6 +137,15 @@ def test_bad_input_names_its_cause(message):
         ERRORS[message]()
 
 
+@pytest.mark.parametrize("layout", [np.asarray, sp.csr_array, sp.csc_array, sp.coo_array])
+@pytest.mark.parametrize("entry", [np.nan, np.inf])
+def test_a_bad_entry_is_named_by_its_row_and_column(layout, entry):
+    spoilt = A.copy()
+    spoilt[37, 4] = entry
+    with pytest.raises(ValueError, match=r"at index \[37, 4\]"):
+        jg.Problem(jg.LeastSquares(y), jg.L1(1.0), layout(spoilt))
+
+
 def test_an_affine_function_under_a_trace_proves_nothing():
     gap = lambda b: jg.certify(lasso(lambda x: A @ x + b, like=np.zeros(25)), np.zeros(25)).gap
     assert jax.vmap(gap)(jnp.array([0.0, 1.0]))[1] == np.inf

@@ -82,15 +82,19 @@ def array(value: Any, name: str, *, infinite: bool = False) -> Array:
     return result
 
 
-def check_finite(value: np.ndarray, name: str, *, infinite: bool = False) -> None:
-    """Raises if `value` holds NaN or infinity, or would overflow in the working dtype."""
+def check_finite(value: np.ndarray, name: str, *, infinite: bool = False, places: Array = None) -> None:
+    """Raises if `value` holds NaN or infinity, or would overflow in the working dtype.
+
+    The entries of a sparse matrix come with their `places`: a row and a column for each.
+    """
     for bad, what, remedy in (
         (np.isnan(value), "NaN (a missing value)", _IF_MISSING),
         (np.isinf(value) & (not infinite), "inf", "Drop or replace infinite values."),
         (np.isfinite(value) & (np.abs(value) > np.finfo(real()).max), "a number too large", "Rescale it."),
     ):
         if bad.any():
-            place = f" at index {np.argwhere(bad)[0].tolist()}" if value.ndim else ""
+            indices = np.argwhere(bad) if places is None else places[bad]
+            place = f" at index {indices[0].tolist()}" if value.ndim else ""
             raise NotFinite(f"{name} holds {what}{place}, and must be finite in {real()}. {remedy}")
 
 

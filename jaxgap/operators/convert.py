@@ -68,15 +68,15 @@ def operator_of(matrix: Any, name: str) -> Operator:
     """`matrix` must come from `as_matrix`: the norms of a sparse one rest on its having no duplicates."""
     if isinstance(matrix, Operator):
         return matrix
-    operator: Operator
+    is_sparse = scipy.sparse.issparse(matrix)
     with np.errstate(over="ignore", invalid="ignore"):
-        if scipy.sparse.issparse(matrix):
-            operator, entries = Sparse.from_scipy(matrix), matrix.data
-        else:
-            operator, entries = _dense(matrix, name), matrix
+        operator = Sparse.from_scipy(matrix) if is_sparse else _dense(matrix, name)
     norms = operator.norms()
     if on_host(norms) and not np.isfinite(np.asarray(norms)).all():
-        inputs.check_finite(np.asarray(entries), name)
+        if is_sparse:
+            inputs.check_finite(matrix.data, name, places=np.column_stack(matrix.tocoo().coords))
+        else:
+            inputs.check_finite(np.asarray(matrix), name)
         raise ValueError(f"The columns of {name} are too large for {real()}. Rescale them.")
     return operator
 
