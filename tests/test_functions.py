@@ -158,8 +158,9 @@ def descendants(cls):
 def test_a_form_takes_on_the_protocol_of_each_method_that_it_has():
     """Else callers, who ask for the protocol, would never see that method."""
     forms = [cls for cls in descendants(Form) if cls.__module__.startswith("jaxgap.")]
+    old_traits = ("centred", "balanced")
     for protocol in PROTOCOLS:
-        methods = [name for name in vars(protocol) if name[0] != "_" and name != "centred"]  # An old name.
+        methods = [name for name in vars(protocol) if name[0] != "_" and name not in old_traits]
         offering = [cls for cls in forms if any(hasattr(cls, name) for name in methods)]
         assert [cls for cls in offering if not issubclass(cls, protocol)] == []
 

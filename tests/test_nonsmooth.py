@@ -9,6 +9,8 @@ import scipy.sparse
 from sklearn.datasets import load_breast_cancer
 
 import jaxgap as jg
+from jaxgap.solvers.nonsmooth import SDCAThenInteriorPoint
+from jaxgap.solvers.separable_interior_point import SeparableInteriorPoint
 
 D, N = 40, 8
 rng = np.random.default_rng(0)
@@ -81,10 +83,19 @@ def cancer():
     return A, labels, minimum(loss, penalty, A, True)
 
 
-def test_unscaled_sparse_data_goes_on_to_the_interior_point_method(cancer):
+def test_unscaled_sparse_data_goes_on_to_the_interior_point_method(cancer, monkeypatch):
+    methods, resize = [], SDCAThenInteriorPoint.resize
+
+    def recorded(*arguments):
+        solver, state = resize(*arguments)
+        methods.append(type(solver))
+        return solver, state
+
+    monkeypatch.setattr(SDCAThenInteriorPoint, "resize", recorded)
     A, labels, optimum = cancer
     padded = scipy.sparse.hstack([A, scipy.sparse.csr_array((len(A), 100))])
     assert_brackets(jg.solve(jg.Problem(jg.Hinge(labels), jg.Ridge(1.0), padded, intercept=True)), optimum)
+    assert methods == [SeparableInteriorPoint]
 
 
 def test_unscaled_data_in_float32_is_proved(cancer, float32):

@@ -11,8 +11,8 @@ import numpy as np
 import jaxgap as jg
 from benchmarks.soundness import draws, judge
 from benchmarks.soundness.draws import N
-from jaxgap.forms.separable import Separable
 from jaxgap.numerics import rounding
+from jaxgap.proof.conjugates import separable
 
 PROBLEMS = 64
 POINTS = {"optimal": [0.0], "nearly optimal": 10.0 ** -np.arange(2, 16, 1.5), "random": [0.1, 1, 1, 10, 100]}
@@ -85,8 +85,8 @@ def _without_allowance():
 
 
 def _low_conjugate():
-    true = Separable._offset
-    return [mock.patch.object(Separable, "_offset", lambda h, u: (c := true(h, u)) - 1e-9 * abs(c))]
+    true = separable.offset
+    return [mock.patch.object(separable, "offset", lambda h, u: (c := true(h, u)) - 1e-9 * abs(c))]
 
 
 FAULTS = {"no-allowance": _without_allowance, "low-conjugate": _low_conjugate}
