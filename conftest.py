@@ -62,6 +62,7 @@ def compiled_only_if_cheaper(request, monkeypatch):
 
     monkeypatch.setattr(compilation.Compiled, "interpreted", as_one_use)
     monkeypatch.setattr(compilation, "INTERPRETED_USES", math.inf)
+    monkeypatch.setattr("jaxgap.solvers.loop._is_sparse", lambda model: False)
     for name in ("_UNITS_PER_OPERATION", "_LEAST_ALLOWANCE"):
         monkeypatch.setattr(interpreter, name, PATIENCE * getattr(interpreter, name))
 

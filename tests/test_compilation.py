@@ -1,10 +1,13 @@
 """What a first solve compiles. A count is stable where a time is not."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from judges import synthetic
 
 import jaxgap as jg
@@ -62,6 +65,20 @@ def test_edits_in_a_notebook_compile_nothing(float32, intercept):
     ]
     # What the edits leave as it was is small, and is compiled at its third use.
     assert set(compilations(lambda: [fit(*edit) for edit in edits])) <= {"jit(unravel)", "jit(_penalty_at)"}
+
+
+def test_sparse_folds_compile_once_for_each_padded_length_and_at_its_first_fold():
+    A, y, *_ = synthetic(300, 20)
+    folds = [np.arange(300) % 5 != k for k in range(5)]
+    matrices = [scipy.sparse.csr_array((A * (abs(A) > 1.4))[rows]) for rows in folds]
+    assert len({matrix.nnz for matrix in matrices}) > 3
+    lengths = []
+    for rows, matrix in zip(folds, matrices, strict=True):
+        problem = jg.Problem(jg.LeastSquares(y[rows]), jg.L1(3.0), matrix, intercept=True)
+        names = compilations(functools.partial(jg.solve, problem))
+        assert bool(names) == (problem.model.A.stored not in lengths), names
+        lengths.append(problem.model.A.stored)
+    assert len(set(lengths)) <= 2
 
 
 def test_values_and_seeded_runs_have_the_same_bits_at_every_call():

@@ -5,6 +5,7 @@ and Ctrl-C gets through. Under a trace the same code is one `lax.while_loop`.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -104,7 +105,7 @@ def run(
     if working is not model and not solver.reusable:
         solver = solver.prepare(working, units.enter(x))
     working = _for_steps(working, solver)
-    call = Caller(at_once=solver.is_seeded)
+    call = Caller(at_once=solver.is_seeded or _is_sparse(model))
 
     def limits(solver: Solver) -> Limits:
         return Limits(tolerance, budget, _interval(solver, model))
@@ -156,6 +157,11 @@ def run(
             precompile = Caller(pool)
             certified(start, advance(start, precompile).candidate, precompile)
     return while_loop(_running, body, body(start) if is_eager() else start)
+
+
+def _is_sparse(model: Model) -> bool:
+    """NumPy could run its loops only on the very smallest, and a later fold would then have to compile."""
+    return model.A.walkable and model.A.stored < math.prod(model.A.shape)
 
 
 def _is_small(model: Model) -> bool:

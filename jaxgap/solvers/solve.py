@@ -9,7 +9,7 @@ from jaxgap.certificates.certify import as_objective
 from jaxgap.certificates.denoising import Denoising
 from jaxgap.certificates.term_duals import with_term_duals
 from jaxgap.dual_search.setup import set_up
-from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.tree import Array, Layout, PyTree, constant, is_eager, is_traced, on_host
 from jaxgap.problem import Problem, check_problem
 from jaxgap.results import Solution
@@ -124,7 +124,7 @@ def as_solution(problem: Problem, run: loop.Run) -> Solution:
     )
 
 
-_unravel = compiled(Layout.unravel, static_argnums=0)
+_unravel = repeatable(Layout.unravel, static_argnums=0)
 
 
 def warn_if_unfinished(problem: Problem, solution: Solution) -> None:
