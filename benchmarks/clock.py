@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 _TOLERANCES = 10.0 ** -np.arange(2, 15)
+_PAUSE = 0.02
+_MOST_PAUSES = 25
 COMPILED_AFTER = 3
 """jaxgap compiles a short program at its third use."""
 
@@ -52,8 +54,12 @@ def best_times(runs, seconds=1.0, least=3, most=30, warm_ups=COMPILED_AFTER):
 
 
 def _after_rest(run):
-    """Thread pools spin for a while after their work, which would slow the next contestant."""
-    time.sleep(0.02)
+    """Thread pools spin after their work, OpenBLAS's for 0.1 s, and would take a core from the next run."""
+    for _ in range(_MOST_PAUSES):
+        before = time.process_time()
+        time.sleep(_PAUSE)
+        if time.process_time() - before < _PAUSE / 4:
+            break
     return timed(run)[0]
 
 
@@ -78,6 +84,6 @@ def run_race(race, patience=4.0):
         tol, times[name] = _calibrate(peer, race, cap)
         if times[name].crossed and times[name].seconds <= 2 * min(finished, default=np.inf):
             runs[name] = lambda peer=peer, tol=tol: peer(tol)
-    for name, seconds in zip(runs, best_times(list(runs.values()), least=2, warm_ups=1), strict=True):
+    for name, seconds in zip(runs, best_times(list(runs.values()), least=3, warm_ups=1), strict=True):
         times[name] = times[name]._replace(seconds=min(seconds, times[name].seconds))
     return times
