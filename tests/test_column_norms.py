@@ -19,6 +19,7 @@ from jaxgap.operators import (
     Sparse,
     Stacked,
     as_operator,
+    stored_matrix,
 )
 from jaxgap.operators.dense import Padded
 from jaxgap.operators.maps import Differences
@@ -76,6 +77,17 @@ def test_no_norm_is_below_the_true_one(name, dtype):
                 assert all(norm == np.inf or Fraction(norm) ** 2 >= square for norm, square in pairs), scale
                 if scale == 1 and name != "differences":
                     assert all(norm**2 <= 1.0001 * square for norm, square in pairs)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
+def test_a_matrix_that_is_copied_in_threads_has_its_entries_and_norms(layout, monkeypatch):
+    monkeypatch.setattr("jaxgap.operators.memory._MOST_THREADS", 3)
+    X = np.random.default_rng(0).normal(size=(40_009, 101))
+    X[:, [0, 50, 100]], X[::7, 3] = 0, 0
+    A = as_operator(layout(X), "A")
+    np.testing.assert_array_equal(scipy.sparse.csc_array(stored_matrix(A)).toarray(), X)
+    exact, norms = np.sqrt(np.sum(X.astype(np.longdouble) ** 2, axis=0)), np.asarray(A.norms())
+    assert np.all(exact <= norms) and np.all(norms <= exact * (1 + 1e-10))
 
 
 def test_every_operator_with_entries_is_in_the_table():

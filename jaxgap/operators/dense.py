@@ -14,7 +14,7 @@ from jaxgap.numerics.scalar import at
 from jaxgap.numerics.tree import Array, T, constant, namespace, real
 from jaxgap.operators import tall
 from jaxgap.operators.base import Operator, Visit
-from jaxgap.operators.memory import aligned, in_parts, to_device
+from jaxgap.operators.memory import BLOCK, aligned, in_parts, to_device
 
 _CACHED = 2**16
 """So many entries stay in the cache."""
@@ -58,7 +58,7 @@ def _copy_with_squares(source: np.ndarray, means: np.ndarray | None, copy: np.nd
     """Fills `copy`, and sums the squares of each column while a block of rows is in the cache."""
     d, n = source.shape
     abreast = max(1, _LONG_LOOP // n) if source.size > _CACHED else 1
-    height = abreast * max(16, 2 * _CACHED // (abreast * n))
+    height = abreast * max(16, BLOCK // (abreast * n))
 
     def fill(starts: range) -> np.ndarray:
         squares = np.zeros(n)

@@ -17,6 +17,8 @@ from jaxgap.numerics.tree import Array, T
 
 _ALIGNMENT = 64
 _SMALL_BYTES = 2**23
+BLOCK = 2**17
+"""The entries to copy at a time, so that their squares are summed while they are in the cache."""
 _ENTRIES_PER_THREAD = 2**20
 _MOST_THREADS = min(os.cpu_count() or 1, 4)
 """More would only wait for the memory."""

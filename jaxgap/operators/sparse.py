@@ -13,11 +13,10 @@ from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.scalar import at, fold_entries
 from jaxgap.numerics.tree import Array, T, namespace, on_host, real
 from jaxgap.operators.base import Operator, Visit
-from jaxgap.operators.memory import aligned, copied, in_parts, to_device
+from jaxgap.operators.memory import BLOCK, aligned, copied, in_parts, to_device
 from jaxgap.operators.selection import swift_adjoint, swift_apply
 
 _PIECE = 128
-_CACHED = 2**17
 
 
 def unroll() -> int:
@@ -53,7 +52,7 @@ def _entries_of(matrix: scipy.sparse.csc_array) -> _Entries:
     """It takes a few columns at a time, which then stay in the cache."""
     count, starts = matrix.nnz, matrix.indptr
     filled = np.flatnonzero(np.diff(starts))
-    blocks = np.split(filled, np.flatnonzero(np.diff(starts[filled] // _CACHED)) + 1)
+    blocks = np.split(filled, np.flatnonzero(np.diff(starts[filled] // BLOCK)) + 1)
     data, squares = _room(count, 0, real()), np.zeros(matrix.shape[1])
     rows, cols = _room(count, matrix.indices[count - 1], np.int32), _room(count, filled[-1], np.int32)
 
