@@ -10,6 +10,8 @@ from jaxgap.model import Model
 from jaxgap.numerics.tree import Array
 from jaxgap.solvers.working_set.pivoting import LARGEST_PIVOT
 
+_ROOM = 1.3
+"""The capacity that a support asks for, over its size."""
 _SMALLEST = 128
 _LARGEST_GRAM = 4096
 _SMALL_ARRAY = 2**21
@@ -54,10 +56,12 @@ def plan_for(model: Model, support: int, coherence: float = np.inf) -> Plan:
     (d, n), A, quadratic = model.A.shape, model.A, model.f.quadratic
     groups = Blockwise.of(model.g).group_norms()
     widest = 1 if groups is None else np.bincount(groups.labels[groups.labels >= 0], minlength=1).max()
-    needed = max(1.3 * support, 8 * int(widest), len(model.g.free().coordinates))
+    needed = max(_ROOM * support, 8 * int(widest), len(model.g.free().coordinates))
     # Least squares on few columns is done after one Gram matrix of them all.
     lower = 0 if quadratic and n <= _SMALLEST and not A.walkable else sum(d > rows for rows in _TALL)
     size = _rung(_SMALLEST >> lower, 2, needed, n)
+    if needed <= (room := int(_ROOM * d)) and LARGEST_PIVOT < room < size:  # A Lasso needs at most d columns.
+        size = room
     fits = size <= _LARGEST_GRAM and size * max(size, d) <= max(A.stored, _SMALL_ARRAY)
     sparse = A.walkable and 20 * A.stored <= d * n
     # A dense Gram matrix costs about size/8 products, which is plenty where columns are nearly orthogonal.
