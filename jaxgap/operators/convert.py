@@ -13,7 +13,7 @@ from jaxgap.numerics.tree import is_traced, on_host, real
 from jaxgap.operators.base import Operator
 from jaxgap.operators.combined import Repeated
 from jaxgap.operators.dense import Dense
-from jaxgap.operators.sparse import Sparse
+from jaxgap.operators.sparse import Sparse, canonical
 
 
 def as_matrix(value: Any, name: str, *, missing: bool = False) -> Any:
@@ -39,11 +39,7 @@ def as_matrix(value: Any, name: str, *, missing: bool = False) -> Any:
         raise ValueError(f"{name} is empty: its shape is {value.shape}. Pass at least one row and column.")
     if value.dtype.kind == "c":
         raise TypeError(f"{name} is complex. Pass real numbers: split it into its real and imaginary parts.")
-    matrix = scipy.sparse.csc_array(value.astype(np.float64, copy=False))
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix
+    return canonical(scipy.sparse.csc_array(value.astype(np.float64, copy=False)))
 
 
 def _from_jax_sparse(value: Any, name: str) -> Any:
@@ -87,9 +83,7 @@ def stored_matrix(operator: Operator) -> Any:
     if isinstance(inner, Dense):
         return np.asarray(inner.matrix)
     if isinstance(inner, Sparse):
-        count = np.asarray(inner.starts)[-1]
-        parts = np.asarray(inner.data)[:count], np.asarray(inner.rows)[:count], np.asarray(inner.starts)
-        return as_matrix(scipy.sparse.csc_array(parts, shape=inner.shape), "A")
+        return as_matrix(inner.to_scipy(), "A")
     return operator
 
 
