@@ -10,6 +10,7 @@ from judges import optimum
 from sklearn import linear_model
 
 import jaxgap as jg
+from jaxgap.solvers import loop
 from jaxgap.solvers.quasi_newton import QuasiNewton
 
 D, N = 4000, 40
@@ -36,13 +37,61 @@ def newton(estimator, X, y, **options):
     return estimator(solver="newton-cholesky", tol=1e-10, **options).fit(X, y)
 
 
+@pytest.fixture
+def stages(monkeypatch):
+    """Counts every matrix as large. The list tells of each run whether it ended on the float32 copy."""
+    ended_coarse, run = [], loop.run
+
+    def watched(*arguments):
+        end = run(*arguments)
+        ended_coarse.append(end.solver.is_approximate)
+        return end
+
+    monkeypatch.setattr("jaxgap.operators.coarse._LARGE", 0)
+    monkeypatch.setattr(loop, "run", watched)
+    return ended_coarse
+
+
+@pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.parametrize("name", COLUMNS)
-def test_few_steps_whatever_the_columns(name):
+def test_few_steps_whatever_the_columns(name, is_large, request):
+    if is_large:
+        request.getfixturevalue("stages")
     problem = jg.Problem(jg.Logistic(LABELS), jg.Ridge(1.0), COLUMNS[name], intercept=True)
     assert "QuasiNewton" in problem.explain()
-    assert_fits(
-        jg.solve(problem), problem, newton(linear_model.LogisticRegression, COLUMNS[name], LABELS), 16
-    )
+    peer = newton(linear_model.LogisticRegression, COLUMNS[name], LABELS)
+    assert_fits(jg.solve(problem), problem, peer, 16)
+
+
+WIDER = np.c_[PLAIN, np.random.default_rng(2).normal(size=(D, N))]
+
+
+@pytest.mark.parametrize(
+    "X, lam, noise, ends_coarse",
+    [
+        pytest.param(WIDER, 1.0, 1.0, True, id="plain"),
+        pytest.param(WIDER, 1e-8, 1.0, False, id="a weak ridge"),
+        pytest.param(WIDER, 1e-3, 0.0, False, id="a perfect fit"),
+        pytest.param(WIDER * 1e40, 1e80, 1.0, False, id="overflows"),
+        pytest.param(WIDER * 1e-50, 1e-100, 1.0, False, id="underflows"),
+        pytest.param(np.c_[PLAIN, PLAIN + 1e-4 * WIDER[:, N:]], 1e-4, 1.0, False, id="nearly dependent"),
+    ],
+)
+def test_leaves_its_float32_copy_only_where_that_is_not_enough(X, lam, noise, ends_coarse, stages):
+    y = SCORE + noise * LABELS
+    solution = jg.solve(jg.Problem(jg.LeastSquares(y), jg.Ridge(lam), X), QuasiNewton())
+    stacked, padded = np.r_[X, lam**0.5 * np.eye(2 * N)], np.r_[y, np.zeros(2 * N)]
+    minimum = np.sum((stacked @ np.linalg.lstsq(stacked, padded)[0] - padded) ** 2) / 2
+    assert solution.converged and solution.steps <= 40 and stages == [ends_coarse]
+    assert minimum * (1 - 1e-8) <= solution.lower_bound <= minimum
+
+
+def test_a_tolerance_beyond_float32(stages):
+    problem = jg.Problem(jg.Logistic(LABELS), jg.Ridge(1e-4), PLAIN, intercept=True)
+    peer = newton(linear_model.LogisticRegression, PLAIN, LABELS, C=1e4)
+    solution = jg.solve(problem, rtol=1e-11)
+    assert_fits(solution, problem, peer, 25)
+    assert solution.gap <= 1e-11 * solution.objective and stages == [False]
 
 
 @pytest.mark.parametrize("name", COLUMNS)
@@ -58,7 +107,7 @@ def test_a_bare_poisson_loss_whose_first_step_overflows():
     assert_fits(jg.solve(problem, QuasiNewton()), problem, peer, 25)
 
 
-def test_multinomial():
+def test_multinomial(stages):
     classes = np.digitize(SCORE + RNG.logistic(size=D), [-1, 1])
     problem = jg.Problem(jg.Multinomial(classes), jg.Ridge(1.0), PLAIN, intercept=True)
     peer = newton(linear_model.LogisticRegression, PLAIN, classes)

@@ -55,7 +55,7 @@ def at_tangent(block: FreeColumns, A: Operator, f: Certifiable, z: Array) -> tup
     def unfinished(now: _Search) -> Array:
         residual = jnp.abs(now.residual)
         is_falling = residual < jnp.abs(now.earlier_residual)
-        return (residual > eps() ** 0.5 * now.size) & is_falling & (now.steps < MOST_STEPS)
+        return (residual > eps() ** (1 / 3) * now.size) & is_falling & (now.steps < MOST_STEPS)
 
     zero = jnp.zeros((), z.dtype)
     end = jax.lax.while_loop(unfinished, newton_step, at(zero, zero + jnp.inf, jnp.int32(0)))

@@ -58,6 +58,11 @@ def to_device(*arrays: np.ndarray) -> tuple[Array, ...]:
 
 
 def copied(source: np.ndarray, dtype: Any) -> np.ndarray:
+    """An entry that is too large for the `dtype` becomes infinite."""
     array = aligned(source.shape, dtype)
-    array[...] = source
+
+    def fill(rows: range) -> None:
+        array[rows.start : rows.stop] = source[rows.start : rows.stop]
+
+    in_parts(fill, range(len(source)), source.size)
     return array

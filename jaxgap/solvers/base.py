@@ -47,6 +47,15 @@ class Solver(Node):
         self.require_prox(model)
         return self
 
+    def for_first_steps(self, model: Model) -> Self:
+        """This prepared solver, or a quicker one that `is_approximate`. It is asked outside a trace alone."""
+        return self
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether it solves a nearby problem. The loop calls `resize` once certificates stop improving."""
+        return False
+
     def init(self, model: Model, x: Array, w: Array | None) -> State:
         """The state at a feasible `x`; `w` is the dual point of an earlier result, if there is one."""
         raise NotImplementedError

@@ -105,6 +105,7 @@ def run(
     if working is not model and not solver.reusable:
         solver = solver.prepare(working, units.enter(x))
     working = _for_steps(working, solver)
+    solver = solver.for_first_steps(working) if is_eager() else solver
     call = Caller(at_once=solver.is_seeded or _is_sparse(model))
 
     def limits(solver: Solver) -> Limits:
@@ -121,15 +122,19 @@ def run(
         due, history, standing = call(_certify, model, setup, *point, limits(run.solver))
         return run._replace(due=due, history=history, standing=standing)
 
+    def resized(run: Run) -> Run:
+        solver, state = run.solver.resize(working, run.state)
+        return run._replace(solver=solver, state=state)
+
     def after(run: Run, leg: Leg, *, is_certified: bool = False) -> Run:
         run = run._replace(state=leg.state, x=leg.x, steps=leg.steps)
         if leg.needs_resize is not None and not is_traced(leg.needs_resize) and np.asarray(leg.needs_resize):
-            solver, state = run.solver.resize(working, leg.state)
-            is_new = jax.tree.structure(solver) != jax.tree.structure(run.solver)  # type: ignore[operator]
-            run = run._replace(solver=solver, state=state)
-            if is_new and report is None:
+            shapes, run = jax.tree.structure(run.solver), resized(run)
+            if jax.tree.structure(run.solver) != shapes and report is None:  # type: ignore[operator]
                 return run
         run = run if is_certified else certified(run, leg.candidate)
+        if run.solver.is_approximate and _running(run) and int(run.standing.detector.idle):
+            run = resized(run)
         if (bound := _beyond_rounding(model, run, tolerance)) is not None:
             run = certified(run._replace(standing=run.standing._replace(bound=bound)), leg.candidate)
         if has_no_minimiser is not None and _is_long(run) and has_no_minimiser():

@@ -1,5 +1,6 @@
 """L-BFGS (Nocedal, 1980) whose initial Hessian is that of a sample of the rows: for a ridge on tall data."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,6 +12,8 @@ from jaxgap.numerics.descent import Point
 from jaxgap.numerics.rounding import eps, finite, precisely
 from jaxgap.numerics.scalar import one_by_one
 from jaxgap.numerics.tree import Array, PyTree, select
+from jaxgap.operators import Operator
+from jaxgap.operators.coarse import Coarse, coarsened
 from jaxgap.solvers import sampled_hessian
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.sampled_hessian import Table
@@ -33,6 +36,14 @@ _FLAT_ENOUGH = 0.2
 _TRIALS = 60
 _PATIENCE = 60
 """The steps for each task after which the working set takes over."""
+_COARSE_STEPS = 20
+"""Likewise for a coarse matrix, whose Hessian can't resolve columns that are nearly dependent."""
+_COARSE_NOISE = 1e-6
+"""About the error of a coarse column's product with w, over its norm times a typical entry of w."""
+_CAUTION = 5
+"""How many times less than the last step the next is expected to gain."""
+_SHORT = 1e-5
+"""The share of the objective that a move may promise, and still be made without a line search."""
 
 
 class Hessian(NamedTuple):
@@ -47,6 +58,9 @@ class Hessian(NamedTuple):
 
 
 class State(NamedTuple):
+    """The method reports `point.x` + `direction` where it can foresee the `gain`. The certificate then makes
+    the two passes that the last step would."""
+
     point: Point
     gradient: Array
     """Of D."""
@@ -54,22 +68,29 @@ class State(NamedTuple):
     leverage: Array
     """What each row counts for, in the sample and among the Hessian's curvatures."""
     objective: Array
-    estimate: Array
+    gap: Array
+    """An estimate, at the `point`. The rounding of a coarse matrix may hide as much as the `floor`."""
+    floor: Array
+    direction: Array
+    gain: Array
+    """The share of the `gap` that is expected to be left after a unit move; 1 where that is not known."""
     age: Array
     has_moved: Array
-    """Whether the last step was long enough to change the curvatures of f, and at the start."""
+    """Whether the last move was long enough to change the curvatures of f, and at the start."""
 
 
 class QuasiNewton(Solver):
     """A step makes two passes over `A`, and gains about two digits of the gap, however columns correlate.
 
-    It needs a dense `A`, a smooth f that is a sum over the samples, and a ridge for g.
+    It needs a dense `A`, a smooth f that is a sum over the samples, and a ridge for g. On a large matrix it
+    steps on a `coarse` copy for as long as that helps, which mostly is to the end.
     """
 
     centres = True
     is_brief = True
     interval = 25
     max_steps = 10_000
+    coarse: Operator | None = None
 
     @staticmethod
     def applies(model: Model) -> bool:
@@ -94,8 +115,20 @@ class QuasiNewton(Solver):
         self.require(self.applies(model), what, "Use the default solver.")
         return self
 
+    def for_first_steps(self, model: Model) -> Self:
+        coarse = None if _is_exact(model) else coarsened(model.A)
+        return self if coarse is None else self.replace(coarse=coarse)
+
+    @property
+    def is_approximate(self) -> bool:
+        return self.coarse is not None
+
+    def _seen(self, model: Model) -> Model:
+        return model if self.coarse is None else model.replace(A=self.coarse)
+
     @precisely
     def init(self, model: Model, x: Array, w: Array | None) -> State:
+        model = self._seen(model)
         table = _table(model)
         (d, n), tasks = table.shape, table.tasks
         z = jax.lax.cond(jnp.any(x), model.A.apply, lambda _: jnp.zeros(d * tasks), x)
@@ -105,27 +138,32 @@ class QuasiNewton(Solver):
         return _state(model, point, unknown, table.leverage(), jnp.int32(0))
 
     def step(self, model: Model, state: State) -> State:
-        return one_by_one(_step)(model, state)
+        return one_by_one(_step)(self._seen(model), state)
 
     def params(self, model: Model, state: State) -> Array:
-        return state.point.x
+        return jnp.where(state.gain < 1, state.point.x + state.direction, state.point.x)
 
     def estimate(self, state: State) -> Array:
-        return state.estimate
+        return state.gain * state.gap + state.floor
 
     def objective(self, state: State) -> Array:
         return state.objective
 
     def needs_resize(self, state: State) -> Array:
-        return state.age >= _PATIENCE * len(state.hessian.factors)
+        if self.coarse is None:
+            return state.age >= _PATIENCE * len(state.hessian.factors)
+        return ~(state.gap > state.floor) | (state.age >= _COARSE_STEPS * len(state.hessian.factors))
 
     def resize(self, model: Model, state: State) -> tuple[Self, PyTree]:
-        """A loss that is flat on most rows, such as a narrow Huber loss, needs whole Hessians."""
-        solver: Any = WorkingSet().prepare(model, state.point.x)
-        return solver, _start(solver, model, state.point.x, None)
+        x = state.point.x
+        # A loss that is flat on most rows, such as a narrow Huber loss, needs whole Hessians.
+        solver: Any = WorkingSet().prepare(model, x) if self.coarse is None else self.replace(coarse=None)
+        return solver, _start(solver, model, x)
 
 
-_start = compiled(WorkingSet.init)
+@compiled
+def _start(solver: Solver, model: Model, x: Array) -> PyTree:
+    return solver.init(model, x, None)
 
 
 def _table(model: Model) -> Table:
@@ -146,21 +184,54 @@ def _state(model: Model, point: Point, hessian: Hessian, leverage: Array, age: A
     free = jnp.where(ridge > 0, 0, finite(gradient**2 / squares)).sum()
     gap = jnp.where(ridge > 0, (gradient**2 + free * squares / len(ridge)) / ridge, 0).sum() / 2
     objective = point.value + model.g.value(point.x)
-    return State(point, gradient, hessian, leverage, objective, gap, age, jnp.bool_(True))
+    floor = jnp.zeros(())
+    if isinstance(_table(model).parts[0], Coarse):
+        noise = _COARSE_NOISE**2 * squares * jnp.mean(_watched(point.w) ** 2)
+        floor = jnp.where(ridge > 0, noise / ridge, 0).sum() / 2
+    return State(
+        point=point,
+        gradient=gradient,
+        hessian=hessian,
+        leverage=leverage,
+        objective=objective,
+        gap=gap,
+        floor=floor,
+        direction=jnp.zeros_like(gradient),
+        gain=jnp.ones(()),
+        age=age,
+        has_moved=jnp.bool_(True),
+    )
 
 
 @precisely
 def _step(model: Model, state: State) -> State:
-    hessian = _refreshed(model, state)
-    direction = -_inverse_times(model, hessian, state.gradient)
-    point = _line_search(model, state.point, direction, jnp.vdot(state.gradient, direction))
-    new = _state(model, point, hessian, state.leverage, state.age + 1)
+    """Moves along the last direction, and finds the next."""
+    is_first = state.age == 0
+    new = jax.lax.cond(is_first, lambda same: same, functools.partial(_moved, model), state)
+    hessian = _refreshed(model, new)
+    direction = -_inverse_times(model, hessian, new.gradient)
+    promise = jnp.abs(jnp.vdot(new.gradient, direction))
+    is_foreseen = (promise <= _SHORT * jnp.abs(new.objective)) & (new.gap > 0)
+    gain = jnp.where(is_foreseen, jnp.fmin(_CAUTION * new.gap / state.gap, 1), 1)
+    if _is_exact(model):
+        gain = jnp.where(is_first & jnp.isfinite(promise), 0, gain)
+    return new._replace(hessian=hessian, direction=direction, gain=gain, age=state.age + 1)
+
+
+def _is_exact(model: Model) -> bool:
+    """Whether the whole Hessian is taken, and is the same everywhere."""
+    return common_curvature(model.f) is not None and _table(model).shape[1] <= _NARROW
+
+
+def _moved(model: Model, state: State) -> State:
+    point = _line_search(model, state.point, state.direction, jnp.vdot(state.gradient, state.direction))
+    new = _state(model, point, state.hessian, state.leverage, state.age)
     fell = state.objective - new.objective > 8 * eps() * jnp.abs(state.objective)
-    idle = ~fell & ~(new.estimate < state.estimate)
-    hessian = _remembering(hessian, point.x - state.point.x, new.gradient - state.gradient)
+    idle = ~fell & ~(new.gap < state.gap)
+    hessian = _remembering(state.hessian, point.x - state.point.x, new.gradient - state.gradient)
     before, after = _watched(state.point.w), _watched(point.w)
     has_moved = (jnp.abs(after - before).sum() >= _STILL * jnp.abs(after).sum()) & (not model.f.quadratic)
-    return new._replace(hessian=hessian, estimate=jnp.where(idle, 0, new.estimate), has_moved=has_moved)
+    return new._replace(hessian=hessian, gap=jnp.where(idle, 0, new.gap), has_moved=has_moved)
 
 
 def _watched(vector: Array) -> Array:
@@ -174,8 +245,10 @@ def _refreshed(model: Model, state: State) -> Hessian:
 
     def afresh(watched: Array) -> Hessian:
         ridge = _ridge(model).reshape(-1, table.tasks)
-        if (weight := common_curvature(f)) is not None and table.shape[1] <= _NARROW:
-            return hessian._replace(factors=sampled_hessian.factorise_exactly(table, weight, ridge))
+        if _is_exact(model):
+            return hessian._replace(
+                factors=sampled_hessian.factorise_exactly(table, common_curvature(f), ridge)
+            )
         weights = sampled_hessian.curvatures(f, point.z, table.tasks)
         typical = finite(jnp.vdot(point.w, point.w) / (2 * jnp.abs(point.value)))  # Exact for least squares.
         factors = sampled_hessian.factorise(

@@ -50,8 +50,10 @@ class Table(NamedTuple):
         return self.parts[0].shape[0], sum(part.shape[1] for part in self.parts)
 
     def rows(self, index: Array | None) -> Array:
+        """In the dtype of the first part."""
         wanted = slice(self.shape[0]) if index is None else index
-        return jnp.concatenate([jnp.asarray(part.rows)[wanted] for part in self.parts], axis=1)
+        blocks = [jnp.asarray(part.rows)[wanted] for part in self.parts]
+        return jnp.concatenate(blocks, axis=1, dtype=blocks[0].dtype)
 
     def gram(self) -> Array:
         """AᵀA, with no copy of the first part."""
@@ -112,12 +114,14 @@ def factorise(
     index, multiples = _sample(importance, size)
     rows, squares = table.rows(index), table.squares
     # The sample may have missed the few rows that make up a column.
-    missed = jnp.maximum(squares / 2 - jnp.sum(multiples[:, None] * rows**2, axis=0), 0)
+    missed = jnp.maximum(squares / 2 - multiples.astype(rows.dtype) @ rows**2, 0)
 
     def one(task: tuple[Array, Array, Array]) -> Array:
         sampled, mean, ridge = task
-        gram = tall.sum_over_rows(rows, sampled[:, None] * rows)
-        diagonal = jnp.diag(gram) + mean * missed + ridge
+        weighted = jnp.sqrt(sampled).astype(rows.dtype)[:, None] * rows
+        gram = tall.sum_over_rows(weighted, weighted).astype(ridge.dtype)
+        rounding = 4 * n**0.5 * float(jnp.finfo(rows.dtype).eps)
+        diagonal = jnp.diag(gram) * (1 + rounding) + mean * missed + ridge
         return _factor(gram if index is None else _signal(gram, diagonal, len(rows)) * gram, diagonal)
 
     sampled = multiples[:, None] * (floor + (weights if index is None else weights[index]))
