@@ -17,9 +17,11 @@ from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.functions.base import Resolved
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.program import Program
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Layout
-from jaxgap.operators import as_operator
+from jaxgap.operators import LinearMap, as_operator
+from jaxgap.operators.maps import Product
 from jaxgap.proof.fenchel import screening
 from jaxgap.proof.objective import value_near
 
@@ -310,3 +312,20 @@ def test_a_point_within_the_tolerance_of_a_constraint_in_f_contradicts_nothing()
     problem = jg.Problem(jg.Box(-1.0, 1.0), jg.Ridge(1.0).shift(1.001), like=np.zeros(1))
     certificate = jg.certify(problem, [1 + 7 * np.finfo(float).eps], dual=[0.001])
     assert certificate.status == jg.Status.CERTIFIED and 0.499e-6 < certificate.lower_bound <= 0.001**2 / 2
+
+
+def test_the_error_of_a_product_of_maps_rests_on_no_estimate_of_a_norm():
+    """The inner product loses the 1 to cancellation, and the outer map magnifies the loss."""
+    inner = as_operator(np.ones((1, 3)), "M")
+    outer = LinearMap(Program(lambda t: 1e6 * t, jax.ShapeDtypeStruct((1,), float)), (1, 1))
+    z, error = Product(outer.replace(column_norms=np.zeros(1)), inner).apply_with_error(
+        np.array([1e17, 1, -1e17])
+    )
+    assert abs(z[0] - 1e6) <= error <= 2e8
+
+
+def test_a_norm_checks_the_slope_of_its_cut(monkeypatch):
+    h, u = jg.Norm(2.0).form(Layout.array(2)), np.array([3.0, 4.0])
+    assert h.cut(u, u).offset == 0
+    monkeypatch.setattr(type(h), "spread", lambda self, shares: 1.001 * shares)
+    assert h.cut(u, u).offset == np.inf

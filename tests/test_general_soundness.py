@@ -7,7 +7,10 @@ import pytest
 
 import jaxgap as jg
 from benchmarks.gallery import where
+from jaxgap.conic.reader.atoms import weighted_bases
 from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.matrix import Matrix
+from jaxgap.numerics.rounding import Inexact
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgap.ConvergenceWarning")
 
@@ -164,3 +167,9 @@ def test_a_masked_constraint_on_a_perfect_fit():
     g = lambda x: jnp.where(np.array([True, False]), where(x >= 0), 0.0).sum()
     found = jg.solve(jg.Problem(jg.LeastSquares(np.array([1.0, -2.0])), g))
     assert found.converged and -1e-11 <= found.lower_bound <= 0
+
+
+def test_a_weight_of_unknown_error_has_a_root_of_unknown_error():
+    squares = Matrix.selection(np.arange(2)).holding(Inexact(np.array([4.0, 4.0]), np.array([0.0, np.nan])))
+    roots = weighted_bases(squares, Matrix.selection(np.arange(2)))
+    assert roots.value[0] == 2 and roots.error[0] < 1e-14 and not np.isfinite(roots.error[1])

@@ -1,7 +1,5 @@
 """`examine`: the objective at a point, and the best bound from the cuts that the searches suggest there."""
 
-import functools
-
 import jax.numpy as jnp
 
 from jaxgap.certificates.audited import against_written
@@ -11,14 +9,13 @@ from jaxgap.dual_search.admissible import candidates
 from jaxgap.dual_search.anchor import mixing_weight
 from jaxgap.dual_search.setup import Setup, quick_setup
 from jaxgap.model import Model
-from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import precisely
 from jaxgap.numerics.tree import Array
-from jaxgap.proof import objective
-from jaxgap.proof.cuts import Aim, cut_at, is_above
+from jaxgap.proof.cuts import Aim, cut_at
 from jaxgap.proof.fenchel import bound
-from jaxgap.proof.gap import Bound, Findings
+from jaxgap.proof.fenchel.findings import Mix, findings, image_of
+from jaxgap.proof.gap import Findings
 from jaxgap.status import Status
 
 
@@ -40,32 +37,27 @@ def examine(
 def by_cuts_of_f(model: Model, setup: Setup, x: Array, candidate: Array | None) -> Findings:
     """Each admissible cut is mixed with the anchor until g* is finite, and the best bound is kept."""
     (f, g), A, anchor = model.atoms(), model.A, setup.anchor
-    z, z_error = A.apply_with_error(x)
-    found = candidates(model, setup.block, z, candidate)
-    points = [bound.dual_point(g, A, each.admissible, x) for each in found]
-    bounds = [bound.by_mix(f, g, anchor, p, mixing_weight(model, anchor, p, x), x) for p in points]
-    best = functools.reduce(Bound.best, [*bounds, bound.by_anchor(anchor)])
+    image = image_of(A, x)
+    suggested = candidates(model, setup.block, image.z, candidate)
+    points = [bound.dual_point(g, A, each.admissible, x) for each in suggested]
+    mixes = [Mix(point, mixing_weight(model, anchor, point, x)) for point in points]
+    found = findings(f, g, A, image, anchor, mixes)
 
-    main, u = found[0], points[0].slopes
+    main = suggested[0]
     cut, cost = main.admissible
     deficient = setup.dependent & ~jnp.isfinite(cut.offset)
     # The anchor's bound is then true but idle, and is dropped so that the status names the cause. With no
     # fewer free columns than rows it is kept: w = 0 is then usually the dual optimum.
-    useless = deficient & (model.free().dimension < len(z))
-    best = best.unless(useless)
+    useless = deficient & (model.free().dimension < A.shape[0])
+    best = found.bound.unless(useless)
     best = best.unless(~setup.redundancy_holds)  # A direction was left out as flat, and is not.
     if model.radius is not None:
-        for each in (cut_at(f, Aim(z, candidate)), cut):
+        for each in (cut_at(f, Aim(image.z, candidate)), cut):
             best = best.best(bound.within_radius(g, A, each, model.radius, x))
 
-    loss = objective.with_undercut(f, objective.loss(f, z, z_error), cut.slope, z)
-    value = objective.total(loss, g, A, u, x)
-    of_slopes = rounding.finite(jnp.vdot(u.error, jnp.abs(x)) + jnp.vdot(cut.slope.error, jnp.abs(z)))
-    rounding_floor = of_slopes + cost + value.error
     obstacle = jnp.select(
         [deficient, main.receding, ~anchor.feasible],
         [jnp.int32(s) for s in (Status.RANK_DEFICIENT, Status.NO_MINIMISER, Status.NO_BOUND)],
-        jnp.int32(Status.CERTIFIED),
+        found.obstacle,
     )
-    contradicted = is_above(anchor.cut, z, loss) | is_above(cut, z, loss)
-    return Findings(value, best, rounding_floor, obstacle, contradicted)
+    return found._replace(bound=best, floor=found.floor + cost, obstacle=obstacle)

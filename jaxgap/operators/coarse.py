@@ -21,6 +21,7 @@ class Coarse(Dense):
     """`exact`, rounded."""
 
     whole = False
+    has_entries = False
 
     def __init__(self, exact: Dense):
         (self.array,) = to_device(copied(np.asarray(exact.rows), np.float32))

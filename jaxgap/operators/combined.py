@@ -57,7 +57,9 @@ class Repeated(Operator):
         return self.inner.walkable
 
     def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
-        in_task = lambda carry, i, entry: visit(carry, i * self.tasks + j % self.tasks, entry)
+        def in_task(carry: T, i: Array, entry: Array) -> T:
+            return visit(carry, i * self.tasks + j % self.tasks, entry)
+
         return self.inner.fold(j // self.tasks, in_task, carry)
 
     def transpose(self) -> "Repeated":
@@ -163,7 +165,9 @@ class Stacked(Operator):
         return self.top.walkable and self.bottom.walkable
 
     def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
-        below = lambda carry, i, entry: visit(carry, i + self.top.shape[0], entry)
+        def below(carry: T, i: Array, entry: Array) -> T:
+            return visit(carry, i + self.top.shape[0], entry)
+
         return self.bottom.fold(j, below, self.top.fold(j, visit, carry))
 
     def transpose(self) -> Beside:

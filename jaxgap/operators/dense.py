@@ -15,6 +15,7 @@ from jaxgap.numerics.tree import Array, T, constant, namespace, real
 from jaxgap.operators import tall
 from jaxgap.operators.base import Operator, Visit
 from jaxgap.operators.memory import BLOCK, aligned, in_parts, to_device
+from jaxgap.proof import products
 
 _CACHED = 2**16
 """So many entries stay in the cache."""
@@ -150,14 +151,11 @@ class Dense(Operator):
 
     def apply_with_error(self, x: Array) -> tuple[Array, Array]:
         z, chain = self._product(x, 1)
-        # ‖|A||x|‖₂ ≤ Σⱼ ‖Aⱼ‖·|xⱼ|, by the triangle inequality.
-        return z, growth(chain) * jnp.vdot(self.column_norms, jnp.abs(x)) * (1 + growth(len(x)))
+        return z, products.error_of_apply(self.column_norms, x, chain)
 
     def adjoint_with_error(self, w: Inexact) -> Inexact:
         u, chain = self._product(w.value, 0)
-        # |Aⱼ|ᵀ|v| ≤ ‖Aⱼ‖·‖v‖, by Cauchy-Schwarz.
-        error = self.column_norms * rounding.norm(w.error + rounding.relative(w.value, chain))
-        return Inexact(u, error + rounding.underflow(self.column_norms, w))
+        return Inexact(u, products.error_of_adjoint(self.column_norms, w, chain))
 
     def norms(self) -> Array:
         return self.column_norms
@@ -178,7 +176,9 @@ class Dense(Operator):
         return self.shape[1] == 1
 
     def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
-        one = lambda i, carry: visit(carry, i, at(self.rows.ravel(), i))
+        def one(i: Array, carry: T) -> T:
+            return visit(carry, i, at(self.rows.ravel(), i))
+
         return jax.lax.fori_loop(0, jnp.where(j < 0, 0, self.shape[0]), one, carry)
 
     def transpose(self) -> "Dense":
@@ -246,5 +246,7 @@ class Ones(Dense):
         return jnp.ones((len(index), self.shape[0]))
 
     def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
-        one = lambda i, carry: visit(carry, i, jnp.ones(()))
+        def one(i: Array, carry: T) -> T:
+            return visit(carry, i, jnp.ones(()))
+
         return jax.lax.fori_loop(0, jnp.where(j < 0, 0, self.shape[0]), one, carry)

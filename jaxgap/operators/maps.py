@@ -10,8 +10,10 @@ import scipy.sparse
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import minus
 from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, on_host
 from jaxgap.operators import Dense, Operator, Repeated, Sparse, as_matrix, as_operator, operator_of
+from jaxgap.proof import products
 
 
 class Differences(Operator):
@@ -66,8 +68,11 @@ class Product(Operator):
 
     def apply_with_error(self, x: Array) -> tuple[Array, Array]:
         middle, inherited = self.inner.apply_with_error(x)
+        if not self.outer.has_entries:  # Its norms may be estimates.
+            z, errors = measured(self.outer.apply, Inexact(middle, jnp.full_like(middle, inherited)))
+            return z, rounding.norm(errors)
         z, error = self.outer.apply_with_error(middle)
-        return z, error + inherited * rounding.norm(self.outer.norms())
+        return z, error + products.error_passed_on(self.outer.norms(), inherited)
 
     def adjoint_with_error(self, w: Inexact) -> Inexact:
         return self.inner.adjoint_with_error(self.outer.adjoint_with_error(w))
@@ -125,10 +130,15 @@ def _differences(size: int) -> scipy.sparse.csr_array:
 
 def grid_differences(shape: tuple[int, ...]) -> Operator:
     """The differences of neighbours along each axis of an array."""
-    eye = lambda lengths: scipy.sparse.eye_array(math.prod(lengths))
-    along = lambda a: scipy.sparse.kron(
-        scipy.sparse.kron(eye(shape[:a]), _differences(shape[a])), eye(shape[a + 1 :])
-    )
+
+    def eye(lengths: tuple[int, ...]) -> Any:
+        return scipy.sparse.eye_array(math.prod(lengths))
+
+    def along(a: int) -> Any:
+        return scipy.sparse.kron(
+            scipy.sparse.kron(eye(shape[:a]), _differences(shape[a])), eye(shape[a + 1 :])
+        )
+
     return as_map(scipy.sparse.vstack([along(axis) for axis, length in enumerate(shape) if length > 1]), "M")
 
 

@@ -91,5 +91,8 @@ class LinearMap(Operator):
 @compiled
 def _sketched_norms(operator: LinearMap) -> Array:
     """E(Aᵀg)ⱼ² = ‖Aⱼ‖² for a standard normal g."""
-    probe = lambda key: operator.adjoint(jax.random.normal(key, operator.shape[:1])) ** 2
+
+    def probe(key: Array) -> Array:
+        return operator.adjoint(jax.random.normal(key, operator.shape[:1])) ** 2
+
     return jnp.sqrt(jax.lax.map(probe, jax.random.split(jax.random.key(0), _SKETCHES)).mean(axis=0))

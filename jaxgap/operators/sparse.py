@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxgap.numerics import rounding
 from jaxgap.numerics.hints import has_native
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.scalar import at, fold_entries
@@ -15,6 +14,7 @@ from jaxgap.numerics.tree import Array, T, namespace, on_host, real
 from jaxgap.operators.base import Operator, Visit
 from jaxgap.operators.memory import BLOCK, aligned, copied, in_parts, to_device
 from jaxgap.operators.selection import swift_adjoint, swift_apply
+from jaxgap.proof import products
 
 _PIECE = 128
 
@@ -150,9 +150,7 @@ class Sparse(Operator):
 
     def apply_with_error(self, x: Array) -> tuple[Array, Array]:
         chain = jnp.minimum(self.longest_row, jnp.count_nonzero(x)) + 2
-        # ‖|A||x|‖₂ ≤ Σⱼ ‖Aⱼ‖·|xⱼ|, by the triangle inequality.
-        error = growth(chain) * jnp.vdot(self.column_norms, jnp.abs(x)) * (1 + growth(len(x)))
-        return swift_apply(self, x), error
+        return swift_apply(self, x), products.error_of_apply(self.column_norms, x, chain)
 
     def adjoint_with_error(self, w: Inexact) -> Inexact:
         lengths = jnp.diff(self.starts)
@@ -160,9 +158,7 @@ class Sparse(Operator):
             u, chain = swift_adjoint(self, w.value), lengths + 2
         else:
             u, chain = self._adjoint_in_pieces(w.value), jnp.minimum(lengths, _PIECE) + lengths // _PIECE + 4
-        # |Aⱼ|ᵀ|v| ≤ ‖Aⱼ‖·‖v‖, by Cauchy-Schwarz.
-        reach = rounding.norm(w.error) + growth(chain) * rounding.norm(w.value)
-        return Inexact(u, self.column_norms * reach + rounding.underflow(self.column_norms, w))
+        return Inexact(u, products.error_of_adjoint(self.column_norms, w, chain))
 
     def _adjoint_in_pieces(self, w: Array) -> Array:
         """Aᵀw with each column summed in short pieces, which keeps a long column's error small."""

@@ -1,0 +1,50 @@
+"""The objective at a point, and the best of the bounds that some dual points give."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxgap.numerics import rounding
+from jaxgap.numerics.tree import Array
+from jaxgap.proof import objective
+from jaxgap.proof.cuts import is_above
+from jaxgap.proof.fenchel import bound
+from jaxgap.proof.fenchel.bound import Anchor, DualPoint
+from jaxgap.proof.gap import Bound, Findings
+from jaxgap.proof.protocols import Atom, Map
+from jaxgap.status import Status
+
+
+class Image(NamedTuple):
+    """`z` is within `error` of Ax, in the Euclidean norm."""
+
+    x: Array
+    z: Array
+    error: Array
+
+
+class Mix(NamedTuple):
+    """A dual point, and any `weight` for it against the anchor."""
+
+    point: DualPoint
+    weight: Array
+
+
+def image_of(A: Map, x: Array) -> Image:
+    return Image(x, *A.apply_with_error(x))
+
+
+def findings(f: Atom, g: Atom, A: Map, image: Image, anchor: Anchor, mixes: Sequence[Mix]) -> Findings:
+    """The first of the `mixes` should be nearest to the optimum: its slopes price the rounding."""
+    x, z, z_error = image
+    bounds = [bound.by_mix(f, g, anchor, point, weight, x) for point, weight in mixes]
+    best = functools.reduce(Bound.best, [*bounds, bound.by_anchor(anchor)])
+
+    cut, u, _ = mixes[0].point
+    loss = objective.with_undercut(f, objective.loss(f, z, z_error), cut.slope, z)
+    value = objective.total(loss, g, A, u, x)
+    of_slopes = rounding.finite(jnp.vdot(u.error, jnp.abs(x)) + jnp.vdot(cut.slope.error, jnp.abs(z)))
+    contradicted = is_above(anchor.cut, z, loss) | is_above(cut, z, loss)
+    return Findings(value, best, of_slopes + value.error, jnp.int32(Status.CERTIFIED), contradicted)
