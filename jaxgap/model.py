@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap import calculus
 from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Certifiable
 from jaxgap.numerics.descent import Point
 from jaxgap.numerics.tree import Array, Fixed, Layout, Node
-from jaxgap.operators import Operator
+from jaxgap.operators import Identity, Operator, Stacked
 from jaxgap.proof.fenchel.forest import Levels
 from jaxgap.proof.protocols import Free
 from jaxgap.written import Written
@@ -110,3 +111,24 @@ class Model(Node):
         if not self.g.constrained:
             return x
         return jnp.where(jnp.isfinite(self.g.value(x)), x, self.g.prox(x, jnp.asarray(1e-4)))
+
+
+def assembled(loss: Form, penalty: Form, A: Operator, layout: Layout) -> Model:
+    """The model of loss(Ax) + penalty(x). The smooth terms of the penalty that have no prox join the loss."""
+    whole = with_free_tail(penalty, layout.size)
+    smooth, rest = calculus.split_smooth(whole)
+    if smooth is None:
+        return Model(loss, whole, A, layout)
+    return Model(_side_by_side(loss, smooth), rest, Stacked(A, Identity(layout.size)), layout)
+
+
+def with_free_tail(penalty: Form, size: int) -> Form:
+    """g on all the params. It ignores the intercept, which comes last."""
+    return penalty if penalty.size == size else calculus.selected(penalty, np.arange(penalty.size), size)
+
+
+def _side_by_side(first: Form, second: Form) -> Form:
+    """(a, b) ↦ first(a) + second(b)."""
+    index = np.arange(first.size + second.size)
+    parts = ((first, index[: first.size]), (second, index[first.size :]))
+    return calculus.summed([calculus.selected(form, part, len(index)) for form, part in parts])

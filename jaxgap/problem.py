@@ -20,13 +20,14 @@ from jaxgap.functions import absent, alignment
 from jaxgap.functions.base import Function, Resolved
 from jaxgap.functions.custom import as_function
 from jaxgap.functions.labels import empty_classes
-from jaxgap.model import Model
+from jaxgap.model import Model, assembled, with_free_tail
 from jaxgap.numerics import arguments, inputs, tables
 from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.tree import Array, Layout, Node, PyTree, is_eager, is_traced, namespace, on_host, real
 from jaxgap.operators import Identity, Negated, Operator, Stacked, as_matrix, stored_matrix
+from jaxgap.released_problems import arguments_of
 from jaxgap.results import Solution
-from jaxgap.terms import WrittenTerm, may_be_bare, written_terms
+from jaxgap.terms import WrittenTerm, terms_of
 from jaxgap.written import resolve
 
 _CHANGED = (
@@ -97,8 +98,12 @@ class Problem(Node):
         shape_only = Operator().replace(shape=A.shape) if is_matrix else A
         design = assembly.design(shape_only, like, expected, intercept)
         penalty_function = None if g is None else as_function(g, "g")
+        self._terms = (
+            terms_of(loss_function, design.output),
+            [] if penalty_function is None else terms_of(penalty_function, design.coef),
+        )
         try:
-            loss, penalty, written = resolve(loss_function, penalty_function, design.output, design.coef)
+            loss, penalty, written = resolve(*self._terms, design.output, design.coef)
         except ValueError:
             design = assembly.design(A, like, expected, intercept)
             if (forms := _unread_forms(loss_function, penalty_function, design, intercept)) is None:
@@ -161,16 +166,13 @@ class Problem(Node):
 
     def terms(self) -> tuple[list[WrittenTerm], list[WrittenTerm], Operator] | None:
         """The terms of f and of g as written, and A. A problem that was flattened or derived has none."""
-        if "_call" not in vars(self):
+        if "_terms" not in vars(self):
             return None
-        f, g = self._call[:2]
-        A, output = (Identity(self.coef.size), self.coef) if self.is_split else (self._operator, self.output)
-        penalty = [] if g is None else written_terms(as_function(g, "g"), self.coef)
-        return written_terms(as_function(f, "f"), output), penalty, A
+        return *self._terms, Identity(self.coef.size) if self.is_split else self._operator
 
     def require_unchanged(self) -> None:
         """Raises `ValueError` if a bare function would now be read as another."""
-        if any(map(may_be_bare, self._call[:2])) and not is_traced(self) and not self._is_current():
+        if not is_traced(self) and not self._is_current():
             raise ValueError(_CHANGED)
 
     def _is_current(self) -> bool:
@@ -225,26 +227,11 @@ class Problem(Node):
         if isinstance(state, tuple):
             vars(self).update(state[0])
             return
-        model, (f, g) = state["model"], state.get("_given", (None, None))
-        operator: Any = model.A.top if state["loss"] and isinstance(model.A, Stacked) else model.A
-        intercept = model.layout != state["coef"]
-        operator = operator.left if intercept else operator
-        if f is None:
-            f = Resolved(state["loss"] or model.f, state["output"])
-            g = Resolved(state["penalty"] or model.g, state["coef"])
         with jax.enable_x64(state["dtype"] == np.float64):
-            A = None if isinstance(operator, Identity) else stored_matrix(operator)
-            self._build(f, g, A, state["coef"].example(), intercept, model.radius)
+            self._build(*arguments_of(state))
 
     def _assemble(self, loss: Form, penalty: Form, operator: Operator, layout: Layout) -> None:
-        whole = _with_free_tail(penalty, layout.size)
-        smooth, rest = calculus.split_smooth(whole)
-        if smooth is None:
-            self.model = Model(loss, whole, operator, layout)
-        else:
-            self.model = Model(
-                _side_by_side(loss, smooth), rest, Stacked(operator, Identity(layout.size)), layout
-            )
+        self.model = assembled(loss, penalty, operator, layout)
         # Kept only where the model's differ, so that each number is one leaf wherever it can be.
         self.loss = None if loss is self.model.f else loss
         self.penalty = None if penalty is self.model.g else penalty
@@ -270,7 +257,7 @@ class Problem(Node):
         """All of g as a function of the flat params, intercept included."""
         if self.loss is None or self.penalty is None:
             return self.model.g
-        return _with_free_tail(self.penalty, self.model.layout.size)
+        return with_free_tail(self.penalty, self.model.layout.size)
 
     @property
     def intercept(self) -> bool:
@@ -398,18 +385,6 @@ def check_problem(problem: Any) -> Problem:
 _objective = repeatable(Model.objective)
 _written_objective = repeatable(ConicModel.value)
 _gradient = repeatable(lambda model, x: model.point(x).w)
-
-
-def _side_by_side(first: Form, second: Form) -> Form:
-    """(a, b) ↦ first(a) + second(b)."""
-    index = np.arange(first.size + second.size)
-    parts = ((first, index[: first.size]), (second, index[first.size :]))
-    return calculus.summed([calculus.selected(form, part, len(index)) for form, part in parts])
-
-
-def _with_free_tail(penalty: Form, size: int) -> Form:
-    """g on all the params. It ignores the intercept, which comes last."""
-    return penalty if penalty.size == size else calculus.selected(penalty, np.arange(penalty.size), size)
 
 
 def _radius(radius: Any) -> Array:

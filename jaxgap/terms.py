@@ -1,88 +1,106 @@
-"""A problem as the user wrote it: a sum of terms hᵢ(Kᵢx).
+"""A problem is a sum of terms hᵢ(Kᵢx − bᵢ). The f and the g of its `Model` are those terms, merged."""
 
-Its `Model` has the same sum in other terms. There they are merged and moved between f and g, so that each
-side has a quick prox or gradient.
-"""
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import math
-from typing import Any, NamedTuple
-
-import jax
 import jax.numpy as jnp
 
-from jaxgap import assembly
-from jaxgap.calculus.terms import Term, chained
+from jaxgap import calculus
+from jaxgap.calculus.terms import chained
+from jaxgap.forms.form import Form
 from jaxgap.functions.base import Composed, Function, Multiple, Shifted, Sum, acting_on, flat
-from jaxgap.functions.custom import Custom
-from jaxgap.functions.general import LinearConstraint
-from jaxgap.functions.penalties import L1, FusedLasso, TotalVariation
-from jaxgap.numerics.tree import Layout
-from jaxgap.operators import Operator, maps
+from jaxgap.numerics.tree import Array, Layout
+from jaxgap.operators import Operator
+
+
+class Scale(NamedTuple):
+    """h ↦ c·h."""
+
+    c: Array
+
+
+class Shift(NamedTuple):
+    """h ↦ h(· − b)."""
+
+    b: Array
+
+
+Step = Scale | Shift | Operator
+"""An operator M is the step h ↦ h(M·)."""
 
 
 class WrittenTerm(NamedTuple):
-    """A `Term` whose function has not been read yet. `image` is the layout of Mx, and of its dual vector."""
+    """A `function` of an argument laid out as `image`, inside some `steps`, of which the first is outermost.
+
+    The steps are kept apart, since multiplying them out would round the user's numbers.
+    """
 
     function: Function
-    map: Operator | None
     image: Layout
+    steps: tuple[Step, ...] = ()
 
-    def read(self) -> Term:
-        return Term(self.function.form(self.image), self.map)
+    def inside(self, *steps: Step) -> "WrittenTerm":
+        return self._replace(steps=(*steps, *self.steps))
 
-    def after(self, first: Operator | None) -> "WrittenTerm":
-        return self._replace(map=chained(self.map, first))
+    def multiplied_out(self) -> tuple[Function, Operator | None]:
+        """The h and the K of h(Kx), with the factors and the offset in h. None is the identity."""
+        h, K = self.function, None
+        for step in reversed(self.steps):
+            match step:
+                case Scale(c):
+                    h = c * h
+                case Shift(b):
+                    h = h.shift(b if K is None else K.apply(jnp.broadcast_to(b, K.shape[1])))
+                case Operator():
+                    K = chained(K, step)
+        return h, K
 
 
-def written_terms(h: Function, layout: Layout) -> list[WrittenTerm]:
-    """The summands of `h`, in order. A factor or a shift goes into each function, a matrix into each map."""
+def terms_of(h: Function, layout: Layout) -> list[WrittenTerm]:
+    """The summands of `h`, in the order written."""
     match h:
         case Sum():
-            return [term for summand in h.terms for term in written_terms(summand, layout)]
+            return [term for summand in h.terms for term in terms_of(summand, layout)]
         case Multiple():
-            return [term._replace(function=h.replace(h=term.function)) for term in written_terms(h.h, layout)]
+            return _terms_inside(Scale(h.c), h.h, layout)
         case Shifted():
-            return [_shifted(term, h, layout) for term in written_terms(h.h, layout)]
+            return _terms_inside(Shift(flat(h.b, layout, "b")), h.h, layout)
         case Composed():
-            return _through(h.h, *acting_on(h.M, layout))
-        case FusedLasso():
-            return _through(L1(h.lam), *acting_on(h.M, layout))
-        case TotalVariation() if layout.size > 1:
-            return _through(L1(h.lam), *_differences(layout.shape))
-        case LinearConstraint() if h.M is not None:
-            return _through(h.replace(M=None), *acting_on(h.M, layout))
-        case LinearConstraint() if h.function is not None:
-            design = assembly.design(h.function, layout.example(), None, intercept=False)
-            return _through(h.replace(function=None), design.operator, design.output)
-    return [WrittenTerm(h, None, layout)]
+            M, image = acting_on(h.M, layout)
+            return _terms_inside(M, h.h, image)
+    return [WrittenTerm(h, layout)]
 
 
-def may_be_bare(h: Any) -> bool:
-    """Whether `h` may call code of the user's, whose variables can have been assigned again."""
-
-    def holds_code(node: Any) -> bool:
-        return isinstance(node, Custom | LinearConstraint) if isinstance(node, Function) else callable(node)
-
-    return any(map(holds_code, jax.tree.leaves(h, holds_code)))
+def _terms_inside(step: Step, h: Function, image: Layout) -> list[WrittenTerm]:
+    return [term.inside(step) for term in terms_of(h, image)]
 
 
-def _through(h: Function, M: Operator, image: Layout) -> list[WrittenTerm]:
-    return [term.after(M) for term in written_terms(h, image)]
+class ReadTerm(NamedTuple):
+    """A `WrittenTerm` with the form of its function."""
+
+    form: Form
+    steps: tuple[Step, ...]
 
 
-def _shifted(term: WrittenTerm, h: Shifted, layout: Layout) -> WrittenTerm:
-    """function(M·(x − b)) = function(Mx − Mb)."""
-    b = flat(h.b, layout, "b")
-    offset = b if term.map is None else term.map.apply(jnp.broadcast_to(b, layout.size))
-    return term._replace(function=term.function.shift(offset))
+def merged(terms: Sequence[ReadTerm]) -> Form:
+    """The sum of the terms. Neighbours within one step are added first, where they may have a closed form."""
+    summands = []
+    for _, group in itertools.groupby(terms, lambda term: id(term.steps[0]) if term.steps else object()):
+        first, *others = group
+        if not first.steps:
+            summands.append(first.form)
+            continue
+        inner = merged([term._replace(steps=term.steps[1:]) for term in (first, *others)])
+        summands.append(_after(first.steps[0], inner))
+    return summands[0] if len(summands) == 1 else calculus.summed(summands)
 
 
-def _differences(shape: tuple[int, ...]) -> tuple[Operator, Layout]:
-    """The map of a total variation. On a grid its image has an array for each axis."""
-    size = math.prod(shape)
-    if max(shape) == size:
-        return maps.Differences(size), Layout.array(size - 1)
-    axes = [axis for axis, length in enumerate(shape) if length > 1]
-    example = Layout.array(*shape).example()
-    image = jax.eval_shape(lambda x: tuple(jnp.diff(x, axis=axis) for axis in axes), example)
-    return maps.grid_differences(shape), Layout.of(image)
+def _after(step: Step, h: Form) -> Form:
+    match step:
+        case Scale(c):
+            return calculus.scaled(c, h)
+        case Shift(b):
+            return calculus.shifted(h, b)
+        case Operator():
+            return calculus.composed(h, step)

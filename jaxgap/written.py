@@ -1,6 +1,7 @@
 """The user's own functions, kept beside their readings so that each certificate can compare the two."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,6 @@ import numpy as np
 from jaxgap.blackbox.tracing import trace_value
 from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Certifiable
-from jaxgap.functions.base import Composed, Function, Multiple, Resolved, Shifted, Sum, acting_on, flat
 from jaxgap.functions.custom import Custom
 from jaxgap.numerics import rounding
 from jaxgap.numerics.program import Program
@@ -19,6 +19,7 @@ from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Layout, Node, is_eager, real
 from jaxgap.operators import Operator
 from jaxgap.reader import with_margins
+from jaxgap.terms import ReadTerm, Scale, Step, WrittenTerm, merged
 
 _LARGE = 2**14
 
@@ -41,20 +42,19 @@ class Valuation(NamedTuple):
 
 
 class WrittenSummand(Node):
-    """factor·h(t), where t is the argument after some `steps`: operators, and vectors to subtract.
+    """A term whose function h is a form, or the user's program.
 
-    h is a form, or the user's program. One that `has_margins` returns those of its constraints too.
+    One that `has_margins` returns those of its constraints too.
     """
 
     static = ("has_margins",)
 
-    def __init__(self, h: Form | Program, *, has_margins: bool = False):
+    def __init__(self, h: Form | Program, steps: tuple[Step, ...], *, has_margins: bool = False):
         self.h, self.has_margins = h, has_margins
-        self.factor: Array = np.ones((), real())
-        self.steps: list[Operator | Array] = []
-
-    def after(self, step: Operator | Array) -> "WrittenSummand":
-        return self.replace(steps=[step, *self.steps])
+        self.steps = [step for step in steps if not isinstance(step, Scale)]
+        self.factor: Array = math.prod(
+            (s.c for s in steps if isinstance(s, Scale)), start=np.ones((), real())
+        )
 
     def times(self, factor: Array) -> "WrittenSummand":
         return self.replace(factor=factor * self.factor)
@@ -62,7 +62,7 @@ class WrittenSummand(Node):
     def _argument(self, x: Array, A: Operator | None, size: int) -> Array:
         t = (x if A is None else A.apply(x))[:size]
         for step in self.steps:
-            t = step.apply(t) if isinstance(step, Operator) else t - step
+            t = step.apply(t) if isinstance(step, Operator) else t - step.b
         return t
 
     def at(self, x: Array, A: Operator | None, size: int) -> Valuation:
@@ -121,46 +121,35 @@ class Written(Node):
 
 
 def resolve(
-    f: Function, g: Function | None, output: Layout, coef: Layout
+    f: list[WrittenTerm], g: list[WrittenTerm], output: Layout, coef: Layout
 ) -> tuple[Form, Form | None, Written | None]:
     """The forms of f and g, and what they were read from. `output` is `coef` itself where A is None."""
-    loss, loss_parts = _read(f, output)
-    penalty, penalty_parts = (None, []) if g is None else _read(g, coef)
+    loss, loss_parts = _read_all(f)
+    penalty, penalty_parts = _read_all(g) if g else (None, [])
     if all(isinstance(part.h, Form) for part in loss_parts + penalty_parts):
         return loss, penalty, None
-    reading = loss if output is coef and g is None else None
+    reading = loss if output is coef and not g else None
     return loss, penalty, Written(loss_parts, penalty_parts, (output.size, coef.size), reading)
 
 
-def _read(h: Function, layout: Layout) -> tuple[Form, list[WrittenSummand]]:
-    """The form of `h`, and its summands."""
-    if isinstance(h, Custom):
-        return _read_custom(h, layout)
-    if isinstance(h, Sum):
-        forms, groups = zip(*(_read(term, layout) for term in h.terms), strict=True)
-        whole = h.replace(terms=[Resolved(form, layout) for form in forms])
-        return whole.form(layout), [part for own in groups for part in own]
-    if isinstance(h, Multiple | Shifted):
-        form, parts = _read(h.h, layout)
-        form = h.replace(h=Resolved(form, layout)).form(layout)
-        if isinstance(h, Multiple):
-            return form, [part.times(h.c) for part in parts]
-        return form, [part.after(flat(h.b, layout, "b")) for part in parts]
-    if isinstance(h, Composed):
-        M, inner = acting_on(h.M, layout)
-        form, parts = _read(h.h, inner)
-        return h.replace(h=Resolved(form, inner)).form(layout), [part.after(M) for part in parts]
-    form = h.form(layout)
-    return form, [WrittenSummand(form)]
+def _read_all(terms: list[WrittenTerm]) -> tuple[Form, list[WrittenSummand]]:
+    forms, parts = zip(*map(_read, terms), strict=True)
+    return merged([ReadTerm(form, term.steps) for form, term in zip(forms, terms, strict=True)]), list(parts)
 
 
-def _read_custom(h: Custom, layout: Layout) -> tuple[Form, list[WrittenSummand]]:
-    program = trace_value(h.fn, h.name, layout)
-    form = h.form_of(program, layout)
-    if (relaxed := with_margins(program, layout.size)) is not None:
-        return form, [WrittenSummand(_on_device(relaxed), has_margins=True)]
+def _read(term: WrittenTerm) -> tuple[Form, WrittenSummand]:
+    """The form of the term's function, and what to compare it with."""
+    h, image, steps = term
+    if not isinstance(h, Custom):
+        form = h.form(image)
+        return form, WrittenSummand(form, steps)
+    program = trace_value(h.fn, h.name, image)
+    form = h.form_of(program, image)
+    if (relaxed := with_margins(program, image.size)) is not None:
+        return form, WrittenSummand(_on_device(relaxed), steps, has_margins=True)
     # A form that evaluates this very program has nothing to be compared with.
-    return form, [WrittenSummand(form if getattr(form, "program", None) is program else _on_device(program))]
+    is_own = getattr(form, "program", None) is program
+    return form, WrittenSummand(form if is_own else _on_device(program), steps)
 
 
 def _on_device(program: Program) -> Program:

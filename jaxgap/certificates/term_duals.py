@@ -4,23 +4,27 @@ A result has the dual point w of f, and so the slope −Aᵀw of g. Each is spli
 """
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap import general
+from jaxgap import assembly, general
 from jaxgap.calculus.composite import Composite
-from jaxgap.calculus.terms import Gather
+from jaxgap.calculus.terms import Gather, Term
 from jaxgap.certificates import precision
 from jaxgap.certificates.general import certifying, solved
 from jaxgap.conic.reader import Refusal
+from jaxgap.functions.base import Function, acting_on
 from jaxgap.functions.custom import Custom
+from jaxgap.functions.general import LinearConstraint
+from jaxgap.functions.penalties import L1, FusedLasso, TotalVariation
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import precisely
 from jaxgap.numerics.tree import Array, Layout, PyTree, constant, on_host
-from jaxgap.operators import Identity, Operator, Stacked
+from jaxgap.operators import Operator, Stacked, maps
 from jaxgap.problem import Problem
 from jaxgap.terms import WrittenTerm
 
@@ -35,12 +39,13 @@ class _Side(NamedTuple):
     @property
     def is_whole(self) -> bool:
         """Whether there is nothing to split."""
-        return len(self.terms) <= 1 and all(term.map is None for term in self.terms)
+        steps = [step for term in self.terms for step in term.steps]
+        return len(self.terms) <= 1 and not any(isinstance(step, Operator) for step in steps)
 
     def as_sum(self) -> Composite | None:
         """The terms, unmerged; None unless each has a prox."""
         try:
-            terms = [term.read() for term in self.terms]
+            terms = [_read(term) for term in self.terms]
         except ValueError:  # A term such as 1/x is convex only within the constraints of the others.
             return None
         return None if any(term.form.missing_prox() for term in terms) else Composite(terms, len(self.point))
@@ -66,7 +71,59 @@ def term_duals(problem: Problem, params: PyTree, dual: PyTree) -> tuple | None:
         # A whole objective that was given as f has the slope zero. `dual` is that of the loss inside it.
         w = np.zeros_like(x) if problem.is_split else constant(problem.output.ravel(dual))
         z, u = _products(constant(A), x, w)
-        return _split(problem, [_Side(loss, z, w), _Side(penalty, x[:size], u[:size])], A, x)
+        sides = [
+            _Side(list(map(_unwrapped, loss)), z, w),
+            _Side(list(map(_unwrapped, penalty)), x[:size], u[:size]),
+        ]
+        if not all(side.is_whole for side in sides) and any(
+            _may_be_bare(term.function) for term in loss + penalty
+        ):
+            problem.require_unchanged()
+        return _split(sides, A, x)
+
+
+def _read(term: WrittenTerm) -> Term:
+    h, K = term.multiplied_out()
+    return Term(h.form(term.image), K)
+
+
+def _unwrapped(term: WrittenTerm) -> WrittenTerm:
+    """The term with the matrix of a named function among its steps, so that it gets the dual of Mx."""
+    h, layout = term.function, term.image
+    inner: Function
+    match h:
+        case FusedLasso():
+            inner, (M, image) = L1(h.lam), acting_on(h.M, layout)
+        case TotalVariation() if layout.size > 1:
+            inner, (M, image) = L1(h.lam), _differences(layout.shape)
+        case LinearConstraint() if h.M is not None:
+            inner, (M, image) = h.replace(M=None), acting_on(h.M, layout)
+        case LinearConstraint() if h.function is not None:
+            design = assembly.design(h.function, layout.example(), None, intercept=False)
+            inner, M, image = h.replace(function=None), design.operator, design.output
+        case _:
+            return term
+    return WrittenTerm(inner, image, (*term.steps, M))
+
+
+def _differences(shape: tuple[int, ...]) -> tuple[Operator, Layout]:
+    """The map of a total variation. On a grid its image has an array for each axis."""
+    size = math.prod(shape)
+    if max(shape) == size:
+        return maps.Differences(size), Layout.array(size - 1)
+    axes = [axis for axis, length in enumerate(shape) if length > 1]
+    example = Layout.array(*shape).example()
+    image = jax.eval_shape(lambda x: tuple(jnp.diff(x, axis=axis) for axis in axes), example)
+    return maps.grid_differences(shape), Layout.of(image)
+
+
+def _may_be_bare(h: Function) -> bool:
+    """Whether `h` may call code of the user's, whose variables can have been assigned again."""
+
+    def holds_code(node: Any) -> bool:
+        return isinstance(node, Custom | LinearConstraint) if isinstance(node, Function) else callable(node)
+
+    return any(map(holds_code, jax.tree.leaves(h, holds_code)))
 
 
 @compiled
@@ -75,11 +132,9 @@ def _products(A: Operator, x: Array, w: Array) -> tuple[Array, Array]:
     return A.apply(x), -A.adjoint(w)
 
 
-def _split(problem: Problem, sides: list[_Side], A: Operator, x: Array) -> tuple:
+def _split(sides: list[_Side], A: Operator, x: Array) -> tuple:
     """By exact proxes; failing that by the cone program; and where that is too dear, by an inner solver."""
     sums = {i: side.as_sum() for i, side in enumerate(sides) if not side.is_whole}
-    if sums:
-        problem.require_unchanged()
     if not all(h is not None and h.exact_prox for h in sums.values()):
         if (duals := _by_cone_program(sides, A, x)) is not None:
             return duals
@@ -99,14 +154,15 @@ def _by_cone_program(sides: list[_Side], A: Operator, x: Array) -> tuple | None:
     """With the terms side by side as one loss F, the problem is min F(Kx), whose dual point holds each yᵢ."""
     loss, penalty = sides
     coefficients = Gather(np.arange(len(penalty.point)), len(x))
-    terms = [term.after(A) for term in loss.terms] + [term.after(coefficients) for term in penalty.terms]
-    K = functools.reduce(Stacked, [term.map or Identity(len(x)) for term in terms])
+    terms = [term.inside(A) for term in loss.terms] + [term.inside(coefficients) for term in penalty.terms]
+    functions, matrices = zip(*(term.multiplied_out() for term in terms), strict=True)
+    K = functools.reduce(Stacked, matrices)
     images = Layout.of(tuple(term.image.example() for term in terms))
     if not general.is_affordable(K):
         return None
 
     def side_by_side(parts: tuple) -> Array:
-        return sum(term.function(z) for term, z in zip(terms, parts, strict=True))
+        return sum(h(z) for h, z in zip(functions, parts, strict=True))
 
     try:
         conic = certifying(general.read(Custom(side_by_side), None, K, images, Layout.array(len(x))))
