@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Blockwise, Scalars
@@ -15,7 +14,7 @@ from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array
 from jaxgap.operators.columns import Columns
-from jaxgap.solvers.working_set.penalties import Grouped, shrinkage
+from jaxgap.solvers.working_set.penalties import Grouped
 
 _MARGIN = 1.1
 """How far above the curvature seen so far the next trial's lies."""
@@ -136,12 +135,10 @@ def update_block(
     model: Model, A: Columns, g: Grouped, x: Array, z: Array, k: Array, least: Array
 ) -> tuple[Array, Array]:
     """x and z = Ax after a proximal step on block k."""
-    size, width = at(g.sizes, k), g.sizes.max()
-    # The padding points past the end, where writes are dropped.
-    order = np.pad(np.argsort(g.labels, kind="stable"), (0, width)).astype(np.int32)
-    inside = np.arange(width) < size
-    members = jnp.where(inside, jax.lax.dynamic_slice_in_dim(order, at(g.starts, k), width), len(x))
-    rest = g.rest.restricted(x, members, size, width)[0]
+    width = int(g.sizes.max())
+    block, members = g.restricted(x, k[None], 1, width)
+    size = block.count
+    members = jnp.where(block.live, members, len(x))  # Past the end, writes are dropped.
 
     def block_partials(z: Array) -> tuple[Array, Array]:
         def visit(m: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -155,10 +152,9 @@ def update_block(
         return jax.lax.fori_loop(0, size, lambda m, z: A.add(z, at(members, m), at(move, m)), z)
 
     def prox(t: Array, step: Array) -> Array:
-        t = jnp.where(inside, rest.prox(t, step), 0)
-        return t * shrinkage(jnp.linalg.norm(t), step * at(g.weights, k))
+        return jnp.where(block.live, block.prox(t, step), 0)
 
-    old = jnp.where(inside, x[members], 0)
+    old = jnp.where(block.live, x[members], 0)
     new = _descend(old, *block_partials(z), prox, lambda move: block_partials(moved(move))[0])
     return x.at[members].add(new - old, mode="drop"), moved(new - old)
 

@@ -224,7 +224,7 @@ class Grouped(BlockPenalty):
     def prox(self, x: Array, step: Array) -> Array:
         x = self.rest.prox(x, step)
         weight, norm, _ = self._polar(x)
-        return x * shrinkage(norm, step * weight)
+        return x * _shrinkage(norm, step * weight)
 
     def face(self, x: Array, gradient: Array, step: Array) -> Face:
         """The Hessian of λ‖x‖ is λ/‖x‖·(I − uuᵀ), for u = x/‖x‖."""
@@ -250,7 +250,7 @@ class Grouped(BlockPenalty):
                 return _Proposal(put(block.entries, j, new), block.square + new * new, was_active)
 
             block = jax.lax.fori_loop(first, stop, propose, _Proposal(scratch, jnp.zeros(()), False))
-            factor = shrinkage(jnp.sqrt(block.square), rate * at(self.weights, k))
+            factor = _shrinkage(jnp.sqrt(block.square), rate * at(self.weights, k))
 
             def accept(j: Array, swept: Swept) -> Swept:
                 return _move(j, factor * at(block.entries, j), swept, tracker)
@@ -269,7 +269,7 @@ class _Proposal(NamedTuple):
     was_active: Array
 
 
-def shrinkage(norm: Array, threshold: Array) -> Array:
+def _shrinkage(norm: Array, threshold: Array) -> Array:
     return jnp.where(norm > threshold, 1 - threshold / norm, 0)
 
 
