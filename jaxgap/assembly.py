@@ -36,7 +36,9 @@ def as_tree(tree: PyTree) -> PyTree:
     def is_array(node: Any) -> bool:
         return isinstance(node, list) and all(map(np.isscalar, jax.tree.leaves(node, lambda n: n is None)))
 
-    convert = lambda leaf: np.asarray(leaf) if isinstance(leaf, list) else leaf
+    def convert(leaf: Any) -> Any:
+        return np.asarray(leaf) if isinstance(leaf, list) else leaf
+
     return jax.tree.map(convert, tree, is_leaf=is_array)
 
 
@@ -124,7 +126,9 @@ def _bends(program: Program, example: Any) -> bool:
 @jax.jit(static_argnums=1)
 def _is_linear_on_samples(program: Program, size: int) -> Array:
     """Whether A(x) equals its derivative at 0 applied to x, at scales from 0 to 1e12."""
-    derivative = lambda x: jax.jvp(program, (jnp.zeros(size),), (x,))[1]
+
+    def derivative(x: Array) -> Array:
+        return jax.jvp(program, (jnp.zeros(size),), (x,))[1]
 
     def agrees(scale: Array) -> Array:
         x = Inexact.exact(scale * jnp.sin(1.0 + jnp.arange(size) ** 2.0))

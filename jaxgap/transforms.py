@@ -124,7 +124,9 @@ def _track(
         )
         return TrackGapState(gap, lower_bound, gap, step, code, step)
 
-    skipped = lambda: state._replace(gap=jnp.full_like(state.gap, jnp.inf), steps_seen=step)
+    def skipped() -> TrackGapState:
+        return state._replace(gap=jnp.full_like(state.gap, jnp.inf), steps_seen=step)
+
     return jax.lax.cond(step % every == 0, certified, skipped)
 
 

@@ -57,7 +57,10 @@ class GradientOracle(Oracle, Proximable, Curvature, Dualisable):
 
     def _touching(self, u: Array, prox: descent.Prox, x: Array) -> Array:
         """Minimises h − ⟨u,·⟩, plus the function behind `prox`, from `x`."""
-        oracle = lambda p: (self.value(p) - jnp.vdot(u, p), self.gradient(p) - u)
+
+        def oracle(p: Array) -> tuple[Array, Array]:
+            return (self.value(p) - jnp.vdot(u, p), self.gradient(p) - u)
+
         start = jnp.where(jnp.isfinite(self.value(x)), x, 0)
         return descent.minimise(oracle, prox, start, lambda _: jnp.bool_(False), _INNER_STEPS).x
 
@@ -71,10 +74,14 @@ class GradientOracle(Oracle, Proximable, Curvature, Dualisable):
 
     def prox(self, x: Array, step: Array) -> Array:
         def solve(_: object, start: Array) -> Array:
-            pull = lambda p, rate: (step * p + rate * x) / (step + rate)
+            def pull(p: Array, rate: Array) -> Array:
+                return (step * p + rate * x) / (step + rate)
+
             return self._touching(jnp.zeros_like(x), pull, start)
 
-        stationarity = lambda p: self.gradient(p) + (p - x) / step
+        def stationarity(p: Array) -> Array:
+            return self.gradient(p) + (p - x) / step
+
         return jax.lax.custom_root(stationarity, x, solve, descent.solve_symmetric)
 
     def describe(self, x: str = "x") -> str:

@@ -161,7 +161,10 @@ def crosses_tangent(form: Certifiable, x: Array) -> Array:
 def refuted(form: ProxOracle, smoothness: Array | None) -> dict[str, Array]:
     """For each thing declared of `form`, whether points and subgradients at several scales contradict it."""
     size, tolerance = form.size, 64 * eps() * math.sqrt(form.size + 16)
-    norm = lambda v: jnp.linalg.norm(v, axis=-1)
+
+    def norm(v: Array) -> Array:
+        return jnp.linalg.norm(v, axis=-1)
+
     scales = np.repeat(_SCALES[1:-1], 2)[:, None].astype(real())
     inputs = scales * scatter(len(scales), size)
     steps = np.resize([1.0, 0.03, 30.0], len(scales)).astype(real())
@@ -201,9 +204,12 @@ def refuted(form: ProxOracle, smoothness: Array | None) -> dict[str, Array]:
         crossed = [lax.map(form.value, jnp.where(side, points, partners)) for side in (swap, ~swap)]
         change = jnp.abs(sum(crossed) - value[0] - value[2])
         verdicts["separable"] = jnp.any(change > 4 * (slack[0] + slack[2]), where=jnp.isfinite(change))
-    if form.conjugated is not None:
+    if (conjugated := form.conjugated) is not None:
         factors = jnp.array([1.0, 0.999, 0.5, 1.01, 2.0])[:, None, None]
-        measure = lambda u: measured(form.conjugated, Inexact(u, tolerance * jnp.abs(u)))
+
+        def measure(u: Array) -> Inexact:
+            return measured(conjugated, Inexact(u, tolerance * jnp.abs(u)))
+
         stated, blur = (
             a.reshape(len(factors), -1) for a in lax.map(measure, (factors * slopes).reshape(-1, size))
         )

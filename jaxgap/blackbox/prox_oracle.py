@@ -122,7 +122,10 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisabl
         if not self.separable or self.exact is None:
             return None
         base = self.prox(jnp.zeros(self.size), 1.0)
-        value = lambda t, j: self.value(base.at[j].set(t)) - self.value(base) * (1 - 1 / self.size)
+
+        def value(t: Array, j: Array) -> Array:
+            return self.value(base.at[j].set(t)) - self.value(base) * (1 - 1 / self.size)
+
         return Scalars(self._one_prox, jnp.vectorize(value), np.arange(self.size))
 
     # Single cuts.

@@ -21,6 +21,7 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import plus
 from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.tree import Array, constant
+from jaxgap.operators import Operator
 from jaxgap.proof.conjugates import sums
 from jaxgap.proof.conjugates.right_inverses import Prefixes, PseudoInverse, RightInverse
 from jaxgap.proof.objective import value_near
@@ -203,7 +204,9 @@ class Composite(Compound):
         return self.right_inverse.free()
 
     def _interior_slopes(self, scale: Array) -> list[Array]:
-        through = lambda h, M: jnp.full(h.size, jnp.mean(scale) / M.norms().max())
+        def through(h: Form, M: Operator) -> Array:
+            return jnp.full(h.size, jnp.mean(scale) / M.norms().max())
+
         return [DualDomain.of(h).interior_slope(scale if M is None else through(h, M)) for h, M in self.terms]
 
     def interior_slope(self, scale: Array) -> Array:

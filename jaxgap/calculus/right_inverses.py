@@ -13,6 +13,7 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from jaxgap.calculus.terms import Term
+from jaxgap.forms.form import Form
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import namespace, real
 from jaxgap.operators import Operator, maps
@@ -39,8 +40,11 @@ def right_inverse_for(terms: Sequence[Term], size: int) -> RightInverse:
     frees = [term.form.free() for term in terms]
     rows = {i: np.delete(np.arange(t.form.size), frees[i].coordinates) for i, t in enumerate(terms)}
     rows = {i: own for i, own in rows.items() if len(own)}
+
     # A square charges a residual at second order; a norm has room in every direction, and a cone does not.
-    room = lambda h: (h.closed_form, h.strongly_convex, h.coercive, not h.constrained)
+    def room(h: Form) -> tuple[bool, ...]:
+        return (h.closed_form, h.strongly_convex, h.coercive, not h.constrained)
+
     ranked = sorted(rows, key=lambda i: room(terms[i].form))
     plain = {i: rows[i] for i in ranked if terms[i].map is None and frees[i].basis is None}
     with suppress(Unproved):  # Until they are read, any other terms may touch every column.

@@ -212,7 +212,10 @@ def split_loss(form: Form) -> tuple[Form, Operator | None, Form]:
     ):
         square, rest = piecewise_rules.split_square(form)
         return square, None, rest
-    is_norm = lambda h: isinstance(h, Gauge) or (isinstance(h, PiecewiseQuadratic) and h.symmetric)
+
+    def is_norm(h: Form) -> bool:
+        return isinstance(h, Gauge) or (isinstance(h, PiecewiseQuadratic) and h.symmetric)
+
     for is_data in (
         lambda h, M: M is not None and h.smooth,
         lambda h, M: (

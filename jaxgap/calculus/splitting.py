@@ -127,7 +127,10 @@ def _squared_norm(term: Term, size: int) -> Array:
 
 def _kept_primal(terms: Sequence[Term]) -> int | None:
     """The term whose own prox comes last, so that its constraint and its zeros hold exactly."""
-    rank = lambda i: (terms[i].form.constrained, terms[i].form.separable, terms[i].form.exact_prox)
+
+    def rank(i: int) -> tuple[bool, ...]:
+        return (terms[i].form.constrained, terms[i].form.separable, terms[i].form.exact_prox)
+
     return max((i for i, term in enumerate(terms) if term.map is None), key=rank, default=None)
 
 
@@ -216,5 +219,8 @@ def _accelerated(update: Callable[[Array], Array], y: Array, tolerance: Array) -
 
 def _least_squares(linear: Callable[[Array], Array], b: Array) -> Array:
     """Solves a consistent system that is singular where the multipliers are not unique."""
-    transposed = lambda w: jax.vjp(linear, jnp.zeros_like(b))[1](w)[0]
+
+    def transposed(w: Array) -> Array:
+        return jax.vjp(linear, jnp.zeros_like(b))[1](w)[0]
+
     return descent.solve_symmetric(lambda y: transposed(linear(y)), transposed(b))

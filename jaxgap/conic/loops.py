@@ -11,7 +11,10 @@ from jaxgap.numerics.tree import Array, T, is_traced, select
 def repeat(more: Callable[[T], Array], body: Callable[[T], T], state: T, *, traced: bool) -> T:
     if traced:
         state = jax.tree.map(jnp.asarray, state)
-        like = lambda new, old: jnp.asarray(new, old.dtype)
+
+        def like(new: Array, old: Array) -> Array:
+            return jnp.asarray(new, old.dtype)
+
         return jax.lax.while_loop(more, lambda now: jax.tree.map(like, body(now), now), state)
     while more(state):
         state = body(state)

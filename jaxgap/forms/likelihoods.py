@@ -17,7 +17,10 @@ _NEWTON_STEPS = 7
 
 def _newton(update: Callable[[Array], Array], start: Array) -> Array:
     """A root from within about 1.7 of it. The last Newton step alone carries the root's derivatives."""
-    frozen = lambda _, t: jax.lax.stop_gradient(update(t))
+
+    def frozen(_: Array, t: Array) -> Array:
+        return jax.lax.stop_gradient(update(t))
+
     return update(jax.lax.fori_loop(0, _NEWTON_STEPS, frozen, jax.lax.stop_gradient(start)))
 
 

@@ -196,7 +196,10 @@ def as_function(value: Any, name: str) -> Function:
     numbers = jax.tree.leaves(value, lambda node: isinstance(node, Resolved))
     if real() == np.float64 and any(getattr(leaf, "dtype", None) == np.float32 for leaf in numbers):
         raise ValueError(f"{name} rounded its data to float32 before float64 was turned on. Build it again.")
-    is_custom = lambda node: isinstance(node, Custom)
+
+    def is_custom(node: Any) -> bool:
+        return isinstance(node, Custom)
+
     nodes, structure = jax.tree.flatten(value, is_custom)
     if not any(map(is_custom, nodes)):
         return value

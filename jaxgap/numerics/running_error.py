@@ -243,14 +243,19 @@ def _bilinear(step: _Step, a: Inexact, b: Inexact) -> list[Inexact]:
         return _reduce_sum(step._replace(params={"axes": (0,)}), product)
     size_a, size_b = jnp.abs(a.value), jnp.abs(b.value)
     chain = relative(size_b, (length + 1) * step.coarseness)
-    product_of = lambda left, right: step(left.astype(dtype), right.astype(dtype))[0]
+
+    def product_of(left: Array, right: Array) -> Array:
+        return step(left.astype(dtype), right.astype(dtype))[0]
+
     error = product_of(size_a, b.error + chain) + product_of(a.error, size_b + b.error)
     error = error * (1 + rounding.growth(length)) + length * float(jnp.finfo(dtype).tiny)
     return [Inexact(step(a.value, b.value)[0], error)]
 
 
 def _scatter_add(step: _Step, a: Inexact, index: Inexact, b: Inexact) -> list[Inexact]:
-    scatter = lambda old, new: step(old.astype(a.value.dtype), index.value, new.astype(a.value.dtype))[0]
+    def scatter(old: Array, new: Array) -> Array:
+        return step(old.astype(a.value.dtype), index.value, new.astype(a.value.dtype))[0]
+
     length = scatter(jnp.ones_like(a.value), jnp.ones_like(b.value))
     chain = relative(scatter(jnp.abs(a.value), jnp.abs(b.value)), length * step.coarseness)
     return [Inexact(scatter(a.value, b.value), scatter(a.error, b.error) + chain)]

@@ -122,7 +122,10 @@ def real() -> np.dtype:
 
 def constant(tree: T) -> T:
     """`tree` without its derivatives; concrete leaves stay as they are."""
-    stop = lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+    def stop(leaf: Any) -> Any:
+        return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
     return jax.tree.map(stop, tree) if not is_eager() and is_traced(tree) else tree
 
 

@@ -118,7 +118,10 @@ def _squared_norm(A: Columns) -> float:
     if side <= _LARGEST_GRAM:
         return float(np.linalg.eigvalsh(np.asarray(A.outer(jnp.ones(A.shape[1])), np.float64))[-1])
     product = repeatable(lambda A, w: A.apply(A.adjoint(w)))
-    matvec = lambda w: np.array(product(A, w.astype(real())), np.float64)
+
+    def matvec(w: np.ndarray) -> np.ndarray:
+        return np.array(product(A, w.astype(real())), np.float64)
+
     gram = scipy.sparse.linalg.LinearOperator((side, side), matvec, dtype=np.float64)
     start = np.random.default_rng(0).standard_normal(side)
     return float(scipy.sparse.linalg.eigsh(gram, 1, v0=start, tol=1e-6)[0][0]) * (1 + 1e-5)

@@ -35,7 +35,10 @@ class Summand(NamedTuple):
 
 def piecewise_of(size: int, **parts: Number) -> PiecewiseQuadratic:
     """A `PiecewiseQuadratic` that knows how far its parts may be from the user's numbers."""
-    is_place = lambda name: name in ("kink", "lower", "upper")
+
+    def is_place(name: str) -> bool:
+        return name in ("kink", "lower", "upper")
+
     error = {
         name: part.error() for name, part in parts.items() if not part.within(1 if is_place(name) else SHARP)
     }

@@ -9,7 +9,7 @@ import numpy as np
 from jaxgap.forms.form import Form
 from jaxgap.forms.norms import DualBall, PNorm, conjugate_exponent
 from jaxgap.forms.piecewise import PiecewiseQuadratic
-from jaxgap.numerics.tree import T
+from jaxgap.numerics.tree import Array, T
 from jaxgap.reader import linear, norms
 from jaxgap.reader.affine import placed
 from jaxgap.reader.graph import Value
@@ -104,7 +104,10 @@ def _interval(root: Value, piece: Piece) -> Conditions:
     falls, rises = left.value < 0, right.value > 0
     if not np.all(falls & rises | (left.value == right.value) & (falls | rises)):
         return None
-    end = lambda slope, has: piece.kink - piece.height / choose(has, slope, ONE)
+
+    def end(slope: Number, has: Array) -> Number:
+        return piece.kink - piece.height / choose(has, slope, ONE)
+
     lower, upper = choose(falls, end(left, falls), -INFINITY), choose(rises, end(right, rises), INFINITY)
     return [Interval(root, lower, upper)] if lower.is_sharp and upper.is_sharp else None
 

@@ -204,7 +204,10 @@ def _identity(value: Value) -> Hashable:
 
 def _slope(operation: Operation, i: int, *args: Array) -> Array:
     """The derivative of an entrywise function in its operand `i`."""
-    along = lambda operand: operation(*args[:i], operand, *args[i + 1 :])[0]
+
+    def along(operand: Array) -> Array:
+        return operation(*args[:i], operand, *args[i + 1 :])[0]
+
     return jax.jvp(along, [args[i]], [jnp.ones_like(args[i])])[1]
 
 

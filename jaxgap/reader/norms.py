@@ -48,7 +48,10 @@ def _base(value: Value, p: float) -> tuple[Number, Number] | None:
 
 def sum_of_powers(value: Value, share: Share, p: float) -> tuple[list[Entries], np.ndarray] | None:
     """Affine entries, and the row of each, such that each row of the share is the sum of their |·|ᵖ."""
-    rule = lambda v, part: None if v.degree == 1 else linear.backwards(v, part)
+
+    def rule(v: Value, part: Share) -> Any:
+        return None if v.degree == 1 else linear.backwards(v, part)
+
     shares = linear.expand(value, share, rule)
     entries, labels = [], []
     for term, part in shares.items():
@@ -164,7 +167,10 @@ def _group_lasso(terms: list[Norms]) -> Form:
 
 def forms_of(terms: list[Norms]) -> list[Form] | None:
     """The forms of some norms. Euclidean norms of entries that no matrix mixes become one group lasso."""
-    is_plain = lambda norms: norms.p == 2 and not any(image_of(part.root).products for part in norms.entries)
+
+    def is_plain(norms: Norms) -> bool:
+        return norms.p == 2 and not any(image_of(part.root).products for part in norms.entries)
+
     plain = list(filter(is_plain, terms))
     forms = [_group_lasso(plain)] if plain else []
     for norms in terms:

@@ -1,4 +1,8 @@
-"""Constants folded in float64 NumPy, with a count of the roundings between them and the user's numbers."""
+"""Constants folded in float64 NumPy, with a count of the roundings between them and the user's numbers.
+
+An `Inexact` would not do. The error of a traced number is traced too, whereas its count is known, and decides
+whether the number may stand in a closed form. `Number.error` turns a count into an error.
+"""
 
 import dataclasses
 import math
@@ -74,7 +78,9 @@ class Number:
         return xp.asarray(xp.where(xp.isnan(error), np.inf, error), real())
 
     def take(self, index: Array) -> "Number":
-        pick = lambda part: part[index] if np.ndim(part) else part
+        def pick(part: Array) -> Array:
+            return part[index] if np.ndim(part) else part
+
         return (
             self if np.ndim(self.value) == 0 else Number(*map(pick, (self.value, self.roundings, self.maybe)))
         )
@@ -127,14 +133,16 @@ class Number:
         if np.ndim(self.value) == 0:
             uniform = counts.min() == counts.max()
             return self * _exact(counts[0] if uniform else counts)
-        if self.traced:
-            total = lambda part: jax.ops.segment_sum(part, targets, size)
-        elif size == 1 and np.isfinite(self.value).all():
+        if size == 1 and not self.traced and np.isfinite(self.value).all():
             return _after_cancelling(
                 math.fsum(self.value.tolist()), np.sum(abs(self.value) * self.roundings), True
             )
-        else:
-            total = lambda part: np.bincount(targets, part, size)  # type: ignore[assignment,return-value]
+
+        def total(part: Array) -> Array:
+            return (
+                jax.ops.segment_sum(part, targets, size) if self.traced else np.bincount(targets, part, size)
+            )
+
         maybe = np.bincount(targets, np.broadcast_to(self.live, targets.shape), size) > 0
         if counts.max() == 1 and np.ndim(self.roundings) == 0:
             return Number(total(self.value), self.roundings, maybe)

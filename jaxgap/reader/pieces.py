@@ -72,7 +72,9 @@ def _each(change: Callable[..., Number], *pairs: Pair) -> Pair:
 
 
 def _aligned(p: Piece, q: Piece) -> tuple[Piece, Piece] | None:
-    rank = lambda piece: (not piece.is_polynomial, not piece.is_straight, piece.slopes[0] is not ZERO)
+    def rank(piece: Piece) -> tuple[bool, ...]:
+        return (not piece.is_polynomial, not piece.is_straight, piece.slopes[0] is not ZERO)
+
     kink = max(p, q, key=rank).kink
     a, b = p.around(kink), q.around(kink)
     return None if a is None or b is None else (a, b)
@@ -242,8 +244,11 @@ def piece_of(value: Value) -> Piece | None:
     if (rule := _RULES.get(value.name)) is not None:
         parts = list(map(piece_of, value.inputs))
         return None if None in parts else rule(*parts)
-    if value.name == "div" and not value.inputs[1].degree:
-        rule = lambda p: p.map(lambda number: number / fold(value.inputs[1]))
-    elif (rule := _POWERS.get(exponent(value))) is None:
+    is_quotient = value.name == "div" and not value.inputs[1].degree
+    if not is_quotient and exponent(value) not in _POWERS:
         return None
-    return None if (first := piece_of(value.inputs[0])) is None else rule(first)
+    if (first := piece_of(value.inputs[0])) is None:
+        return None
+    if is_quotient:
+        return first.map(lambda number: number / fold(value.inputs[1]))
+    return _POWERS[exponent(value)](first)

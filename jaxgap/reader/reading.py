@@ -20,6 +20,7 @@ from jaxgap.numerics.tree import Array, is_traced, real
 from jaxgap.reader import closed, formulas, linear, norms
 from jaxgap.reader.affine import Entries, image_of, on_coordinates, placed
 from jaxgap.reader.closed import piecewise_of, summed
+from jaxgap.reader.conditions import Interval
 from jaxgap.reader.convexity import Convexity, Formulas
 from jaxgap.reader.graph import Graph, Value, ancestors, everything
 from jaxgap.reader.numbers import ZERO, Number
@@ -123,7 +124,10 @@ class Reading:
     def _simplex(self) -> list[Form]:
         """Takes x ≥ 0 and Σx = 1 out of the groups, if both are there."""
         groups, size = self.parts.groups, self.x.size
-        is_floor = lambda c, places: len(places) == size and c.lower.equals(0) and c.upper.equals(np.inf)
+
+        def is_floor(c: Interval, places: np.ndarray) -> bool:
+            return len(places) == size and c.lower.equals(0) and c.upper.equals(np.inf)
+
         floors = [pair for pair in groups[self.x].intervals if is_floor(*pair)] if self.x in groups else []
         for base, group in groups.items():
             image, bounds = image_of(base), [interval for interval, _ in group.intervals]
@@ -233,9 +237,10 @@ class Reading:
 
     def _loss_and_penalty(self, group: Group) -> list[Form] | None:
         """Smooth terms and, apart from them, closed ones that are not linear: if both are convex."""
-        is_closed = lambda term: (
-            term.value.degree > 1 and closed.as_piecewise([term], self.x.size) is not None
-        )
+
+        def is_closed(term: closed.Summand) -> bool:
+            return term.value.degree > 1 and closed.as_piecewise([term], self.x.size) is not None
+
         penalty = list(filter(is_closed, group.terms))
         rest = Group(self.x, [term for term in group.terms if all(term is not other for other in penalty)])
         if not penalty or rest.is_linear:
@@ -312,6 +317,9 @@ def _few(terms: Terms, hints: list[Array], size: int) -> tuple[Terms, list[Array
     vectors = [leaf for leaf in jax.tree.leaves(terms.parameters) if np.ndim(leaf) and not is_traced(leaf)]
     extremes = [find(leaf) for leaf in vectors for find in (np.argmin, np.argmax)]
     index = np.concatenate([extremes, np.linspace(0, size - 1, _SURVEYED)]).astype(int)
-    pick = lambda leaf: leaf[index] if np.ndim(leaf) else leaf
+
+    def pick(leaf: Array) -> Array:
+        return leaf[index] if np.ndim(leaf) else leaf
+
     parameters, errors, hints = jax.tree.map(pick, (terms.parameters, terms.errors, hints))
     return terms.replace(parameters=parameters, errors=errors), hints

@@ -49,7 +49,10 @@ def without_clipping(value: Value) -> Value:
 
 def first_kink(values: list[Value]) -> str | None:
     """The last operation behind `values` that is not known to be differentiable."""
-    is_fixed = lambda value: value.name in ("stop_gradient", "frozen") or not value.degree
+
+    def is_fixed(value: Value) -> bool:
+        return value.name in ("stop_gradient", "frozen") or not value.degree
+
     for value in reversed(ancestors(values, is_fixed)):
         if (
             is_fixed(value)

@@ -68,7 +68,10 @@ class FromOptax(Solver):
         import optax  # Slow to import, and only its users need it.
 
         layout, point = model.layout, model.point(state.x)
-        is_proximal = lambda node: isinstance(node, ProximalStepState)
+
+        def is_proximal(node: Any) -> bool:
+            return isinstance(node, ProximalStepState)
+
         proximal = next(filter(is_proximal, jax.tree.leaves(state.inner, is_proximal)), None)
         if proximal is None:
             slope = model.A.adjoint(point.w) + model.g.gradient(state.x)
@@ -103,7 +106,10 @@ class FromJaxopt(Solver):
                 f"solver must be an iterative jaxopt solver such as jaxopt.LBFGS, not {solver!r}."
             )
         leaves, structure = jax.tree.flatten((args, kwargs))
-        is_number = lambda leaf: hasattr(leaf, "dtype") or isinstance(leaf, float)
+
+        def is_number(leaf: Any) -> bool:
+            return hasattr(leaf, "dtype") or isinstance(leaf, float)
+
         self.solver = solver
         self.places = (structure, tuple(None if is_number(leaf) else leaf for leaf in leaves))
         self.numbers = [leaf for leaf in leaves if is_number(leaf)]

@@ -92,7 +92,10 @@ def curvatures(f: Form, z: Array, tasks: int) -> Array:
     if f.separable:
         diagonal = product(jnp.ones_like(z)).reshape(-1, tasks)
     else:
-        along = lambda unit: product(jnp.tile(unit, len(z) // tasks)).reshape(-1, tasks) @ unit
+
+        def along(unit: Array) -> Array:
+            return product(jnp.tile(unit, len(z) // tasks)).reshape(-1, tasks) @ unit
+
         diagonal = jax.lax.map(along, jnp.eye(tasks)).T
     return jnp.maximum(finite(diagonal), 0)
 

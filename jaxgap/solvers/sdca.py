@@ -131,7 +131,9 @@ class SDCA(Solver):
             new = prox(old, z, at(self.lengths, i), at(parameters, i))
             return commit(self.rows, w, v, i, new, old - new)
 
-        updates = lambda: jax.lax.fori_loop(jnp.int32(0), count, visit, (state.w, v))
+        def updates() -> tuple[Array, Array]:
+            return jax.lax.fori_loop(jnp.int32(0), count, visit, (state.w, v))
+
         is_unrolled = isinstance(self.rows, Compressed) and self.rows.unroll > 1
         w, v = native(updates) if is_unrolled else updates()
         # The running v gathers rounding errors, and for a general g it only bounds g*.

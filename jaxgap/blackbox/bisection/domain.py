@@ -119,6 +119,9 @@ def _has_kink(around: Sample) -> Array:
     slope, error = around.slope
     narrow, wide = slope[2] - slope[1], slope[3] - slope[0]
     jumps = (narrow > 16 * (error[1] + error[2])) & (narrow > wide / 2)
-    steady = lambda near, far: around.inside[near] & (jnp.abs(slope[near]) <= 1.1 * jnp.abs(slope[far]))
+
+    def steady(near: int, far: int) -> Array:
+        return around.inside[near] & (jnp.abs(slope[near]) <= 1.1 * jnp.abs(slope[far]))
+
     closed = (around.outside[1] & steady(2, 3)) | (around.outside[2] & steady(1, 0))
     return ((jumps & around.inside[1] & around.inside[2]) | closed).any(axis=0)

@@ -65,7 +65,10 @@ def _root(terms: Terms, x: Array, step: Array, inside: Array) -> tuple[Array, Ar
     zero = jnp.zeros(
         jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((terms.parameters, x, step, inside))))
     )
-    more = lambda state: is_open(state).any() & (state.turn < _NEWTON_TURNS + 8 * real().itemsize + 2)
+
+    def more(state: _Bracket) -> Array:
+        return is_open(state).any() & (state.turn < _NEWTON_TURNS + 8 * real().itemsize + 2)
+
     end = lax.while_loop(more, turn, _Bracket(zero - largest, zero + largest, zero, zero > 0, jnp.int32(0)))
     edge = jnp.where(jnp.isfinite(terms.value(end.high)), end.high, end.low)
     return jnp.where(jnp.isnan(x), x, jnp.where(end.settled, end.t, edge)), end.settled
@@ -95,7 +98,9 @@ def _prox_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     args = [jnp.asarray(a) for a in (p, x, step, *jax.tree.leaves(terms.parameters))]
 
     def partial(i: int) -> Array:
-        along = lambda a: condition(*args[:i], a, *args[i + 1 :])
+        def along(a: Array) -> Array:
+            return condition(*args[:i], a, *args[i + 1 :])
+
         return jax.jvp(along, (args[i],), (jnp.ones_like(args[i]),))[1]
 
     changes = enumerate([tangents[1], tangents[2], *jax.tree.leaves(tangents[0].parameters)], start=1)

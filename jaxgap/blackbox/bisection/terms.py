@@ -57,7 +57,10 @@ class Terms(Node):
     @classmethod
     def box(cls, lower: Array, upper: Array) -> "Terms":
         """The constraint lower ≤ t ≤ upper."""
-        formula = lambda t, lower, upper: jnp.where((t < lower) | (t > upper), jnp.inf, jnp.zeros_like(t))
+
+        def formula(t: Array, lower: Array, upper: Array) -> Array:
+            return jnp.where((t < lower) | (t > upper), jnp.inf, jnp.zeros_like(t))
+
         return cls.of(formula, [lower, upper], [np.zeros((), real())] * 2)
 
     @classmethod
@@ -101,7 +104,10 @@ class Terms(Node):
 
     def sample(self, t: Array, side: Array) -> Sample:
         """`limit` with its rounding errors. A closed convex function is continuous on its domain."""
-        limit = lambda t, side, *p: self.with_parameters(list(p)).limit(t, side)[:3]
+
+        def limit(t: Array, side: Array, *p: Array) -> tuple[Array, ...]:
+            return self.with_parameters(list(p)).limit(t, side)[:3]
+
         value, slope, overflow = measured(limit, Inexact.exact(t), Inexact.exact(side), *self._inexact())
         inside = jnp.isfinite(value.value + value.error + slope.value + slope.error)
         outside = ~(value.value < jnp.inf) & ~overflow.value
