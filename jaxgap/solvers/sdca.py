@@ -26,6 +26,8 @@ from jaxgap.solvers.primal_recovery import PrimalRecovery, has_primal_recovery
 
 _REFRESH = 8
 _MOST_VISITS = 200
+_OVERRELAXATION = 1.5
+"""Any factor below 2 descends. It pays where the dual has flat directions: a kinked f on dependent rows."""
 _SHARE = 0.1
 """Of a free coordinate in the dual's curvature: more enforces Σw = 0 faster, and shortens every step."""
 
@@ -53,7 +55,8 @@ class SDCA(Solver):
     Args:
         seed: of the random order.
         shrinking: whether an epoch leaves out the samples held at a bound of dom f*, and gives their
-            updates to the samples that move most. Each epoch chooses afresh among all samples.
+            updates to the samples that move most. Each epoch chooses afresh among all samples. With a
+            non-smooth f and more rows than columns, the updates are then over-relaxed too.
 
     Example:
         >>> import jaxgap as jg
@@ -83,7 +86,9 @@ class SDCA(Solver):
         rows = pack(model.A, transposed=True)
         if isinstance(rows, Compressed) and f.as_piecewise() is not None:
             rows = rows.replace(unroll=unroll())
-        recovery, lengths = _geometry(model, rows)
+        has_flat_dual = not f.smooth and model.A.shape[0] > model.A.shape[1]
+        factor = _OVERRELAXATION if self.shrinking and has_flat_dual else 1.0
+        recovery, lengths = _geometry(model, rows, factor)
         interval = int(np.clip(2e8 // model.A.stored, 10, 200)) if f.closed_form else self.interval
         return self.replace(rows=rows, recovery=recovery, lengths=lengths, interval=interval)
 
@@ -155,11 +160,12 @@ class SDCA(Solver):
 
 
 @repeatable
-def _geometry(model: Model, rows: Columns) -> tuple[PrimalRecovery, Array]:
-    """The primal recovery, and each sample's step length σ. An empty row gets a long one."""
+def _geometry(model: Model, rows: Columns, factor: Array) -> tuple[PrimalRecovery, Array]:
+    """The primal recovery, and each sample's step length σ times `factor`. An empty row gets a long one."""
     recovery = PrimalRecovery(model, _SHARE)
     curvatures = rows.squares(recovery.gain)
-    return recovery, bounded(1 / jnp.where(curvatures > 0, curvatures, 1e-3 * curvatures.mean() + 1e-12))
+    curvatures = jnp.where(curvatures > 0, curvatures, 1e-3 * curvatures.mean() + 1e-12)
+    return recovery, bounded(factor / curvatures)
 
 
 def _dual_prox(f: Form) -> tuple[Callable[..., Array], PyTree]:
