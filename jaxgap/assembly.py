@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics import jaxpr, rounding
+from jaxgap.numerics import inputs, jaxpr, rounding
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
@@ -157,3 +157,10 @@ def hint(like: PyTree, coef: Layout, size: int) -> Array | None:
         len(flat) in (coef.size, size) and flat.dtype.kind in "fi" and flat.any() and np.isfinite(flat).all()
     )
     return np.pad(flat, (0, size - len(flat))).astype(real()) if is_usable else None
+
+
+def checked_radius(radius: Any) -> Array:
+    radius = inputs.non_negative(radius, "radius", infinite=True)
+    if radius.ndim:
+        raise ValueError(f"radius must be a single number, but its shape is {radius.shape}.")
+    return radius

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.certificates import general, precision
-from jaxgap.certificates.bound import examine
-from jaxgap.dual_search.setup import set_up
+from jaxgap.certificates.bound import Certifier, examine
 from jaxgap.numerics import inputs
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
@@ -20,7 +19,7 @@ from jaxgap.proof.objective import with_violations
 from jaxgap.results import Bracket
 from jaxgap.solvers import loop, start
 from jaxgap.solvers.base import Solver
-from jaxgap.solvers.routes import conic_route
+from jaxgap.solvers.routes import certifier_for, conic_route
 from jaxgap.solvers.tolerance import Tolerance
 from jaxgap.status import Status
 
@@ -57,10 +56,10 @@ def audit(problem: Problem, params: PyTree, *, within: float = 1.1, solver: Solv
             return _narrowed(bracket, within)
     model, point = constant(problem.model), constant(problem.ravel(params))
     if (conic := conic_route(problem, solver)) is None:
-        findings, end = _by_a_run(problem, params, solver, within)
+        certifier, findings, end = _by_a_run(problem, params, solver, within)
     else:
-        setup = general.solved(conic)
-        outcome, findings = setup.outcome, examine(model, setup, point)
+        certifier = general.solved(conic)
+        outcome, findings = certifier.outcome, examine(model, certifier, point)
         # A point that is feasible only to a tolerance may be below the minimum, by what it was charged.
         reached = with_violations(outcome.objective, outcome.charge)
         end = _End(reached, findings.bound, outcome.code)
@@ -73,19 +72,21 @@ def audit(problem: Problem, params: PyTree, *, within: float = 1.1, solver: Solv
         at_least=at_least,
         dual=dual,
         code=code,
-        assumptions=problem.assumptions() if conic is None else outcome.assumptions(conic),
+        assumptions=(certifier if isinstance(certifier, general.ByCones) else problem).assumptions(),
     )
 
 
 def _by_a_run(
     problem: Problem, params: PyTree, solver: Solver | None, within: Array
-) -> tuple[Findings, _End]:
-    model, (x, w, _) = constant(problem.model), start.starting_point(problem, params)
-    setup, solver = set_up(model, x), start.choose(model, solver).prepare(model, x)
-    findings = examine(model, setup, constant(problem.ravel(params)))
+) -> tuple[Certifier, Findings, _End]:
+    model, first = constant(problem.model), start.starting_point(problem, params)
+    method = start.choose(model, solver).prepare(model, first.x)
+    certifier = certifier_for(problem, method, first.x, is_named=solver is not None)
+    findings = examine(model, certifier, constant(problem.ravel(params)))
     tolerance = Tolerance.of(model, 0, 0)._replace(share=(within - 1) / 2, reference=findings.objective.value)
-    end = loop.run(model, setup, solver, x, w, tolerance, start.count(solver.max_steps, "max_steps")).standing
-    return findings, _End(end.objective, end.bound, end.verdict.code)
+    budget = start.count(method.max_steps, "max_steps")
+    end = loop.run(model, certifier, method, first.x, first.w, tolerance, budget).standing
+    return certifier, findings, _End(end.objective, end.bound, end.verdict.code)
 
 
 def _narrowed(bracket: Bracket, within: Array) -> Bracket:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap.assembly import Design, with_intercept
 from jaxgap.blackbox.gradient_oracle import GradientOracle
 from jaxgap.blackbox.own_prox import OwnProx
 from jaxgap.blackbox.prox_oracle import ProxOracle
@@ -91,18 +92,25 @@ def has_proxes(model: Model) -> bool:
     return has_bounds and g.missing_prox() is None and (f.smooth or f.missing_prox() is None)
 
 
+def is_final(refusal: reader.Refusal, model: Model) -> bool:
+    """Whether no other method can take a model that has no cone program."""
+    return refusal.has_constraints or model.g.missing_prox() is not None or model.f.missing_prox() is not None
+
+
 def is_affordable(A: Operator) -> bool:
     """Whether the entries of A may be gathered and copied."""
     return not A.sharded and A.stored <= _MOST_ENTRIES
 
 
-def unread_forms(
-    f: Function, g: Function | None, A: Operator, output: Layout, coef: Layout
+def oracle_forms(
+    f: Function, g: Function | None, design: Design, intercept: bool
 ) -> tuple[Form, Form] | None:
     """Forms that only evaluate f and g, for a problem whose constraints its parts can't be read without.
 
     Its bare constraints may contradict each other, or confine a term such as 1/x to where that is convex.
     """
+    A = with_intercept(design)[0] if intercept else design.operator
+    output, coef = design.output, design.coef
     if not any(isinstance(h, Custom) for h in (f, g)) or not is_affordable(A):
         return None
     try:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxgap.certificates import precision
 from jaxgap.dual_search.admissible import candidates
 from jaxgap.dual_search.free import free_columns
-from jaxgap.dual_search.setup import set_up
 from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Certifiable, DualDomain
 from jaxgap.model import Model
@@ -28,10 +27,11 @@ from jaxgap.solvers.causes import advice
 from jaxgap.solvers.conclusion import to_tolerance
 from jaxgap.solvers.interior_point import solve_conic
 from jaxgap.solvers.progress import new_bar
-from jaxgap.solvers.routes import conic_route
+from jaxgap.solvers.routes import certifier_for, conic_route
 from jaxgap.solvers.solve import as_solution
 from jaxgap.solvers.tolerance import Tolerance
 from jaxgap.status import ConvergenceWarning, Status
+from jaxgap.subsolvers.projections import Bisection
 
 _DEFAULT_LENGTH = 100
 
@@ -71,15 +71,15 @@ def _least_vanishing_step(g: Form, u: Array) -> Array:
     guess = jnp.vdot(u, u) / (g.value(g.prox(u, eps() ** 2)) - at_zero)
     guess = jnp.where(jnp.isfinite(guess) & (guess > 0), guess, 1)
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
+    def halve(_: int, ends: Bisection) -> Bisection:
+        low, high = ends.low, ends.high
         middle = jnp.where(high > 2 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
         enough = g.value(g.prox(u, middle)) <= at_zero
-        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+        return ends.cut_at(middle, ~enough)
 
     least, most = guess / span, guess / eps() ** 0.75
-    low, high = jax.lax.fori_loop(0, jnp.finfo(real()).nmant + 12, halve, (least, most))
-    return jnp.where(low == least, 0, jnp.where(high == most, jnp.inf, high))
+    ends = jax.lax.fori_loop(0, jnp.finfo(real()).nmant + 12, halve, Bisection(least, most))
+    return jnp.where(ends.low == least, 0, jnp.where(ends.high == most, jnp.inf, ends.high))
 
 
 def _gauge(g: Form, u: Array) -> Array:
@@ -132,13 +132,13 @@ def solve_path(
     def solve_at(scale: Array) -> Solution:
         return to_tolerance(continuation.solve, problem.scaled(scale), solver, tol, rtol)
 
-    def step(point: tuple[Array, Array], scale: Array) -> tuple[Any, Solution]:
+    def step(point: start.Start, scale: Array) -> tuple[Any, Solution]:
         continuation.point = point
         solution = solve_at(scale)
         return continuation.point, solution
 
     if is_staging() or is_traced(check_problem(problem), scales):
-        first = start.starting_point(problem, None).x, jnp.zeros(problem.model.A.shape[0])
+        first = start.Start(start.starting_point(problem, None).x, jnp.zeros(problem.model.A.shape[0]))
         stacked = jax.lax.scan(step, first, scales)[1]
         return Path(scales=scales, intercept=problem.intercept, **vars(stacked))
     uncast = np.asarray(uncast, np.float64)
@@ -164,24 +164,25 @@ class _Continuation:
 
     def __init__(self, solver: Solver | None, max_steps: int | None):
         self.solver, self.max_steps = solver, max_steps
-        self.point: tuple[Array, Array | None] | None = None
+        self.point: start.Start | None = None
         self.prepared: dict[object, Solver] = {}
 
     def solve(self, problem: Problem, tol: Array | None, rtol: Array | None) -> Solution:
         if (conic := conic_route(problem, self.solver)) is not None:
             return solve_conic(problem, conic, tol, rtol, self.max_steps)
         model = constant(problem.model)
-        x, w, *_ = self.point or start.starting_point(problem, None)
+        first = self.point or start.starting_point(problem, None)
         structure = jax.tree.structure(model)
         method = self.prepared.get(structure)
         if method is None:
-            method = start.choose(model, start.in_working_dtype(self.solver)).prepare(model, x)
+            method = start.choose(model, start.in_working_dtype(self.solver)).prepare(model, first.x)
         budget = start.count(method.max_steps if self.max_steps is None else self.max_steps, "max_steps")
-        run = loop.run(model, set_up(model, x), method, x, w, Tolerance.of(model, tol, rtol), budget)
+        certifier = certifier_for(problem, method, first.x, is_named=self.solver is not None)
+        run = loop.run(model, certifier, method, first.x, first.w, Tolerance.of(model, tol, rtol), budget)
         if not is_traced(run.x) and method.reusable:
             self.prepared[structure] = run.solver
-        self.point = run.x, run.standing.bound.w.value
-        return as_solution(problem, run)
+        self.point = start.Start(run.x, run.standing.bound.w.value)
+        return as_solution(problem, certifier, run)
 
 
 def _default_scales(problem: Problem) -> Array:

@@ -4,7 +4,7 @@ import functools
 import pickle
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,22 @@ _CHANGED = (
     "f, g or A has changed since this problem was built, as a function does whose variables are assigned "
     "again. Bind their values, as in `lambda x, lam=lam: ...`, or build it again."
 )
+
+
+class _Given(NamedTuple):
+    """The user's f and g, where they are those of the model."""
+
+    f: Any = None
+    g: Any = None
+
+
+class _Call(NamedTuple):
+    """The constructor's arguments. A matrix is held as its operator."""
+
+    f: Any
+    g: Any
+    A: Any
+    intercept: bool
 
 
 class Problem(Node):
@@ -92,11 +108,15 @@ class Problem(Node):
             self._twin = _twin(f, g, matrix, like, intercept, radius)
 
     def _build(self, f: Any, g: Any, A: Any, like: PyTree, intercept: bool, radius: Array | None) -> None:
+        """Reads f and g, drops the rows that f ignores, assembles the model, and chooses the route."""
         loss_function = as_function(f, "f")
-        is_matrix, expected = not (A is None or callable(A)), loss_function.natural_shape()
-        # The shape of a matrix comes first: the loss tells which of its rows count.
-        shape_only = Operator().replace(shape=A.shape) if is_matrix else A
-        design = assembly.design(shape_only, like, expected, intercept)
+        is_matrix = not (A is None or callable(A))
+
+        def design_of(A: Any) -> assembly.Design:
+            return assembly.design(A, like, loss_function.natural_shape(), intercept)
+
+        # Only the shape of a matrix is used at first: the loss tells which of its rows count.
+        design = design_of(Operator().replace(shape=A.shape) if is_matrix else A)
         penalty_function = None if g is None else as_function(g, "g")
         self._terms = (
             terms_of(loss_function, design.output),
@@ -104,42 +124,43 @@ class Problem(Node):
         )
         try:
             loss, penalty, written = resolve(*self._terms, design.output, design.coef)
-        except ValueError:
-            design = assembly.design(A, like, expected, intercept)
-            if (forms := _unread_forms(loss_function, penalty_function, design, intercept)) is None:
+        except ValueError:  # A term that is refused alone may be convex within the others' constraints.
+            forms = general.oracle_forms(loss_function, penalty_function, design_of(A), intercept)
+            if forms is None:
                 raise
             (loss, penalty), written = forms, None
-        penalty = penalty or PiecewiseQuadratic(design.coef.size)
         self._loss_with_mask = loss if is_matrix else None
         if is_matrix:
             loss, A = absent.without_rows(loss, A)
-            design = assembly.design(A, like, expected, intercept)
-        if design.linear is not None:
+            design = design_of(A)
+        if design.linear is not None:  # A trace can't raise. If A is not linear, the NaN voids each result.
             loss = calculus.scaled(jnp.where(design.linear, 1.0, jnp.nan), loss)
-        self._given = (f, g)
-        self._call = (f, g, A if design.matrix is None else design.operator, intercept)
-        whole = design
+        self._given = _Given(f, g)
+        self._call = _Call(f, g, A if design.matrix is None else design.operator, intercept)
+
+        as_written, penalty = design, penalty or PiecewiseQuadratic(design.coef.size)
         if A is None and not intercept:
             loss, design, penalty = self._split(loss, design, penalty, g is None)
-
         operator, layout = assembly.with_intercept(design) if intercept else (design.operator, design.coef)
         self.coef, self.output, self.dtype = design.coef, design.output, real()
         self._assemble(loss, penalty, operator, layout)
         self.model.written = written
-        self.model.radius = None if radius is None else _radius(radius)
+        self.model.radius = None if radius is None else assembly.checked_radius(radius)
         self.model.redundancy = redundancy.flat_directions(design, self.model)
         self.hint = assembly.hint(like, design.coef, layout.size)
-        is_whole = whole is design
-        parts = (loss_function, penalty_function, operator if is_whole else whole.operator, whole.output)
-        self._read_cones = functools.partial(general.read, *parts, design.coef, shifted=is_whole)
+        # A weighted norm's form does not tell λ from the weights, and `duality_gap` needs to.
+        self.lam = None if getattr(g, "weights", None) is None else getattr(g, "lam", None)
+
+        has_own_matrix = design is as_written  # Else it was found inside f.
+        parts = (loss_function, penalty_function, operator if has_own_matrix else as_written.operator)
+        self._read_cones = functools.partial(
+            general.read, *parts, as_written.output, design.coef, shifted=has_own_matrix
+        )
         if not general.has_specialist(self.model) and general.is_affordable(operator):
             try:
                 self.conic = self._hinted(self._read_cones())
             except Refusal as refusal:
-                has_method = self.model.g.missing_prox() is None and self.model.f.missing_prox() is None
-                self.refusal = None if has_method and not refusal.has_constraints else str(refusal)
-        # A weighted norm's form does not tell λ from the weights, and `duality_gap` needs to.
-        self.lam = None if getattr(g, "weights", None) is None else getattr(g, "lam", None)
+                self.refusal = str(refusal) if general.is_final(refusal, self.model) else None
 
     def cone_program(self) -> ConicModel:
         """The problem for the general route, whether or not that is its default.
@@ -204,12 +225,12 @@ class Problem(Node):
         return arguments.by_arguments(Problem, self._arguments())
 
     def _arguments(self) -> arguments.Arguments:
-        source, (f, g, _, intercept) = self.twin or self, self._call
-        A = stored_matrix(source._call[2]) if isinstance(source._call[2], Operator) else source._call[2]
+        source, call = self.twin or self, self._call
+        A = stored_matrix(source._call.A) if isinstance(source._call.A, Operator) else source._call.A
         like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, np.int8), self.coef.example())
         like = like if source.hint is None else self.coef.unravel(source.hint[: self.coef.size])
-        options = {"like": like, "intercept": intercept, "radius": source.model.radius}
-        return arguments.Arguments((f, g, A), options)
+        options = {"like": like, "intercept": call.intercept, "radius": source.model.radius}
+        return arguments.Arguments((call.f, call.g, A), options)
 
     def _built_again(self) -> "Problem | None":
         """The problem of the same arguments, unless the user's functions now give other numbers."""
@@ -220,7 +241,7 @@ class Problem(Node):
 
     def _traced_parts(self) -> PyTree:
         """The numbers that came from calling the user's functions."""
-        return self.model.f, self.model.g, self.model.A if callable(self._call[2]) else None
+        return self.model.f, self.model.g, self.model.A if callable(self._call.A) else None
 
     def __setstate__(self, state: Any) -> None:
         """From attributes in a tuple. A bare dict is from release 0.1.0, whose model is built again."""
@@ -272,22 +293,18 @@ class Problem(Node):
         if operator is not None:
             design = design._replace(operator=operator, output=Layout.array(operator.shape[0]))
         if operator is not None or inner is not loss:
-            self._given, self.is_split = (None, None), True
+            self._given, self.is_split = _Given(), True
         return inner, design, found
 
     @property
     def f(self) -> Function:
         """The loss, as resolved."""
-        return self._resolved(0, self.loss or self.model.f, self.output)
+        return _as_given(vars(self).get("_given", _Given()).f, self.loss or self.model.f, self.output)
 
     @property
     def g(self) -> Function:
         """The penalty on the coefficients, as resolved."""
-        return self._resolved(1, self.penalty or self.model.g, self.coef)
-
-    def _resolved(self, which: int, form: Form, layout: Layout) -> Function:
-        given = vars(self).get("_given", (None, None))[which]
-        return given if isinstance(given, Function) else Resolved(form, layout)
+        return _as_given(vars(self).get("_given", _Given()).g, self.penalty or self.model.g, self.coef)
 
     def objective(self, params: PyTree) -> Array:
         """D(params) = f(A·params) + g(params)."""
@@ -350,12 +367,8 @@ class Problem(Node):
         return f"Problem(f = {f.describe('z')}, g = {g.describe()}, A = {self.model.A.describe()})"
 
 
-def _unread_forms(
-    f: Function, g: Function | None, design: assembly.Design, intercept: bool
-) -> tuple[Form, Form] | None:
-    """For functions that can be read only together, as a cone program."""
-    operator = assembly.with_intercept(design)[0] if intercept else design.operator
-    return general.unread_forms(f, g, operator, design.output, design.coef)
+def _as_given(given: Any, form: Form, layout: Layout) -> Function:
+    return given if isinstance(given, Function) else Resolved(form, layout)
 
 
 def _twin(f: Any, g: Any, *others: Any) -> Problem | None:
@@ -385,10 +398,3 @@ def check_problem(problem: Any) -> Problem:
 _objective = repeatable(Model.objective)
 _written_objective = repeatable(ConicModel.value)
 _gradient = repeatable(lambda model, x: model.point(x).w)
-
-
-def _radius(radius: Any) -> Array:
-    radius = inputs.non_negative(radius, "radius", infinite=True)
-    if radius.ndim:
-        raise ValueError(f"radius must be a single number, but its shape is {radius.shape}.")
-    return radius

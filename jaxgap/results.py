@@ -39,8 +39,12 @@ def _brief(value: Any, name: str) -> str:
     entries = np.asarray(value).ravel()
     if isinstance(value, StatusArray):
         return "|".join(sorted({code.view(StatusArray).name for code in map(np.asarray, entries)}))
-    spec = "d" if entries.dtype.kind == "i" else ".2e" if name in ("gap", "at_least") else ".10g"
-    spec = ".7g" if spec == ".10g" and entries.dtype == np.float32 else spec
+    if entries.dtype.kind == "i":
+        spec = "d"
+    elif name in ("gap", "at_least"):
+        spec = ".2e"
+    else:
+        spec = ".7g" if entries.dtype == np.float32 else ".10g"
     texts = [format(entry, spec) for entry in (entries if len(entries) <= 3 else entries[[0, -1]])]
     if np.ndim(value) == 0:
         return texts[0]

@@ -70,7 +70,7 @@ class WrittenSummand(Node):
         outside, inside = jnp.bool_(False), jnp.bool_(True)
         if self.has_margins:
             # An error of δ·|x| comes out in each margin as δ times the size of that row's own terms.
-            box = Inexact(x, feasibility_tolerance(len(x)) * jnp.abs(x))
+            box = Inexact(x, _allowed_violation(len(x)) * jnp.abs(x))
             value, margins = measured(lambda x: self.h(self._argument(x, A, size)), box, coarse_data=True)  # type: ignore[operator]
             outside, inside = jnp.any(margins.value > margins.error), jnp.all(margins.value < -margins.error)
         elif isinstance(self.h, Program):
@@ -87,7 +87,7 @@ class WrittenSummand(Node):
         return Valuation(value, outside, inside)
 
 
-def feasibility_tolerance(size: int) -> float:
+def _allowed_violation(size: int) -> float:
     """The share of its terms by which a row may be violated. No form, and no solver's point, takes more."""
     return max(1e-8, 32 * rounding.feasibility_tolerance(size))
 

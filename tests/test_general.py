@@ -234,9 +234,17 @@ def test_a_path_rescales_the_penalty():
         assert lower <= best + 1e-8 and best - 1e-8 <= value <= lower + 1e-6 * value
 
 
-def test_primal_dual_takes_constraints():
-    model = MODELS["basis_pursuit"](np.random.default_rng(0), 1)
-    assert_solved(jg.solve(model.problem(), jg.PrimalDual()), minimum(model.peer()))
+@pytest.mark.parametrize("name", ["basis_pursuit", "linear_program"])
+def test_primal_dual_takes_constraints_in_a_solve_a_path_and_an_audit(name):
+    model = MODELS[name](np.random.default_rng(0), 1)
+    problem, best = model.problem(), minimum(model.peer())
+    solution = jg.solve(problem, jg.PrimalDual())
+    assert_solved(solution, best)
+    path = jg.solve_path(problem, [1.0], solver=jg.PrimalDual())
+    assert_solved(jax.tree.map(lambda leaf: leaf[0], path), best)
+    bracket = jg.audit(problem, solution.params, solver=jg.PrimalDual())
+    assert best - 1e-6 * abs(best) <= bracket.lower_bound <= best + 2e-8 * abs(best)
+    assert path.assumptions == bracket.assumptions == solution.assumptions
 
 
 def test_float32_is_solved_in_float64(float32):

@@ -207,11 +207,12 @@ def refuted(form: ProxOracle, smoothness: Array | None) -> dict[str, Array]:
     if (conjugated := form.conjugated) is not None:
         factors = jnp.array([1.0, 0.999, 0.5, 1.01, 2.0])[:, None, None]
 
-        def measure(u: Array) -> Inexact:
+        def value_with_error(u: Array) -> Inexact:
             return measured(conjugated, Inexact(u, tolerance * jnp.abs(u)))
 
         stated, blur = (
-            a.reshape(len(factors), -1) for a in lax.map(measure, (factors * slopes).reshape(-1, size))
+            a.reshape(len(factors), -1)
+            for a in lax.map(value_with_error, (factors * slopes).reshape(-1, size))
         )
         least = factors[..., 0] * jnp.sum(slopes * points, axis=-1) - value[0]
         allowed = 8 * finite(blur) + 2 * slack[0]

@@ -120,7 +120,9 @@ class AffineTransformed(Compound):
         if self.shift is not None or self.slope is not None or self.factor is None:
             return None
         length = Dualisable.of(self.inner).norm(x, dual=dual)
-        return None if length is None else length / self.factor if dual else length * self.factor
+        if length is None:
+            return None
+        return length / self.factor if dual else length * self.factor
 
     def value_with_error(self, x: Array) -> Inexact:
         if self.shift is None:

@@ -25,7 +25,7 @@ def against_written(model: Model, x: Array, findings: Findings) -> Findings:
         if written.is_rescaled and written.reading is not None and len(x) == written.reading.size:
             # The user wrote no such objective. What can be compared is the one that it was made from.
             read = Certifiable.of(written.reading).value_with_error(x)
-            differs = compared(read, own.value, own.outside, own.inside)[1]
+            differs = compared(read, own.value, own.outside, own.inside).differs
         else:
             objective, differs = compared(objective, own.value, own.outside, own.inside)
         refutations.append(differs)

@@ -18,19 +18,19 @@ from jaxgap.proof.fenchel.findings import Mix, findings, image_of
 from jaxgap.proof.gap import Findings
 from jaxgap.status import Status
 
+Certifier = Setup | Denoising | ByCones | None
+"""What all the certificates of a run share. None is a `Setup` so cheap that each makes it afresh."""
+
 
 @compiled
 @precisely
-def examine(
-    model: Model, setup: Setup | Denoising | ByCones | None, x: Array, candidate: Array | TermSlopes = None
-) -> Findings:
+def examine(model: Model, certifier: Certifier, x: Array, candidate: Array | TermSlopes = None) -> Findings:
     """The objective at `x`, and the best bound from the cuts of f at Ax and at the `candidate` slope."""
-    if isinstance(setup, ByCones):
-        return by_cones(setup, model.point(x).w, x)
-    if isinstance(setup, Denoising) or isinstance(candidate, TermSlopes):
+    if isinstance(certifier, ByCones):
+        return by_cones(certifier, model.point(x).w, x)
+    if isinstance(certifier, Denoising) or isinstance(candidate, TermSlopes):
         return against_written(model, x, by_cut_of_g(model, x, candidate))
-    if setup is None:  # It is so cheap that each certificate does it afresh.
-        setup = quick_setup(model, x)
+    setup = quick_setup(model, x) if certifier is None else certifier
     return against_written(model, x, by_cuts_of_f(model, setup, x, candidate))
 
 
@@ -45,18 +45,17 @@ def by_cuts_of_f(model: Model, setup: Setup, x: Array, candidate: Array | None) 
 
     main = suggested[0]
     cut, cost = main.admissible
-    deficient = setup.dependent & ~jnp.isfinite(cut.offset)
-    # The anchor's bound is then true but idle, and is dropped so that the status names the cause. With no
-    # fewer free columns than rows it is kept: w = 0 is then usually the dual optimum.
-    useless = deficient & (model.free().dimension < A.shape[0])
-    best = found.bound.unless(useless)
+    is_rank_deficient = setup.dependent & ~jnp.isfinite(cut.offset)  # No admissible cut was found.
+    # The anchor's bound is then valid but too loose to use, and is dropped so that the status names the
+    # cause. With no fewer free columns than rows it is kept: w = 0 is then usually the dual optimum.
+    best = found.bound.unless(is_rank_deficient & (model.free().dimension < A.shape[0]))
     best = best.unless(~setup.redundancy_holds)  # A direction was left out as flat, and is not.
     if model.radius is not None:
         for each in (cut_at(f, Aim(image.z, candidate)), cut):
             best = best.best(bound.within_radius(g, A, each, model.radius, x))
 
     obstacle = jnp.select(
-        [deficient, main.receding, ~anchor.feasible],
+        [is_rank_deficient, main.receding, ~anchor.feasible],
         [jnp.int32(s) for s in (Status.RANK_DEFICIENT, Status.NO_MINIMISER, Status.NO_BOUND)],
         found.obstacle,
     )

@@ -45,7 +45,7 @@ def solved(model: ConicModel) -> ByCones:
 def by_cones(setup: ByCones, rows: Array, x: Array) -> Findings:
     """The user's objective at `x`, beside the solve's bound. `rows` is a slope of f, for lack of a better."""
     model, outcome = setup
-    value, violations, *_ = jax.tree.map(lambda part: part[0], model.measure(x[None]))
+    value, violations, *_ = jax.tree.map(lambda part: part[0], model.evaluate(x[None]))
     objective = with_violations(value, model.charge(outcome.point.y, violations))
     has_no_minimum = (outcome.code == Status.UNBOUNDED) | (outcome.code == Status.NO_FEASIBLE_POINT)
     obstacle = jnp.where(has_no_minimum, outcome.code, Status.CERTIFIED).astype(jnp.int32)

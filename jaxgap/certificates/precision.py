@@ -10,7 +10,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxgap.conic.model import feasibility_tolerance
+from jaxgap.conic.model import row_tolerance
 from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
@@ -80,16 +80,19 @@ def _objective(problem: Problem, twin: Problem, params: PyTree) -> Inexact:
     if twin.conic is not None:
         with jax.enable_x64(True):
             points = np.tile(twin.ravel(params), (4, 1))  # The shape that a solve has compiled.
-            values, errors = twin.conic.measure(points, feasibility_tolerance(np.float32)).objective
+            values, errors = twin.conic.evaluate(points, row_tolerance(np.float32)).objective
         return Inexact(float(values[0]), float(errors[0]))
     single, double = problem.model, twin.model
     same_split = type(single.g) is type(double.g) and single.A.shape == double.A.shape
     terms = []
-    for measure, constrained in ((_loss_at, double.f.constrained), (_penalty_at, double.g.constrained)):
+    for value_with_error, constrained in (
+        (_loss_at, double.f.constrained),
+        (_penalty_at, double.g.constrained),
+    ):
         with jax.enable_x64(True):
-            term = Inexact(*map(float, measure(double, twin.ravel(params))))
+            term = Inexact(*map(float, value_with_error(double, twin.ravel(params))))
         if term.value == math.inf and constrained and same_split:
-            term = Inexact(*map(float, measure(single, problem.ravel(params))))
+            term = Inexact(*map(float, value_with_error(single, problem.ravel(params))))
         terms.append(term)
     return narrowing.total(terms)
 

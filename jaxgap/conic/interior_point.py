@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgap.conic.arrays import Arrays, Linearisation, PrimalDualPoint, times
-from jaxgap.conic.loops import choose, repeat
+from jaxgap.conic.loops import either, repeat
 from jaxgap.conic.newton import Newton
 from jaxgap.conic.scalings import SCALINGS
 from jaxgap.numerics.rounding import eps
@@ -198,7 +198,7 @@ def _newton_step(
     lengths = _lengths(newton, move, 0.9 + 0.09 * xp.minimum(length + arrays.is_linear / 2, 1))
     # Where a slack and its multiplier both grow, their product overturns the target and jams the corrector.
     is_jammed = xp.minimum(*lengths) < 0.3 * length
-    move, (primal, dual) = choose(is_jammed, (predicted, (0.9 * primal, 0.9 * dual)), (move, lengths))
+    move, (primal, dual) = either(is_jammed, (predicted, (0.9 * primal, 0.9 * dual)), (move, lengths))
     bend, longest = xp.zeros(()), primal
     if arrays.is_curved:
         bend = move.v[: arrays.kept] @ (newton.hessian @ move.v[: arrays.kept])

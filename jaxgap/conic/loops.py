@@ -21,5 +21,7 @@ def repeat(more: Callable[[T], Array], body: Callable[[T], T], state: T, *, trac
     return state
 
 
-def choose(condition: Array, yes: T, no: T) -> T:
-    return select(condition, yes, no) if is_traced(condition) else yes if condition else no
+def either(condition: Array, yes: T, no: T) -> T:
+    if is_traced(condition):
+        return select(condition, yes, no)
+    return yes if condition else no

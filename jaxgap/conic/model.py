@@ -18,7 +18,7 @@ from jaxgap.numerics.tree import Array, Fixed, Node, namespace, on_host, real, s
 from jaxgap.proof.conic.program import ConeProgram
 
 
-def feasibility_tolerance(dtype: Any) -> float:
+def row_tolerance(dtype: Any) -> float:
     """A row of a constraint counts as met if moving each param by this share of itself could meet it."""
     return 1e-10 if dtype == np.float64 else 16 * float(np.finfo(np.float32).eps)
 
@@ -96,7 +96,7 @@ class ConicModel(Node):
         lines = [f"read as a cone program in {program.columns.variables} variables, for {size} params"]
         lines += [f"    {part}" for part in parts]
         if shown:
-            tolerance = feasibility_tolerance(real())
+            tolerance = row_tolerance(real())
             lines.append(f"constraints of shapes {shown}; each row holds to {tolerance:.0e} of its own terms")
         return lines + list(self.notes)
 
@@ -118,17 +118,15 @@ class ConicModel(Node):
     def multipliers(self, y: Array) -> tuple[Array, ...]:
         return tuple(constraint.multiplier(y) for constraint in self.constraints if constraint.is_shown)
 
-    def measure(self, x: Array, tolerance: float | None = None) -> Measurement:
+    def evaluate(self, x: Array, tolerance: float | None = None) -> Measurement:
         """The user's objective at each row of `x`."""
         kinds = tuple((int(np.prod(c.shape)), c.is_equality) for c in self.constraints)
-        found = _measure(
-            self.written, self.program.weights, x, tolerance or feasibility_tolerance(real()), kinds
-        )
+        found = _measure(self.written, self.program.weights, x, tolerance or row_tolerance(real()), kinds)
         return jax.tree.map(np.asarray, found) if on_host(found) else found
 
     def value(self, x: Array) -> Array:
         """The user's objective, for autodiff, with each constraint met if it is within its tolerance."""
-        found = jax.tree.map(lambda part: part[0], self.measure(jax.lax.stop_gradient(x)[None]))
+        found = jax.tree.map(lambda part: part[0], self.evaluate(jax.lax.stop_gradient(x)[None]))
         value = self.written(x, found.waived)[0] @ self.program.weights
         return value + jnp.where(found.objective.value == jnp.inf, jnp.inf, 0)
 
@@ -138,7 +136,7 @@ class ConicModel(Node):
         points = np.stack(
             [np.zeros(size), np.ones(size), np.cos(np.arange(size)), 1 + np.sin(np.arange(size) ** 2) / 2]
         )
-        sizes = abs(self.measure(points.astype(real())).unconstrained)
+        sizes = abs(self.evaluate(points.astype(real())).unconstrained)
         xp = namespace(sizes)
         sizes = xp.where(sizes > 0, sizes, np.inf)
         size = xp.where(sizes[0] < np.inf, sizes[0], sizes.min())

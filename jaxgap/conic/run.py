@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxgap.conic import convexity, elastic, evidence, interior_point
 from jaxgap.conic.arrays import Arrays, Linearisation, PrimalDualPoint
-from jaxgap.conic.loops import choose, repeat
+from jaxgap.conic.loops import either, repeat
 from jaxgap.conic.model import ConicModel
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import Array, namespace, on_host
-from jaxgap.proof.conic.bound import certified_bound
+from jaxgap.proof.conic.bound import certified_bound, certified_gap
 from jaxgap.status import Status
 
 _ROUNDS = 7
@@ -68,9 +68,7 @@ class Outcome(NamedTuple):
 
     @property
     def gap(self) -> Array:
-        xp = namespace(self.bound, self.objective)
-        gap = self.objective.value - self.lower_bound
-        return xp.where(gap >= 0, gap, np.inf)
+        return certified_gap(self.bound, self.objective, self.charge)
 
     def assumptions(self, model: ConicModel) -> tuple[str, ...]:
         is_flat = on_host(self.proved.rests_on_ulps) and bool(self.proved.rests_on_ulps)
@@ -134,7 +132,7 @@ class ConicRun:
             is_finite = xp.isfinite(at.objective + at.gradient.sum() + at.rows.sum() + mu) & xp.all(
                 arrays.least(point.s) > 0
             )
-            point, at = choose(is_finite, (point, at), (path.point, path.at))
+            point, at = either(is_finite, (point, at), (path.point, path.at))
             is_low = mu <= 2 * emphasis * self._floor(at, point, mu_factor)
             idle = xp.where((is_low & (bend <= floor)) | (length < 1e-3), path.idle + 1, 0)
             miss = (abs(at.rows - point.s) / sizes[arrays.labels]).max(initial=0)
@@ -161,7 +159,7 @@ class ConicRun:
             sizes.max(), self.arrays.natural_size
         )
         points = xp.stack([model.to_params(xp.where(kept, point.v, 0)) for kept in is_kept])
-        (values, errors), violations, *_ = model.measure(points)
+        (values, errors), violations, *_ = model.evaluate(points)
         charges = model.charge(point.y, violations) + 0 * errors
         totals = values + errors + charges
         i = xp.argmin(xp.where(xp.isfinite(totals), totals, np.inf))
@@ -169,7 +167,7 @@ class ConicRun:
             x=points[i], objective=Inexact(values[i], errors[i]), charge=charges[i], point=point
         )
         so_far = best.objective.value + best.objective.error + best.charge
-        return choose((totals[i] < so_far) | ~xp.isfinite(so_far), found, best)
+        return either((totals[i] < so_far) | ~xp.isfinite(so_far), found, best)
 
     def _is_unbounded(self, best: Outcome, escape: Array) -> Array:
         """Whether the user's objective falls at a steady rate along a feasible ray, far beyond any data."""
@@ -178,7 +176,7 @@ class ConicRun:
         ray = self.model.to_params(xp.where(abs(ray) > eps() ** 0.6 * length, ray, 0) * self.arrays.units[0])
         reach = evidence.far() * xp.maximum(self.arrays.natural_size / length, 1 / evidence.far())
         distances = reach * eps() ** np.array([0.1, 0, -0.1, -0.2, -1.5])
-        values, errors = self.model.measure(best.x + distances[:, None] * ray).objective
+        values, errors = self.model.evaluate(best.x + distances[:, None] * ray).objective
         # At the last distance the ray's own error may swamp the slope, so it only has to be feasible.
         slopes = ((values + errors - best.objective.value) / distances)[:-1]
         is_steady = xp.all(slopes < 0) & xp.all(xp.isfinite(slopes)) & (slopes[-1] <= 0.5 * slopes[0])
@@ -229,7 +227,7 @@ class ConicRun:
         is_feasible = xp.isfinite(best.objective.value)
         proved = self._proved(now, path, point, is_feasible)
         is_better = (proved.lower_bound > best.bound) | (has_objective & (best.bound == -np.inf))
-        best = choose(is_better, best._replace(proved=proved), best)
+        best = either(is_better, best._replace(proved=proved), best)
 
         is_spent = path.steps >= self.budget
         is_over = path.broken | is_spent | (now.number + 1 >= _ROUNDS) | ~has_objective
@@ -241,7 +239,7 @@ class ConicRun:
         # Far out, contradictory rows hold within their tolerance. So the ray must start from a point that
         # was found without the objective.
         is_doubted = is_endless & has_objective & ~is_spent
-        best = choose(is_doubted, best._replace(objective=Inexact(np.float64(np.inf), 0.0)), best)
+        best = either(is_doubted, best._replace(objective=Inexact(np.float64(np.inf), 0.0)), best)
         is_feasible = is_feasible & ~is_doubted
         final = {
             Status.CONTRADICTED: ~proved.is_convex | (best.lower_bound > best.objective.value),
@@ -255,7 +253,7 @@ class ConicRun:
         # A run that finds no feasible point starts again without its objective, to learn if there is one.
         restarts = is_over & has_objective & ~is_feasible
         if self.traced or (restarts and not is_settled):
-            path = choose(restarts, self._fresh(0.0, path.steps), path)
+            path = either(restarts, self._fresh(0.0, path.steps), path)
         # A proof that fails gets one more centring step, then wider margins. A loose one gets a smaller μ.
         tighter = xp.where(is_feasible & (now.mu_factor <= 1), 0.2, 1)
         wider = xp.where(now.number > 0, 20, 1)

@@ -16,7 +16,7 @@ from jaxgap.numerics.tree import Array
 from jaxgap.operators import Operator
 from jaxgap.proof.cuts import Aim
 from jaxgap.proof.fenchel import hull
-from jaxgap.proof.fenchel.free import Admissible, as_it_is
+from jaxgap.proof.fenchel.free import Admissible, uncancelled
 
 _ATTEMPTS = 5
 
@@ -42,7 +42,7 @@ def admissible_tangent(model: Model, block: FreeColumns | None, z: Array) -> Fou
     """The tangent of a smooth f at `z`, or at its minimum along the free directions from there."""
     f = Certifiable.of(model.f)
     if block is None or not block.cancellable:
-        return Found(as_it_is(f, block, Aim(z)))
+        return Found(uncancelled(f, block, Aim(z)))
     if block.levels is not None:
         admissible, end = enclosure.at_tangent(block, block.levels, f, z)
     elif intercept.applies(f, model.A, block):
@@ -58,7 +58,7 @@ def _admissible_near(model: Model, block: FreeColumns | None, w: Array, z: Array
     """A cut of f, touching near `z`, whose slope is the projection of `w` onto the admissible slopes."""
     f = Certifiable.of(model.f)
     if block is None or not block.cancellable:
-        return as_it_is(f, block, Aim(z, w))
+        return uncancelled(f, block, Aim(z, w))
 
     def slope(shift: Array) -> Array:
         return f.cut(w + shift, z).slope.value

@@ -1,6 +1,7 @@
 """The columns F = AN of the free directions, as the searches use them."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,9 +62,14 @@ def free_columns(model: Model) -> FreeColumns | None:
     return FreeColumns(model) if model.free().dimension else None
 
 
+class Whitened(NamedTuple):
+    directions: Array
+    is_clean: Array
+
+
 def whiten(
     block: FreeColumns, A: Operator, curvature: Callable[[Array], Array], directions: Array
-) -> tuple[Array, Array]:
+) -> Whitened:
     """Recombines `directions` so that the Hessian along them is the identity, and says if it now is.
 
     One round of Cholesky resolves a condition number of 1/√eps; a further round goes on from there.
@@ -76,7 +82,7 @@ def whiten(
     if k == 1:
         square = jnp.vdot(directions[0], product(directions[0]))
         usable = (square > 0) & jnp.isfinite(square)
-        return directions * jnp.where(usable, jax.lax.rsqrt(square), 1), usable
+        return Whitened(directions * jnp.where(usable, jax.lax.rsqrt(square), 1), usable)
     hessian = jax.lax.map(product, directions, batch_size=min(k, 64)) @ directions.T
     diagonal = jnp.diag(hessian)
     scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
@@ -85,7 +91,7 @@ def whiten(
     whitened = jax.scipy.linalg.solve_triangular(factor, scale[:, None] * directions, lower=True)
     usable = jnp.isfinite(whitened).all()
     clean = usable & (jnp.diag(factor).min() ** 2 > jnp.minimum(100 * k * shift, 0.25))
-    return jnp.where(usable, whitened, directions), clean
+    return Whitened(jnp.where(usable, whitened, directions), clean)
 
 
 def dependent(block: FreeColumns | None, A: Operator) -> Array:
@@ -100,9 +106,9 @@ def dependent(block: FreeColumns | None, A: Operator) -> Array:
     if k == 1 and block.basis is None:
         return block.norms[0] == 0
 
-    def again(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        return whiten(block, A, lambda v: v, found[0])
+    def again(_: Array, found: Whitened) -> Whitened:
+        return whiten(block, A, lambda v: v, found.directions)
 
-    directions, clean = jax.lax.fori_loop(0, 3, again, (jnp.eye(k), jnp.bool_(False)))
+    directions, clean = jax.lax.fori_loop(0, 3, again, Whitened(jnp.eye(k), jnp.bool_(False)))
     w = jnp.ones(A.shape[0]) / np.sqrt(A.shape[0])
     return ~(clean & (projected(directions, block.residual(A, Inexact.exact(w))).error.sum() < eps() ** 0.25))

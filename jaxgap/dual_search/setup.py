@@ -66,7 +66,8 @@ def set_up(model: Model, x: Array) -> Setup | None:
     other leaves can't inherit it. `x` is used only if f is infinite at zero.
     """
     f, g = model.f, model.g
-    is_anchored_at_zero, free = f.bounded_below and g.coercive, g.free()
+    is_anchored_at_zero = f.bounded_below and g.coercive
+    free = g.free()
     is_light = free.dimension == 0 or are_intercepts(model.A, free.first)
     is_light |= free.dimension == 1 and model.A.stored <= _SMALL
     if is_anchored_at_zero and is_light and f.closed_form and g.closed_form:

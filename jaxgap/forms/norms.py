@@ -29,7 +29,9 @@ def exponent(p: Any) -> float:
 
 def conjugate_exponent(p: float) -> float:
     """The q with 1/p + 1/q = 1."""
-    return np.inf if p == 1 else 1.0 if p == np.inf else p / (p - 1)
+    if p == np.inf:
+        return 1.0
+    return np.inf if p == 1 else p / (p - 1)
 
 
 class Gauge(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):

@@ -43,7 +43,7 @@ class Separable(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Duali
     """The mask of the free coordinates."""
 
     def terms(self, x: Array) -> Array:
-        """φ(x), for x in `domain`."""
+        """PROOF. φ(x), for x in `domain`."""
         raise NotImplementedError
 
     def conjugate_terms(self, u: Array) -> Array:
@@ -59,15 +59,15 @@ class Separable(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Duali
         raise NotImplementedError
 
     def domain(self) -> Interval:
-        """The ends of dom φ."""
+        """PROOF. The ends of dom φ."""
         return LINE
 
     def slopes(self) -> Interval:
-        """The ends of dom φ*."""
+        """PROOF. The ends of dom φ*."""
         raise NotImplementedError
 
     def level(self) -> Inexact:
-        """The constant c."""
+        """PROOF. The constant c."""
         return ZERO
 
     def maximiser(self, u: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Arithmetic on the numbers that define a form: in NumPy where they are concrete, with their errors."""
+"""Arithmetic on the numbers that define a form: in NumPy where they are concrete, with their errors.
+
+It runs while a problem is built, and so must compile nothing. `rounding` has the long sums of a certificate.
+"""
 
 import jax.numpy as jnp
 import numpy as np

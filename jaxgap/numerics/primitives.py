@@ -87,7 +87,9 @@ def _select(_: Params, which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
 def _either(which: np.ndarray, no: np.ndarray, yes: np.ndarray) -> np.ndarray:
     if which.dtype != bool:
         which = which > 0
-    return np.where(which, yes, no) if which.ndim else yes if which else no
+    if which.ndim:
+        return np.where(which, yes, no)
+    return yes if which else no
 
 
 def _iota(params: Params) -> np.ndarray:

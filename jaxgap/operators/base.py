@@ -79,7 +79,7 @@ class Operator(Node):
     def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
         """Visits the entries of column `j` in a scalar loop; a negative `j` has none.
 
-        `visit` may also be given zeros, in any row.
+        Methods call it through `Columns`. `visit` may also be given zeros, in any row.
         """
         raise NotImplementedError
 

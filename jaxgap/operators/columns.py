@@ -1,4 +1,4 @@
-"""`Columns`: the one way in which a method reaches a matrix a column at a time."""
+"""`Columns`: how a method reaches a matrix a column at a time. A `Selection` has them from an `Operator`."""
 
 from collections.abc import Callable
 from typing import ClassVar
@@ -11,7 +11,7 @@ from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array, Node, PyTree, T
 from jaxgap.operators.base import Visit
 
-Term = Callable[[Array, Callable[[PyTree], PyTree]], PyTree]
+EntryRule = Callable[[Array, Callable[[PyTree], PyTree]], PyTree]
 """`term(a, read)` is elementwise in entries `a` of a column; `read(v)` gives the same rows of vectors v."""
 
 
@@ -43,7 +43,7 @@ class Columns(Node):
     def column(self, j: Array) -> Array:
         return self.fold(j, lambda z, i, a: put(z, i, at(z, i) + a), jnp.zeros(self.shape[0]))
 
-    def total(self, j: Array, term: Term) -> PyTree:
+    def total(self, j: Array, term: EntryRule) -> PyTree:
         """The sum of `term` over the entries of column j."""
         if not self.walkable:
             return jax.tree.map(jnp.sum, term(self.column(j), lambda vectors: vectors))

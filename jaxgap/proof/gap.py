@@ -20,8 +20,8 @@ class Bound(NamedTuple):
     def best(self, other: "Bound") -> "Bound":
         return select(other.value > self.value, other, self)
 
-    def unless(self, doubted: Array) -> "Bound":
-        return self._replace(value=jnp.where(doubted, -jnp.inf, self.value))
+    def unless(self, refuted: Array) -> "Bound":
+        return self._replace(value=jnp.where(refuted, -jnp.inf, self.value))
 
 
 class Findings(NamedTuple):

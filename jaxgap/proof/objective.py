@@ -3,6 +3,8 @@
 An error of NaN, as from 0·inf, is unknown: not zero.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from jaxgap.numerics import rounding
@@ -53,7 +55,12 @@ def total(loss: Inexact, g: Atom, A: Map, u: Inexact, x: Array) -> Inexact:
     return Inexact(value, error + underflow)
 
 
-def compared(read: Inexact, own: Inexact, outside: Array, inside: Array) -> tuple[Inexact, Array]:
+class Comparison(NamedTuple):
+    objective: Inexact
+    differs: Array
+
+
+def compared(read: Inexact, own: Inexact, outside: Array, inside: Array) -> Comparison:
     """The objective, and whether the user's `own` value shows that it was `read` wrongly.
 
     `own` leaves out the constraints. The point is `outside` or `inside` those by more than their tolerance,
@@ -66,4 +73,4 @@ def compared(read: Inexact, own: Inexact, outside: Array, inside: Array) -> tupl
     is_off_the_domain = jnp.isnan(value) & (read.value == jnp.inf)
     stands = agrees | is_undecided | is_off_the_domain
     objective = select(outside, Inexact.exact(jnp.full_like(value, jnp.inf)), select(stands, read, own))
-    return objective, ~stands & ~outside & jnp.isfinite(value + error)
+    return Comparison(objective, ~stands & ~outside & jnp.isfinite(value + error))

@@ -148,7 +148,9 @@ def _support(
 def _unit_ball(g: Form) -> tuple[float, float]:
     """Bounds on ‖x‖₂ and on ‖x‖_∞ where the norm g(x) is at most 1."""
     piecewise, groups = g.as_piecewise(), Blockwise.of(g).group_norms()
-    weights = piecewise.right if piecewise is not None else None if groups is None else groups.weights
+    weights = None if groups is None else groups.weights
+    if piecewise is not None:
+        weights = piecewise.right
     if weights is not None:  # A sum of norms of parts is at least the Euclidean norm of the whole.
         return (float(1 / jnp.min(weights)),) * 2
     # |xⱼ| = |⟨eⱼ, x⟩| is at most the dual norm of eⱼ.

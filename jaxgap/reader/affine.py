@@ -22,7 +22,7 @@ _ENTRY_ROUNDINGS = 2
 """What an operator's own allowance covers of the error in its entries."""
 
 
-class Image(NamedTuple):
+class AffineImage(NamedTuple):
     """An affine value as `direct` entries of `x`, plus shares of `products`, plus `offset`.
 
     `selection` is None, or the distinct entries of x of which the linear part consists.
@@ -54,9 +54,9 @@ def until_products(value: Value, share: Share) -> list[tuple[Value, Share]] | No
 
 
 @remembered
-def image_of(root: Value) -> Image:
+def image_of(root: Value) -> AffineImage:
     if root.kind == "x":
-        return Image(root, linear.whole(root), {}, ZERO, everything(root.size))
+        return AffineImage(root, linear.whole(root), {}, ZERO, everything(root.size))
     x, nothing = ancestors([root])[0], np.zeros(0, int)
     shares = linear.expand(root, linear.whole(root), until_products)
     direct = shares.pop(x, Share(nothing, nothing, ONE))
@@ -66,7 +66,7 @@ def image_of(root: Value) -> Image:
     else:
         offset = computed(root, {x: np.zeros(x.size, real())})
     picks = not products and direct.weights.equals(1) and np.array_equal(direct.rows, everything(root.size))
-    return Image(x, direct, products, offset, direct.cols if picks and _distinct(direct.cols) else None)
+    return AffineImage(x, direct, products, offset, direct.cols if picks and _distinct(direct.cols) else None)
 
 
 def _distinct(index: np.ndarray) -> bool:
@@ -93,7 +93,7 @@ def _sparse(share: Share, shape: tuple[int, int]) -> Operator:
     return as_operator(matrix.toarray() if shape[1] == 1 else matrix, "a matrix in the function")
 
 
-def _blocks(image: Image, rows: int) -> Operator | None:
+def _blocks(image: AffineImage, rows: int) -> Operator | None:
     """Matrices that multiply separate stretches of x, side by side; `direct` fills the gaps."""
     blocks, signs = {}, [share.weights for share in image.products.values()]
     sign = signs[0] if signs and signs[0].equals(-1) else ONE

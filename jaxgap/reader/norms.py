@@ -81,7 +81,8 @@ def _root(value: Value, share: Share) -> Norms | None:
         for v in linear.expand(value.inputs[0], _each_entry(share, value.size), linear.backwards)
         if v.degree
     ]
-    p = 2.0 if power == 0.5 else (exponent(inner[0]) if inner else None) or 1.0
+    written = exponent(inner[0]) if inner else None
+    p = 2.0 if power == 0.5 else written or 1.0
     if not math.isclose(p * power, 1, rel_tol=2 * np.finfo(value.dtype).eps):
         return None
     found = sum_of_powers(value.inputs[0], _each_entry(share, value.size), p)

@@ -23,7 +23,8 @@ class Solver(Node):
     is_brief: bool = False
     """Whether a run mostly ends at its first certificate."""
     centres: bool = False
-    """Whether `solve` may run the method on a model whose columns it has centred. It is not inherited."""
+    """Whether `solve` may run the method on a model whose columns it has centred, and that lacks the parts
+    that only a certificate reads. It is not inherited."""
     scales: bool = False
     """Likewise for columns scaled to one length, where g is separable."""
 

@@ -17,6 +17,7 @@ from jaxgap.proof.conjugates.oracles import perturbed
 from jaxgap.solvers import coordinate_updates as updates
 from jaxgap.solvers import sampling
 from jaxgap.solvers.base import Solver
+from jaxgap.solvers.coordinate_updates import Tracked
 from jaxgap.solvers.units import into_box
 from jaxgap.solvers.working_set.penalties import Grouped
 
@@ -113,23 +114,22 @@ class CoordinateDescent(Solver):
         if not model.g.separable:
             g = Grouped(Blockwise.of(model.g).group_norms())  # type: ignore[arg-type]
 
-            def update(point: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-                return updates.update_block(model, self.A, g, *point, k, least), None
+            def update(point: Tracked, k: Array) -> tuple[Tracked, None]:
+                return updates.update_block(model, self.A, g, point, k, least), None
 
-            (x, _), _ = jax.lax.scan(update, (state.x, z), self._order(state.epoch, g.blocks))
-            return State(x, state.epoch + 1, None)
+            end, _ = jax.lax.scan(update, Tracked(state.x, z), self._order(state.epoch, g.blocks))
+            return State(end.x, state.epoch + 1, None)
 
         order = self._order(state.epoch, len(state.x))
         rule = updates.best_coordinate if self.exact and self.parabolas is None else updates.next_coordinate
 
-        def visit(point: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
-            x, z = point
-            old, new = at(x, j), rule(model, self.A, x, z, j, at(least, j))
-            x, z = updates.commit(self.A, x, z, j, new, new - old)
-            return (x, z), None if state.lag is None else new - old
+        def visit(point: Tracked, j: Array) -> tuple[Tracked, Array]:
+            new = rule(model, self.A, point.x, point.z, j, at(least, j))
+            move = new - at(point.x, j)
+            return updates.commit(self.A, point, j, new, move), None if state.lag is None else move
 
-        (x, _), moves = jax.lax.scan(visit, (state.x, z), order)
-        return State(x, state.epoch + 1, state.lag and self._lagged(model, state, z, order, moves))
+        end, moves = jax.lax.scan(visit, Tracked(state.x, z), order)
+        return State(end.x, state.epoch + 1, state.lag and self._lagged(model, state, z, order, moves))
 
     def _order(self, epoch: Array, size: int) -> Array:
         if self.order == "cyclic":

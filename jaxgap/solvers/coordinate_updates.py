@@ -131,22 +131,33 @@ def is_parabolic(f: Form) -> bool:
     return f.quadratic and f.separable
 
 
-def update_block(
-    model: Model, A: Columns, g: Grouped, x: Array, z: Array, k: Array, least: Array
-) -> tuple[Array, Array]:
-    """x and z = Ax after a proximal step on block k."""
-    width = int(g.sizes.max())
+class Tracked(NamedTuple):
+    """A point, and an image of it that is updated as its coordinates move."""
+
+    x: Array
+    z: Array
+
+
+class _Partials(NamedTuple):
+    slopes: Array
+    largest_curvature: Array
+
+
+def update_block(model: Model, A: Columns, g: Grouped, point: Tracked, k: Array, least: Array) -> Tracked:
+    """A proximal step on block k. It backtracks on any f; `Grouped.sweep` has a quadratic's known steps."""
+    x, z, width = point.x, point.z, int(g.sizes.max())
     block, members = g.restricted(x, k[None], 1, width)
     size = block.count
     members = jnp.where(block.live, members, len(x))  # Past the end, writes are dropped.
 
-    def block_partials(z: Array) -> tuple[Array, Array]:
-        def visit(m: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            (slopes, largest), j = found, at(members, m)
+    def block_partials(z: Array) -> _Partials:
+        def visit(m: Array, found: _Partials) -> _Partials:
+            j = at(members, m)
             slope, curvature = partials(model.f, A, z, j)
-            return put(slopes, m, slope), jnp.fmax(largest, jnp.fmax(curvature, at(least, j)))
+            largest = jnp.fmax(found.largest_curvature, jnp.fmax(curvature, at(least, j)))
+            return _Partials(put(found.slopes, m, slope), largest)
 
-        return jax.lax.fori_loop(0, size, visit, (jnp.zeros(width), jnp.zeros(())))
+        return jax.lax.fori_loop(0, size, visit, _Partials(jnp.zeros(width), jnp.zeros(())))
 
     def moved(move: Array) -> Array:
         return jax.lax.fori_loop(0, size, lambda m, z: A.add(z, at(members, m), at(move, m)), z)
@@ -155,10 +166,14 @@ def update_block(
         return jnp.where(block.live, block.prox(t, step), 0)
 
     old = jnp.where(block.live, x[members], 0)
-    new = _descend(old, *block_partials(z), prox, lambda move: block_partials(moved(move))[0])
-    return x.at[members].add(new - old, mode="drop"), moved(new - old)
+    new = _descend(old, *block_partials(z), prox, lambda move: block_partials(moved(move)).slopes)
+    return Tracked(x.at[members].add(new - old, mode="drop"), moved(new - old))
 
 
-def commit(A: Columns, x: Array, z: Array, j: Array, new: Array, move: Array) -> tuple[Array, Array]:
+def commit(A: Columns, point: Tracked, j: Array, new: Array, move: Array) -> Tracked:
     """Sets xⱼ to `new` and adds move·Aⱼ to z. The branch also lets XLA write both in place."""
-    return jax.lax.cond(move != 0, lambda x, z: (put(x, j, new), A.add(z, j, move)), lambda *old: old, x, z)
+
+    def moved(old: Tracked) -> Tracked:
+        return Tracked(put(old.x, j, new), A.add(old.z, j, move))
+
+    return jax.lax.cond(move != 0, moved, lambda old: old, point)

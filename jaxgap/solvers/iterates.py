@@ -1,5 +1,7 @@
 """`iterates`: a fixed number of steps, with certificates along the way."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,18 +44,22 @@ def iterates(
     return Trajectory(step=step, params=params, objective=objective, lower_bound=lower_bound, gap=gap)
 
 
+class _Progress(NamedTuple):
+    state: State
+    best: Bound
+
+
 @repeatable
 def _scan(model: Model, setup: Setup | None, solver: Solver, x: Array, w: Array, marks: Array) -> tuple:
-    def leg(carry: tuple[State, Bound], length: Array) -> tuple:
-        state, best = carry
-        state = jax.lax.fori_loop(0, length, lambda _, state: solver.step(model, state), state)
+    def leg(now: _Progress, length: Array) -> tuple:
+        state = jax.lax.fori_loop(0, length, lambda _, state: solver.step(model, state), now.state)
         x = solver.params(model, state)
         findings = examine(model, setup, x, solver.dual(model, state))
-        bound = findings.bound.best(best)
-        return (state, bound), (x, findings.objective.value, verdict(findings, bound))
+        bound = findings.bound.best(now.best)
+        return _Progress(state, bound), (x, findings.objective.value, verdict(findings, bound))
 
     unknown = Bound(jnp.zeros(()) - jnp.inf, Inexact.exact(jnp.zeros(model.A.shape[0])))
-    start = (solver.init(model, x, w), unknown)
+    start = _Progress(solver.init(model, x, w), unknown)
     stacked: tuple = jax.lax.scan(leg, start, jnp.diff(marks, prepend=0))[1]
     xs, objective, (lower_bound, gap, code) = stacked
     # One contradiction withdraws every claim of the run.

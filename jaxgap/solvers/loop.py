@@ -15,11 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.certificates.bound import examine
-from jaxgap.certificates.denoising import Denoising
+from jaxgap.certificates.bound import Certifier, examine
 from jaxgap.certificates.general import ByCones
 from jaxgap.certificates.minorant import by_minorant
-from jaxgap.dual_search.setup import Setup
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import Caller, compiled
@@ -48,7 +46,8 @@ class Standing(NamedTuple):
     bound: Bound
     verdict: Verdict
     detector: StallDetector
-    scale: Array
+    loss_at_zero: Array
+    """|f(0)|, against which a fit counts as perfect."""
 
 
 class Run(NamedTuple):
@@ -65,7 +64,7 @@ class Run(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """When a run ends, and the least and the most steps between its certificates."""
+    """When a run ends. `interval` holds the least and the most steps between its certificates."""
 
     tolerance: Tolerance
     budget: Array
@@ -88,7 +87,7 @@ Report = Callable[[Array, Array, Array, Array, Array], None]
 
 def run(
     model: Model,
-    setup: Setup | Denoising | ByCones | None,
+    certifier: Certifier,
     solver: Solver,
     x: Array,
     w: Array | None,
@@ -105,63 +104,107 @@ def run(
     if working is not model and not solver.reusable:
         solver = solver.prepare(working, units.enter(x))
     working = _for_steps(working, solver)
-    solver = solver.for_first_steps(working) if is_eager() else solver
+    if is_eager():
+        solver = solver.for_first_steps(working)
     call = Caller(at_once=solver.is_seeded or _is_sparse(model))
+    loop = _Loop(model, working, units, certifier, x, w, tolerance, budget, report, has_no_minimiser, call)
+    return while_loop(_running, loop.turn, loop.opening(solver))
 
-    def limits(solver: Solver) -> Limits:
-        return Limits(tolerance, budget, _interval(solver, model))
 
-    def advance(run: Run, call: Caller = call) -> Leg:
-        due = run.due if report is None or run.history is not None else jnp.minimum(run.due, 1)
-        may_resize = is_eager() or not is_traced(model, x, run.x)
+class _Loop(NamedTuple):
+    """What is fixed during a run. Steps are taken on the `working` model, and `model` is certified.
+
+    A field of a `Run` that a program does not use is passed as None, so that it is no input or output.
+    """
+
+    model: Model
+    working: Model
+    units: Units
+    certifier: Certifier
+    x: Array
+    w: Array | None
+    tolerance: Tolerance
+    budget: Array
+    report: Report | None
+    has_no_minimiser: Callable[[], bool] | None
+    call: Caller
+
+    def turn(self, run: Run) -> Run:
+        return self._after(run, self._advanced(run))
+
+    def opening(self, solver: Solver) -> Run:
+        """The start under a trace; outside one, the run after its first turn."""
+        if solver.is_brief and _is_small(self.model) and self.report is None and is_eager():
+            return self._in_one_program(solver)
+        compilations = _begin.compilations
+        start = self.call(_begin, self.working, self.units, solver, self.x, self.w)._replace(solver=solver)
+        if not is_eager():
+            return start
+        if _begin.compilations > compilations and not self.model.A.sharded:
+            self._precompile(start)
+        return self.turn(start)
+
+    def _in_one_program(self, solver: Solver) -> Run:
+        """The start and the first turn, which mostly is the last."""
+        model, units = self.model, self.units
+        changed = None if units.centring is None and units.scale is None else self.working
+        start, leg = self.call(
+            _first_leg, model, changed, units, self.certifier, solver, self.x, self.w, self._limits(solver)
+        )
+        return self._after(start._replace(solver=solver), leg, is_certified=True)
+
+    def _precompile(self, start: Run) -> None:
+        """XLA compiles one program of a turn while Python traces the next."""
+        with ThreadPoolExecutor() as pool:
+            ahead = self._replace(call=Caller(pool))
+            ahead._certified(start, ahead._advanced(start).candidate)
+
+    def _limits(self, solver: Solver) -> Limits:
+        return Limits(self.tolerance, self.budget, _interval(solver, self.model))
+
+    def _advanced(self, run: Run) -> Leg:
+        shows_each_step = self.report is not None and run.history is None
+        due = jnp.minimum(run.due, 1) if shows_each_step else run.due
+        may_resize = is_eager() or not is_traced(self.model, self.x, run.x)
         run = run._replace(x=None, due=due, history=None)
-        return call(_advance, working, units, run, tolerance, budget, may_resize)
+        return self.call(_advance, self.working, self.units, run, self.tolerance, self.budget, may_resize)
 
-    def certified(run: Run, candidate: Array | None, call: Caller = call) -> Run:
+    def _certified(self, run: Run, candidate: Array | None) -> Run:
         point = (run.x, candidate, run.steps, run.history, run.standing)
-        due, history, standing = call(_certify, model, setup, *point, limits(run.solver))
+        limits = self._limits(run.solver)
+        due, history, standing = self.call(_certify, self.model, self.certifier, *point, limits)
         return run._replace(due=due, history=history, standing=standing)
 
-    def resized(run: Run) -> Run:
-        solver, state = run.solver.resize(working, run.state)
+    def _resized(self, run: Run) -> Run:
+        solver, state = run.solver.resize(self.working, run.state)
         return run._replace(solver=solver, state=state)
 
-    def after(run: Run, leg: Leg, *, is_certified: bool = False) -> Run:
+    def _after(self, run: Run, leg: Leg, *, is_certified: bool = False) -> Run:
+        """The run at the end of a leg. One that only needed more room goes on without a certificate."""
         run = run._replace(state=leg.state, x=leg.x, steps=leg.steps)
         if leg.needs_resize is not None and not is_traced(leg.needs_resize) and np.asarray(leg.needs_resize):
-            shapes, run = jax.tree.structure(run.solver), resized(run)
-            if jax.tree.structure(run.solver) != shapes and report is None:  # type: ignore[operator]
+            shapes: object = jax.tree.structure(run.solver)
+            run = self._resized(run)
+            if shapes != jax.tree.structure(run.solver) and self.report is None:
                 return run
-        run = run if is_certified else certified(run, leg.candidate)
-        if run.solver.is_approximate and _running(run) and int(run.standing.detector.idle):
-            run = resized(run)
-        if (bound := _beyond_rounding(model, run, tolerance)) is not None:
-            run = certified(run._replace(standing=run.standing._replace(bound=bound)), leg.candidate)
-        if has_no_minimiser is not None and _is_long(run) and has_no_minimiser():
-            ruling = run.standing.verdict._replace(code=jnp.int32(Status.NO_MINIMISER))
-            run = run._replace(standing=run.standing._replace(verdict=ruling))
-        if report is not None:
-            value, (_, gap, code) = run.standing.objective.value, run.standing.verdict
-            report(run.steps, value, gap, tolerance.at(value), code != RUNNING)
+        if not is_certified:
+            run = self._certified(run, leg.candidate)
+        run = self._if_held_up(run, leg.candidate)
+        if self.report is not None:
+            value, ruling = run.standing.objective.value, run.standing.verdict
+            self.report(run.steps, value, ruling.gap, self.tolerance.at(value), ruling.code != RUNNING)
         return run
 
-    def body(run: Run) -> Run:
-        return after(run, advance(run))
-
-    is_one_program = solver.is_brief and _is_small(model) and report is None and is_eager()
-    if is_one_program:  # The first turn of `body` is fused with the start, and is mostly the last.
-        changed = None if units.centring is None and units.scale is None else working
-        start, leg = call(_first_leg, model, changed, units, setup, solver, x, w, limits(solver))
-        return while_loop(_running, body, after(start._replace(solver=solver), leg, is_certified=True))
-
-    compilations = _begin.compilations
-    start = call(_begin, working, units, solver, x, w)._replace(solver=solver)
-    if _begin.compilations > compilations and is_eager() and not model.A.sharded:
-        # The other programs are due to be compiled too. XLA compiles one while Python traces the next.
-        with ThreadPoolExecutor() as pool:
-            precompile = Caller(pool)
-            certified(start, advance(start, precompile).candidate, precompile)
-    return while_loop(_running, body, body(start) if is_eager() else start)
+    def _if_held_up(self, run: Run, candidate: Array | None) -> Run:
+        """The remedies, outside a trace: for approximate steps, for rounding, and for a missing minimiser."""
+        if run.solver.is_approximate and _running(run) and int(run.standing.detector.idle):
+            run = self._resized(run)
+        if (bound := _beyond_rounding(self.model, run, self.tolerance)) is not None:
+            run = self._certified(run._replace(standing=run.standing._replace(bound=bound)), candidate)
+        if self.has_no_minimiser is not None and _is_long(run) and self.has_no_minimiser():
+            ruling = run.standing.verdict._replace(code=jnp.int32(Status.NO_MINIMISER))
+            run = run._replace(standing=run.standing._replace(verdict=ruling))
+        return run
 
 
 def _is_sparse(model: Model) -> bool:
@@ -174,7 +217,7 @@ def _is_small(model: Model) -> bool:
 
 
 def _for_steps(model: Model, solver: Solver) -> Model:
-    """The built-in methods have no use for what only a certificate reads, and may then share their code."""
+    """A method that takes another model than the user's needs nothing of what only a certificate reads."""
     return model.replace(written=None, redundancy=None) if solver.centres else model
 
 
@@ -183,7 +226,7 @@ def _first_leg(
     model: Model,
     changed: Model | None,
     units: Units,
-    setup: Setup | Denoising | ByCones | None,
+    certifier: Certifier,
     solver: Solver,
     x: Array,
     w: Array | None,
@@ -195,7 +238,7 @@ def _first_leg(
     run = start._replace(solver=solver, x=None, history=None)
     leg = _advance(working, units, run, limits.tolerance, limits.budget, True)
     point = (leg.x, leg.candidate, leg.steps, start.history, start.standing)
-    due, history, standing = _certify(model, setup, *point, limits)
+    due, history, standing = _certify(model, certifier, *point, limits)
     return run._replace(solver=None, state=None, steps=None, due=due, history=history, standing=standing), leg  # type: ignore[arg-type]
 
 
@@ -210,9 +253,11 @@ def _is_long(run: Run) -> bool:
 
 def _beyond_rounding(model: Model, run: Run, tolerance: Tolerance) -> Bound | None:
     """A better bound for a run that has come to rest, if the rounding of Aᵀw is what held it up."""
-    objective, bound, (_, _, code), *_ = run.standing
-    if not is_eager() or np.asarray(code).item() not in _AT_REST or not on_host(model, run.x):
+    if not is_eager() or np.asarray(run.standing.verdict.code).item() not in _AT_REST:
         return None
+    if not on_host(model, run.x):
+        return None
+    objective, bound = run.standing.objective, run.standing.bound
     target = float(tolerance.at(objective.value))
     w = bound.w.value if not model.f.smooth else _gradient(model, run.x)
     found = by_minorant(model, run.x, w, target, float(objective.value) - target) if target > 0 else None
@@ -228,16 +273,18 @@ def _gradient(model: Model, x: Array) -> Array:
 def _begin(model: Model, units: Units, solver: Solver, x: Array, w: Array | None) -> Run:
     """The run before its first step, less the solver."""
     state = solver.init(model, units.enter(x), w)
-    u, guesses = solver.params(model, state), solver.estimate(state) is not None
-    zero, count, slope = jnp.zeros(()), jnp.int32(0), jnp.zeros(model.A.shape[0])
-    x, objective = units.leave(model.g, u), solver.objective(state)
+    u = solver.params(model, state)
+    x = units.leave(model.g, u)
+    objective = solver.objective(state)
+    zero, count, origin = jnp.zeros(()), jnp.int32(0), jnp.zeros(model.A.shape[0])
     standing = Standing(
-        Inexact.exact(model.objective(u) if objective is None else objective),
-        Bound(zero - jnp.inf, Inexact.exact(slope)),
-        Verdict(zero - jnp.inf, zero + jnp.inf, count + RUNNING),
-        StallDetector(zero + jnp.inf, zero + jnp.nan, count, count),
-        rounding.finite(jnp.abs(model.f.value(slope))),
+        objective=Inexact.exact(model.objective(u) if objective is None else objective),
+        bound=Bound(zero - jnp.inf, Inexact.exact(origin)),
+        verdict=Verdict(zero - jnp.inf, zero + jnp.inf, count + RUNNING),
+        detector=StallDetector(zero + jnp.inf, zero + jnp.nan, count, count),
+        loss_at_zero=rounding.finite(jnp.abs(model.f.value(origin))),
     )
+    guesses = solver.estimate(state) is not None
     # A method with its own estimate of the gap needs no certificate at the start, and no extrapolation.
     history = None if guesses or not model.f.smooth else jnp.tile(x, (MEMORY, 1))
     return Run(None, state, x, count, count + guesses * solver.interval, history, standing)  # type: ignore[arg-type]
@@ -291,7 +338,7 @@ def _interval(solver: Solver, model: Model) -> np.ndarray:
 @compiled
 def _certify(
     model: Model,
-    setup: Setup | Denoising | ByCones | None,
+    certifier: Certifier,
     x: Array,
     candidate: Array | None,
     steps: Array,
@@ -302,24 +349,25 @@ def _certify(
     """The steps before the next certificate, the history with `x` in it, and the standing at `x`."""
     bound = standing.bound
     if history is None:
-        findings = examine(model, setup, x, candidate)
+        findings = examine(model, certifier, x, candidate)
     else:
         # The point that the iterates seem to tend to only lends its bound.
         history, limit = extrapolate(history, x)
-        both = jax.lax.map(lambda point: examine(model, setup, point, candidate), jnp.stack([x, limit]))
+        both = jax.lax.map(lambda point: examine(model, certifier, point, candidate), jnp.stack([x, limit]))
         findings, guessed = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))
         bound = bound.best(guessed.bound)
     bound = findings.bound.best(bound)
     ruling = verdict(findings, bound)
     detector = standing.detector.after(findings, ruling.gap, steps)
     code = outcome(
-        limits.tolerance, findings, ruling, detector, steps, steps >= limits.budget, standing.scale
+        limits.tolerance, findings, ruling, detector, steps, steps >= limits.budget, standing.loss_at_zero
     )
-    if isinstance(setup, ByCones):  # The iterates may meet the constraints only in the limit.
+    if isinstance(certifier, ByCones):  # The iterates may meet the constraints only in the limit.
         code = jnp.where((code == Status.INFEASIBLE) & (steps < limits.budget), RUNNING, code)
         code = jnp.where(findings.obstacle == Status.CERTIFIED, code, findings.obstacle)
     # The interval doubles now and then, and so stays even for long enough to extrapolate.
     least, most = limits.interval
     due = least * 2 ** jnp.floor(jnp.log2(jnp.maximum(steps / (12 * least), 1)))
-    standing = Standing(findings.objective, bound, ruling._replace(code=code), detector, standing.scale)
+    ruling = ruling._replace(code=code)
+    standing = standing._replace(objective=findings.objective, bound=bound, verdict=ruling, detector=detector)
     return jnp.minimum(due, most).astype(jnp.int32), history, standing

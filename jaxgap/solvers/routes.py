@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxgap import general
+from jaxgap.certificates.bound import Certifier
 from jaxgap.certificates.denoising import Denoising
 from jaxgap.certificates.general import ByCones, certifying, solved
 from jaxgap.conic.arrays import DEAR_STEP, step_cost
 from jaxgap.conic.model import ConicModel
+from jaxgap.dual_search.setup import set_up
 from jaxgap.model import Model
 from jaxgap.numerics.tree import Array, constant, is_traced
 from jaxgap.problem import Problem
@@ -43,16 +45,24 @@ def conic_route(problem: Problem, solver: Solver | None) -> ConicModel | None:
     )
 
 
-def is_denoising(model: Model, solver: Solver) -> bool:
+def _is_denoising(model: Model, solver: Solver) -> bool:
     """Whether this method's results are certified by a cut of g alone."""
     if isinstance(solver, PrimalDual):
         return PrimalDual.denoises(model)
     return isinstance(solver, DirectProx) and Denoising.applies(model)
 
 
-def certifying_cones(problem: Problem, solver: Solver | None) -> ByCones | None:
+def certifier_for(problem: Problem, solver: Solver, x: Array, *, is_named: bool) -> Certifier:
+    """How the iterates of a `solver` that starts at `x` are certified. It `is_named` if the user chose it."""
+    if is_named and (cones := _certifying_cones(problem, solver)) is not None:
+        return cones
+    model = constant(problem.model)
+    return Denoising() if _is_denoising(model, solver) else set_up(model, x)
+
+
+def _certifying_cones(problem: Problem, solver: Solver) -> ByCones | None:
     """The cone program's bound, for a named method whose own iterates would prove little or nothing."""
-    if solver is None or is_denoising(problem.model, solver) or (conic := certifying(problem.conic)) is None:
+    if _is_denoising(problem.model, solver) or (conic := certifying(problem.conic)) is None:
         return None
     is_inexact = bool(conic.constraints) or not problem.model.g.exact_prox
     is_needed = not general.has_proxes(problem.model) or (isinstance(solver, PrimalDual) and is_inexact)

@@ -21,7 +21,7 @@ from jaxgap.operators.packed import Compressed, pack
 from jaxgap.operators.sparse import unroll
 from jaxgap.solvers import sampling
 from jaxgap.solvers.base import Solver
-from jaxgap.solvers.coordinate_updates import commit
+from jaxgap.solvers.coordinate_updates import Tracked, commit
 from jaxgap.solvers.primal_recovery import PrimalRecovery, has_primal_recovery
 
 _REFRESH = 8
@@ -129,15 +129,15 @@ class SDCA(Solver):
         # The multiplier step: the centre of the free coordinates moves to their present values.
         v = state.v + self.recovery.rho * (centre - state.centre)
 
-        def visit(k: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
-            (w, v), i = point, at(order, k)
+        def visit(k: Array, dual: Tracked) -> Tracked:
+            w, v, i = dual.x, dual.z, at(order, k)
             z = self.rows.total(i, lambda a, read: a * read(self.recovery)(read(v)))
             old = at(w, i)
             new = prox(old, z, at(self.lengths, i), at(parameters, i))
-            return commit(self.rows, w, v, i, new, old - new)
+            return commit(self.rows, dual, i, new, old - new)
 
-        def updates() -> tuple[Array, Array]:
-            return jax.lax.fori_loop(jnp.int32(0), count, visit, (state.w, v))
+        def updates() -> Tracked:
+            return jax.lax.fori_loop(jnp.int32(0), count, visit, Tracked(state.w, v))
 
         is_unrolled = isinstance(self.rows, Compressed) and self.rows.unroll > 1
         w, v = native(updates) if is_unrolled else updates()

@@ -81,7 +81,7 @@ class SeparableInteriorPoint(Solver):
         return self.lines.apply(w) if self.tall else self.lines.adjoint(w)
 
     def _step(self, model: Model, state: State) -> State:
-        x, z, loss, penalty, best = state
+        x, z, loss, penalty, best = state.x, state.z, state.loss, state.penalty, state.best
         solve = self._factor(model, loss.stiffness(), penalty.stiffness(), self._apply(x) - z)
 
         def mean(a: Barrier, b: Barrier) -> Array:

@@ -5,10 +5,10 @@ import warnings
 
 import numpy as np
 
+from jaxgap.certificates.bound import Certifier
 from jaxgap.certificates.certify import as_objective
-from jaxgap.certificates.denoising import Denoising
+from jaxgap.certificates.general import ByCones
 from jaxgap.certificates.term_duals import with_term_duals
-from jaxgap.dual_search.setup import set_up
 from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.tree import Array, Layout, PyTree, constant, is_eager, is_traced, on_host
 from jaxgap.problem import Problem, check_problem
@@ -92,27 +92,26 @@ def _solve(
     progress: bool,
     solver: Solver | None,
 ) -> Solution:
-    model, x, w = constant(problem.model), first.x, first.w
-    cones = routes.certifying_cones(problem, solver)
+    model = constant(problem.model)
     # The default methods for a likelihood need few steps, unless its coefficients run off for ever.
     is_endless = None if solver else functools.cache(lambda: missing_minimiser(problem) is not None)
-    solver = start.choose(model, solver).prepare(model, x)
-    budget = start.count(solver.max_steps if max_steps is None else max_steps, "max_steps")
-    tolerance, report = constant(Tolerance.of(model, tol, rtol)), GapBar().report if progress else None
-    setup = cones or (Denoising() if routes.is_denoising(model, solver) else set_up(model, x))
-    run = loop.run(model, setup, constant(solver), x, w, tolerance, budget, report, is_endless)
-    solution = as_solution(problem, run)
-    return solution if cones is None else solution.replace(assumptions=cones.assumptions())
+    method = constant(start.choose(model, solver).prepare(model, first.x))
+    certifier = routes.certifier_for(problem, method, first.x, is_named=solver is not None)
+    budget = start.count(method.max_steps if max_steps is None else max_steps, "max_steps")
+    tolerance = constant(Tolerance.of(model, tol, rtol))
+    report = GapBar().report if progress else None
+    run = loop.run(model, certifier, method, first.x, first.w, tolerance, budget, report, is_endless)
+    return as_solution(problem, certifier, run)
 
 
-def as_solution(problem: Problem, run: loop.Run) -> Solution:
+def as_solution(problem: Problem, certifier: Certifier, run: loop.Run) -> Solution:
     """The end of a run in the user's shapes, with derivatives in the problem's leaves."""
     model, x, w = problem.model, run.x, run.standing.bound.w.value
     objective, (lower_bound, gap, code) = run.standing.objective.value, run.standing.verdict
     if not is_eager() and is_traced(model):
         x = as_minimiser(model, x, w)
         objective, lower_bound = (as_objective(value, model, x) for value in (objective, lower_bound))
-    return Solution(
+    solution = Solution(
         params=model.layout.unravel(x) if len(model.layout.shapes) == 1 else _unravel(model.layout, x),
         objective=objective,
         lower_bound=lower_bound,
@@ -122,6 +121,9 @@ def as_solution(problem: Problem, run: loop.Run) -> Solution:
         converged=(np.asarray(code) if on_host(code) else code) == Status.CONVERGED,
         code=code,
     )
+    if isinstance(certifier, ByCones):
+        return solution.replace(assumptions=certifier.assumptions())
+    return solution
 
 
 _unravel = repeatable(Layout.unravel, static_argnums=0)

@@ -51,7 +51,7 @@ class Start(NamedTuple):
 
     x: Array
     w: Array | None
-    is_outside: bool = False
+    is_outside: bool | None = None
     """Whether a loss that is left to autodiff is known to be finite, if at all, only at the user's `like`."""
 
 

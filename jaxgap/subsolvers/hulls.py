@@ -88,20 +88,24 @@ def _follow(
     return hull._replace(first=first), other, falls
 
 
+class _Funnel(NamedTuple):
+    upper: ConvexChain
+    lower: ConvexChain
+    falls: Array
+
+
 def falls_by_hulls(y: Array, width: Array) -> Array:
     """The sign of pⱼ − pⱼ₊₁ for the prox p of `y`, with a last entry of zero."""
     n, zero = len(y), jnp.int32(0)
 
-    def take_in(
-        k: Array, state: tuple[ConvexChain, ConvexChain, Array]
-    ) -> tuple[ConvexChain, ConvexChain, Array]:
-        upper, lower, falls = state
+    def take_in(k: Array, funnel: _Funnel) -> _Funnel:
         opening = jnp.where(k == 0, width, 0) - jnp.where(k == n - 1, width, 0)
-        upper, lower = _extend(upper, y, 1, k, opening), _extend(lower, y, -1, k, opening)
-        upper, lower, falls = _follow(upper, lower, y, 1, falls)
+        upper = _extend(funnel.upper, y, 1, k, opening)
+        lower = _extend(funnel.lower, y, -1, k, opening)
+        upper, lower, falls = _follow(upper, lower, y, 1, funnel.falls)
         lower, upper, falls = _follow(lower, upper, y, -1, falls)
-        return upper, lower, falls
+        return _Funnel(upper, lower, falls)
 
     empty = ConvexChain(jnp.zeros(n + 1, jnp.int32), jnp.zeros_like(y), zero, zero - 1)
-    start = (empty, empty, jnp.zeros(n, jnp.int32))
-    return native(lambda: jax.lax.fori_loop(zero, zero + n, take_in, start))[2]
+    start = _Funnel(empty, empty, jnp.zeros(n, jnp.int32))
+    return native(lambda: jax.lax.fori_loop(zero, zero + n, take_in, start)).falls

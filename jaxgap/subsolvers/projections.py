@@ -1,5 +1,7 @@
 """Euclidean projections onto the simplex and onto the balls of p-norms, with derivatives."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,16 @@ from jaxgap.numerics.tree import Array, real
 
 _HALVINGS = 40
 _NEWTON_STEPS = 16
+
+
+class Bisection(NamedTuple):
+    """An interval that holds a root."""
+
+    low: Array
+    high: Array
+
+    def cut_at(self, middle: Array, is_beyond: Array) -> "Bisection":
+        return Bisection(jnp.where(is_beyond, middle, self.low), jnp.where(is_beyond, self.high, middle))
 
 
 def length(x: Array, p: float) -> Array:
@@ -65,14 +77,12 @@ def _onto_sphere(x: Array, p: float) -> Array:
     def excess(log_mu: Array) -> Array:
         return jax.nn.logsumexp(p * log_sizes(log_mu))
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) / 2
-        beyond = stop(excess(middle)) > 0
-        return jnp.where(beyond, middle, low), jnp.where(beyond, high, middle)
+    def halve(_: Array, ends: Bisection) -> Bisection:
+        middle = (ends.low + ends.high) / 2
+        return ends.cut_at(middle, stop(excess(middle)) > 0)
 
     top = stop(jnp.log(length(x, 1))) + 1  # μ = μ·‖z‖ₚᵖ ≤ ⟨z, |x|⟩ ≤ ‖x‖₁.
-    log_mu = jax.lax.fori_loop(0, _HALVINGS, halve, (top + 2 * np.log(rounding.eps()), top))[1]
+    log_mu = jax.lax.fori_loop(0, _HALVINGS, halve, Bisection(top + 2 * np.log(rounding.eps()), top)).high
     miss, rate = jax.jvp(excess, (log_mu,), (jnp.ones_like(log_mu),))
     z = jnp.exp(log_sizes(log_mu - jnp.clip(miss / jnp.minimum(stop(rate), -rounding.eps()), -1, 1)))
     return jnp.sign(x) * z / length(z, p)

@@ -47,33 +47,34 @@ def _falls(y: Array, width: Array) -> Array:
     """
     n, zero = len(y), jnp.zeros((), y.dtype)
 
-    def piece(state: _String) -> _String:
-        falls, start, carried, reads = state
+    def piece(string: _String) -> _String:
+        start = string.start
 
         def take_in(state: _Piece) -> _Piece:
-            k, _, total, low, high, low_at, high_at = state
-            total += at(y, k) - at(y, start)  # Heights are measured from the piece's first entry.
+            k, low, high = state.k, state.low, state.high
+            total = state.total + (at(y, k) - at(y, start))  # Heights count from the piece's first entry.
             slack, count = jnp.where(k == n - 1, 0, width), (k - start + 1).astype(y.dtype)
             least, most = (total - slack) / count, (total + slack) / count
             sign = jnp.where(most < low, 1, jnp.where(least > high, -1, 0)).astype(jnp.int32)
-            low, low_at = select(least >= low, (least, k), (low, low_at))
-            high, high_at = select(most <= high, (most, k), (high, high_at))
+            low, low_at = select(least >= low, (least, k), (low, state.low_at))
+            high, high_at = select(most <= high, (most, k), (high, state.high_at))
             return _Piece(k + 1, sign, total, low, high, low_at, high_at)
 
         def is_open(state: _Piece) -> Array:
             return (state.k < n) & (state.sign == 0)
 
-        empty = _Piece(start, jnp.int32(0), carried, zero - jnp.inf, zero + jnp.inf, start, start)
-        k, sign, *_, low_at, high_at = jax.lax.while_loop(is_open, take_in, empty)
-        last = jnp.where(sign == 0, n - 1, jnp.where(sign > 0, low_at, high_at))
-        return _String(put(falls, last, sign), last + 1, sign * width, reads + (k - start).astype(y.dtype))
+        empty = _Piece(start, jnp.int32(0), string.carried, zero - jnp.inf, zero + jnp.inf, start, start)
+        end = jax.lax.while_loop(is_open, take_in, empty)
+        last = jnp.where(end.sign == 0, n - 1, jnp.where(end.sign > 0, end.low_at, end.high_at))
+        reads = string.reads + (end.k - start).astype(y.dtype)
+        return _String(put(string.falls, last, end.sign), last + 1, end.sign * width, reads)
 
     def unfinished(state: _String) -> Array:
         return (state.start < n) & (state.reads < float(_MOST_READS * n))
 
     start = _String(jnp.zeros(n, jnp.int32), jnp.int32(0), zero, zero)
-    falls, done, *_ = jax.lax.while_loop(unfinished, piece, start)
-    return jax.lax.cond(done < n, lambda: falls_by_hulls(y, width), lambda: falls)
+    string = jax.lax.while_loop(unfinished, piece, start)
+    return jax.lax.cond(string.start < n, lambda: falls_by_hulls(y, width), lambda: string.falls)
 
 
 def total_variation_prox(y: Array, width: Array) -> Array:

@@ -178,7 +178,8 @@ class Kinds:
             return Kind.RATIO
         if power is None or not 0 < power < 1:
             return None
-        count = 2 if inner.name == "mul" else inner.inputs[0].size // inner.size if inner.inputs else 0
+        reduced = inner.inputs[0].size // inner.size if inner.inputs else 0
+        count = 2 if inner.name == "mul" else reduced
         is_product = inner.name in ("mul", "reduce_prod") and all(v in self.conic for v in inner.inputs)
         if is_product and rational(power * count) == 1:
             return Kind.MEAN

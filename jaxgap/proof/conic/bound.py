@@ -69,3 +69,9 @@ def certified_bound(bound: Array, objective: Inexact, charge: Array) -> Array:
     slack = objective.error + charge + growth(2) * abs(objective.value)
     slack = xp.where(xp.isfinite(objective.value), xp.where(slack >= 0, slack, np.inf), 0)
     return bound - (slack + growth(2) * abs(bound)) * (1 + growth(4))
+
+
+def certified_gap(bound: Array, objective: Inexact, charge: Array) -> Array:
+    """+inf where the bound is unknown, or above the objective."""
+    gap = objective.value - certified_bound(bound, objective, charge)
+    return namespace(bound, objective, charge).where(gap >= 0, gap, np.inf)

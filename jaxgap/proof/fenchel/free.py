@@ -82,7 +82,7 @@ def projected(directions: Array, residual: Inexact) -> Inexact:
     return Inexact(directions @ value, error * (1 + growth(len(value))))
 
 
-def as_it_is(f: Atom, block: FreeBlock | None, aim: Aim) -> Admissible:
+def uncancelled(f: Atom, block: FreeBlock | None, aim: Aim) -> Admissible:
     """A single cut, which is known to be admissible only where no direction is free."""
     cut = cut_at(f, aim)
     return Admissible(cut if block is None else cut._replace(offset=cut.offset + jnp.inf), jnp.zeros(()))

@@ -31,8 +31,9 @@ def shrunk(f: Atom, A: Map, block: FreeBlock, aim: Aim) -> Admissible:
 
 
 def _share(A: Map, block: FreeBlock, w: Inexact) -> Array:
-    """The share |P − N|/max(P, N) is at most 1, and at most 2|P − N|/(P + N), where P + N ≥ |Fᵀ|w||.
+    """The share |P − N|/max(P, N) is at most 1, and at most 2|P − N|/(P + N).
 
+    Here |P − N| = |Fᵀw| is the `residual`, and `both_sides` ≤ |Fᵀ|w|| ≤ Σ|Fᵢwᵢ| = P + N.
     The block's residual is Fᵀw only where g has no slope along F, which the caller checks.
     """
     residual = block.residual(A, w).magnitude[0]

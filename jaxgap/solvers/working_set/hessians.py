@@ -130,8 +130,8 @@ def _walk(solve: Callable[[Array, bool], Array], face: Face, x: Array, target: A
     slots = jnp.arange(len(x))
 
     def leg(walk: _Walk) -> _Walk:
-        move, target, free, held, drops, _ = walk
-        direction = jnp.where(free, solve(target, True), 0)
+        move, target, held = walk.move, walk.target, walk.held
+        direction = jnp.where(walk.free, solve(target, True), 0)
         edge = jnp.where(direction > 0, face.high, face.low) - x
         times = jnp.where(direction == 0, jnp.inf, (edge - move) / direction)
         t = jnp.clip(times.min(), 0, 1)
@@ -141,7 +141,7 @@ def _walk(solve: Callable[[Array, bool], Array], face: Face, x: Array, target: A
         normal /= jnp.linalg.norm(normal)
         target = (1 - t) * (target - jnp.vdot(normal, target) * normal)
         move = jnp.where(hit, edge, move + t * direction)
-        return _Walk(move, target, free & ~hit, put(held, drops, normal), drops + 1, t < 1)
+        return _Walk(move, target, walk.free & ~hit, put(held, walk.drops, normal), walk.drops + 1, t < 1)
 
     def unfinished(walk: _Walk) -> Array:
         return walk.blocked & (walk.drops < len(walk.held)) & jnp.isfinite(walk.target).all()
@@ -219,15 +219,15 @@ class Products:
         inverse = jnp.where(face.free, 1 / (self.diagonal + face.curvature), 0)
 
         def turn(state: _Conjugate) -> _Conjugate:
-            move, residual, direction, before, steps = state
+            residual = state.residual
             size = jnp.vdot(residual, inverse * residual)
-            direction = size / before * direction - inverse * residual
+            direction = size / state.size * state.direction - inverse * residual
             image = self.product(direction, face.free) + face.curvature * direction
             if face.bend is not None:
                 image -= face.bend * self.g.shared(face.bend * direction)
             length = jnp.maximum(finite(size / jnp.vdot(direction, image)), 0)
             return _Conjugate(
-                move + length * direction, residual + length * image, direction, size, steps + 1
+                state.move + length * direction, residual + length * image, direction, size, state.steps + 1
             )
 
         def weight(v: Array) -> Array:

@@ -239,9 +239,8 @@ class Grouped(BlockPenalty):
         return jnp.where(self.shared(face.bend * new) < 0, 0, new)
 
     def sweep(self, start: Swept, step: Array, tracker: Tracker) -> Swept:
-        def visit(k: Array, carry: tuple[Swept, Array]) -> tuple[Swept, Array]:
-            swept, scratch = carry
-            first = at(self.starts, k)
+        def visit(k: Array, now: _BlockSweep) -> _BlockSweep:
+            swept, first = now.swept, at(self.starts, k)
             stop, rate = first + at(self.sizes, k), at(step, first)
 
             def propose(j: Array, block: _Proposal) -> _Proposal:
@@ -249,16 +248,21 @@ class Grouped(BlockPenalty):
                 was_active = block.was_active | (at(swept.x, j) != 0)
                 return _Proposal(put(block.entries, j, new), block.square + new * new, was_active)
 
-            block = jax.lax.fori_loop(first, stop, propose, _Proposal(scratch, jnp.zeros(()), False))
+            block = jax.lax.fori_loop(first, stop, propose, _Proposal(now.scratch, jnp.zeros(()), False))
             factor = _shrinkage(jnp.sqrt(block.square), rate * at(self.weights, k))
 
             def accept(j: Array, swept: Swept) -> Swept:
                 return _move(j, factor * at(block.entries, j), swept, tracker)
 
             stop = jnp.where(block.was_active | (factor > 0), stop, 0)
-            return jax.lax.fori_loop(first, stop, accept, swept), block.entries
+            return _BlockSweep(jax.lax.fori_loop(first, stop, accept, swept), block.entries)
 
-        return jax.lax.fori_loop(0, self.blocks, visit, (start, jnp.zeros_like(start.x)))[0]
+        return jax.lax.fori_loop(0, self.blocks, visit, _BlockSweep(start, jnp.zeros_like(start.x))).swept
+
+
+class _BlockSweep(NamedTuple):
+    swept: Swept
+    scratch: Array
 
 
 class _Proposal(NamedTuple):
