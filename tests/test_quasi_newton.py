@@ -155,3 +155,10 @@ def test_very_many_rows_with_unpenalised_columns(free):
     problem = jg.Problem(jg.LeastSquares(y), jg.Ridge(1e4, weights=weights), X)
     assert minimum * (1 - 1e-8) <= jg.solve(problem).lower_bound <= minimum
     assert minimum * (1 - 1e-8) <= jg.certify(problem, best + (1 - weights)).lower_bound <= minimum
+
+
+@pytest.mark.filterwarnings("ignore::jaxgap.ConvergenceWarning")
+def test_the_first_step_gains_a_digit():
+    problem = jg.Problem(jg.Logistic(LABELS), jg.Ridge(1.0), next(iter(COLUMNS.values())), intercept=True)
+    start, first, best = (jg.solve(problem, max_steps=steps).objective for steps in (0, 1, 100))
+    assert first - best < 0.1 * (start - best)

@@ -205,6 +205,12 @@ def _state(model: Model, point: Point, hessian: Hessian, leverage: Array, age: A
 
 @precisely
 def _step(model: Model, state: State) -> State:
+    """The first step takes two turns, unless its first direction is known to lead to the minimum."""
+    turns = 1 if _is_exact(model) else jnp.where(state.age == 0, 2, 1)
+    return jax.lax.fori_loop(0, turns, lambda _, now: _turn(model, now), state)
+
+
+def _turn(model: Model, state: State) -> State:
     """Moves along the last direction, and finds the next."""
     is_first = state.age == 0
     new = jax.lax.cond(is_first, lambda same: same, functools.partial(_moved, model), state)
