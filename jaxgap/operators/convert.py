@@ -13,7 +13,7 @@ from jaxgap.numerics.tree import is_traced, on_host, real
 from jaxgap.operators.base import Operator
 from jaxgap.operators.combined import Repeated
 from jaxgap.operators.dense import Dense
-from jaxgap.operators.sparse import Sparse, canonical
+from jaxgap.operators.sparse import Sparse
 
 
 def as_matrix(value: Any, name: str, *, missing: bool = False) -> Any:
@@ -39,7 +39,11 @@ def as_matrix(value: Any, name: str, *, missing: bool = False) -> Any:
         raise ValueError(f"{name} is empty: its shape is {value.shape}. Pass at least one row and column.")
     if value.dtype.kind == "c":
         raise TypeError(f"{name} is complex. Pass real numbers: split it into its real and imaginary parts.")
-    return canonical(scipy.sparse.csc_array(value.astype(np.float64, copy=False)))
+    matrix = scipy.sparse.csc_array(value.astype(np.float64, copy=False))
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
 
 
 def _from_jax_sparse(value: Any, name: str) -> Any:
@@ -83,7 +87,9 @@ def stored_matrix(operator: Operator) -> Any:
     if isinstance(inner, Dense):
         return np.asarray(inner.matrix)
     if isinstance(inner, Sparse):
-        return as_matrix(inner.to_scipy(), "A")
+        count = np.asarray(inner.starts)[-1]
+        parts = np.asarray(inner.data)[:count], np.asarray(inner.rows)[:count], np.asarray(inner.starts)
+        return as_matrix(scipy.sparse.csc_array(parts, shape=inner.shape), "A")
     return operator
 
 

@@ -118,8 +118,6 @@ def pack(A: Operator, *, transposed: bool = False) -> Columns:
     """The columns of A, or of Aᵀ. Memory is in proportion to the entries that A stores."""
     if (matrix := _matrix(A)) is not None:
         return _Full(matrix if transposed else matrix.T)
-    if isinstance(A, Sparse) and on_host(A):
-        return _from_scipy(A.to_scipy().T if transposed else A.to_scipy())
     if (entries := _entries(A)) is None:
         return _Computed(A.transpose() if transposed else A)
     data, rows, cols = entries
@@ -168,16 +166,12 @@ def _entries(A: Operator) -> tuple[Array, Array, Array] | None:
     return None
 
 
-def _from_scipy(matrix: scipy.sparse.sparray) -> Compressed:
-    matrix = matrix.tocsc()
-    rows, starts = (index.astype(np.int32, copy=False) for index in (matrix.indices, matrix.indptr))
-    data, rows, starts = jax.device_put((padded(matrix.data, 0), padded(rows, 0), starts))
-    return Compressed(data, rows, starts, matrix.shape)
-
-
 def _compress(data: Array, rows: Array, cols: Array, shape: tuple[int, int]) -> Compressed:
     if on_host(data, rows, cols):
-        return _from_scipy(scipy.sparse.coo_array((data, (rows, cols)), shape=shape))
+        matrix = scipy.sparse.csc_array((data, (rows, cols)), shape=shape)
+        rows, starts = (index.astype(np.int32, copy=False) for index in (matrix.indices, matrix.indptr))
+        data, rows, starts = jax.device_put((padded(matrix.data, 0), padded(rows, 0), starts))
+        return Compressed(data, rows, starts, shape)
     ordered = Sparse(data, rows, cols, shape)
     # Duplicates go to the last of their places, so that squares are squares of whole entries.
     last = (jnp.diff(ordered.rows, append=-1) != 0) | (jnp.diff(ordered.cols, append=-1) != 0)

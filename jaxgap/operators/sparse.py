@@ -39,14 +39,6 @@ def padded(entries: np.ndarray, filler: Array) -> np.ndarray:
     return copy
 
 
-def canonical(matrix: scipy.sparse.csc_array) -> scipy.sparse.csc_array:
-    """`matrix`, or a copy of it whose entries are in order and have no duplicates."""
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix
-
-
 class _Entries(NamedTuple):
     """Padded copies of a matrix's entries and their places, and the sum of each column's squares."""
 
@@ -130,12 +122,6 @@ class Sparse(Operator):
         # In float64 a loose bound costs less than counting would, unless many coefficients may be nonzero.
         is_loose = real() == np.float64 and not 1024 < n <= d
         self.longest_row = np.array(n if is_loose else np.bincount(matrix.indices).max(), real())
-
-    def to_scipy(self) -> scipy.sparse.csc_array:
-        """For entries on the host. The duplicates of a matrix that was built under a trace are summed."""
-        starts = np.asarray(self.starts)
-        parts = np.asarray(self.data)[: starts[-1]], np.asarray(self.rows)[: starts[-1]], starts
-        return canonical(scipy.sparse.csc_array(parts, shape=self.shape))
 
     @property
     def stored(self) -> int:
