@@ -31,7 +31,7 @@ from jaxgap.solvers.routes import certifier_for, conic_route
 from jaxgap.solvers.solve import as_solution
 from jaxgap.solvers.tolerance import Tolerance
 from jaxgap.status import ConvergenceWarning, Status
-from jaxgap.subsolvers.projections import Bisection
+from jaxgap.subsolvers.projections import RootInterval
 
 _DEFAULT_LENGTH = 100
 
@@ -71,14 +71,14 @@ def _least_vanishing_step(g: Form, u: Array) -> Array:
     guess = jnp.vdot(u, u) / (g.value(g.prox(u, eps() ** 2)) - at_zero)
     guess = jnp.where(jnp.isfinite(guess) & (guess > 0), guess, 1)
 
-    def halve(_: int, ends: Bisection) -> Bisection:
+    def halve(_: int, ends: RootInterval) -> RootInterval:
         low, high = ends.low, ends.high
         middle = jnp.where(high > 2 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
         enough = g.value(g.prox(u, middle)) <= at_zero
         return ends.cut_at(middle, ~enough)
 
     least, most = guess / span, guess / eps() ** 0.75
-    ends = jax.lax.fori_loop(0, jnp.finfo(real()).nmant + 12, halve, Bisection(least, most))
+    ends = jax.lax.fori_loop(0, jnp.finfo(real()).nmant + 12, halve, RootInterval(least, most))
     return jnp.where(ends.low == least, 0, jnp.where(ends.high == most, jnp.inf, ends.high))
 
 

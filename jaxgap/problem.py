@@ -110,10 +110,10 @@ class Problem(Node):
     def _build(self, f: Any, g: Any, A: Any, like: PyTree, intercept: bool, radius: Array | None) -> None:
         """Reads f and g, drops the rows that f ignores, assembles the model, and chooses the route."""
         loss_function = as_function(f, "f")
-        is_matrix = not (A is None or callable(A))
+        is_matrix, expected = not (A is None or callable(A)), loss_function.natural_shape()
 
         def design_of(A: Any) -> assembly.Design:
-            return assembly.design(A, like, loss_function.natural_shape(), intercept)
+            return assembly.design(A, like, expected, intercept)
 
         # Only the shape of a matrix is used at first: the loss tells which of its rows count.
         design = design_of(Operator().replace(shape=A.shape) if is_matrix else A)

@@ -55,7 +55,7 @@ def at_tangent(block: FreeColumns, A: Operator, f: Certifiable, z: Array) -> tup
     def unfinished(now: _Search) -> Array:
         residual = jnp.abs(now.residual)
         is_falling = residual < jnp.abs(now.earlier_residual)
-        # The last step, below, squares what is left, and the bound loses about the square of that.
+        # The last step, below, errs by about the square of its length, and the bound by the square of that.
         return (residual > eps() ** (1 / 3) * now.size) & is_falling & (now.steps < MOST_STEPS)
 
     zero = jnp.zeros((), z.dtype)

@@ -13,14 +13,14 @@ _HALVINGS = 40
 _NEWTON_STEPS = 16
 
 
-class Bisection(NamedTuple):
+class RootInterval(NamedTuple):
     """An interval that holds a root."""
 
     low: Array
     high: Array
 
-    def cut_at(self, middle: Array, is_beyond: Array) -> "Bisection":
-        return Bisection(jnp.where(is_beyond, middle, self.low), jnp.where(is_beyond, self.high, middle))
+    def cut_at(self, middle: Array, is_beyond: Array) -> "RootInterval":
+        return RootInterval(jnp.where(is_beyond, middle, self.low), jnp.where(is_beyond, self.high, middle))
 
 
 def length(x: Array, p: float) -> Array:
@@ -77,12 +77,12 @@ def _onto_sphere(x: Array, p: float) -> Array:
     def excess(log_mu: Array) -> Array:
         return jax.nn.logsumexp(p * log_sizes(log_mu))
 
-    def halve(_: Array, ends: Bisection) -> Bisection:
+    def halve(_: Array, ends: RootInterval) -> RootInterval:
         middle = (ends.low + ends.high) / 2
         return ends.cut_at(middle, stop(excess(middle)) > 0)
 
     top = stop(jnp.log(length(x, 1))) + 1  # μ = μ·‖z‖ₚᵖ ≤ ⟨z, |x|⟩ ≤ ‖x‖₁.
-    log_mu = jax.lax.fori_loop(0, _HALVINGS, halve, Bisection(top + 2 * np.log(rounding.eps()), top)).high
+    log_mu = jax.lax.fori_loop(0, _HALVINGS, halve, RootInterval(top + 2 * np.log(rounding.eps()), top)).high
     miss, rate = jax.jvp(excess, (log_mu,), (jnp.ones_like(log_mu),))
     z = jnp.exp(log_sizes(log_mu - jnp.clip(miss / jnp.minimum(stop(rate), -rounding.eps()), -1, 1)))
     return jnp.sign(x) * z / length(z, p)
