@@ -20,7 +20,7 @@ from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Layout
-from jaxgap.operators import LinearMap, as_operator
+from jaxgap.operators import LinearMap, Sparse, as_operator
 from jaxgap.operators.maps import Product
 from jaxgap.proof.fenchel import screening
 from jaxgap.proof.objective import value_near
@@ -314,14 +314,20 @@ def test_a_point_within_the_tolerance_of_a_constraint_in_f_contradicts_nothing()
     assert certificate.status == jg.Status.CERTIFIED and 0.499e-6 < certificate.lower_bound <= 0.001**2 / 2
 
 
-def test_the_error_of_a_product_of_maps_rests_on_no_estimate_of_a_norm():
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_the_error_of_a_product_of_maps_rests_on_no_estimate_of_a_norm(is_stored):
     """The inner product loses the 1 to cancellation, and the outer map magnifies the loss."""
     inner = as_operator(np.ones((1, 3)), "M")
-    outer = LinearMap(Program(lambda t: 1e6 * t, jax.ShapeDtypeStruct((1,), float)), (1, 1))
-    z, error = Product(outer.replace(column_norms=np.zeros(1)), inner).apply_with_error(
-        np.array([1e17, 1, -1e17])
-    )
+    function = LinearMap(Program(lambda t: 1e6 * t, jax.ShapeDtypeStruct((1,), float)), (1, 1))
+    outer = as_operator(np.array([[1e6]]), "M") if is_stored else function.replace(column_norms=np.zeros(1))
+    z, error = Product(outer, inner).apply_with_error(np.array([1e17, 1, -1e17]))
     assert abs(z[0] - 1e6) <= error <= 2e8
+
+
+def test_the_error_of_a_sparse_adjoint_covers_its_rounding():
+    A = Sparse.from_scipy(scipy.sparse.csc_array(np.ones((2, 1))))
+    u, error = A.adjoint_with_error(rounding.Inexact.exact(np.array([1e17, 1])))
+    assert abs(int(u[0]) - (10**17 + 1)) <= error[0] <= 200
 
 
 def test_a_norm_checks_the_slope_of_its_cut(monkeypatch):

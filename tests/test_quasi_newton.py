@@ -107,7 +107,10 @@ def test_a_bare_poisson_loss_whose_first_step_overflows():
     assert_fits(jg.solve(problem, QuasiNewton()), problem, peer, 25)
 
 
-def test_multinomial(stages):
+@pytest.mark.parametrize("is_large", [False, True])
+def test_multinomial(is_large, request):
+    if is_large:
+        request.getfixturevalue("stages")
     classes = np.digitize(SCORE + RNG.logistic(size=D), [-1, 1])
     problem = jg.Problem(jg.Multinomial(classes), jg.Ridge(1.0), PLAIN, intercept=True)
     peer = newton(linear_model.LogisticRegression, PLAIN, classes)
