@@ -48,6 +48,11 @@ def design(A: Any, like: PyTree, expected: tuple[int, ...] | None, intercept: bo
     A matrix `A` has been through `as_matrix`.
     """
     like = as_tree(like)
+    if any(map(np.iscomplexobj, jax.tree.leaves(like))):
+        raise ValueError(
+            "like is complex, and the params must be real. Use a pair (real, imag) of real arrays as the "
+            "params, and join them with jax.lax.complex inside your functions."
+        )
     if A is None or callable(A):
         if like is None and (A is not None or expected is None):
             raise ValueError(
@@ -88,12 +93,14 @@ def _for_each(operator: Operator, tasks: tuple[int, ...]) -> Operator:
 
 
 def _from_function(A: Callable[[PyTree], PyTree], coef: Layout) -> Design:
-    outputs = []
+    outputs: list[Layout] = []
+    are_complex: list[bool] = []
 
     def flat(x: Array) -> Array:
         z = A(coef.unravel(x))
         outputs.append(Layout.of(z))
-        return jnp.concatenate([jnp.ravel(leaf).astype(real()) for leaf in jax.tree.leaves(z)])
+        are_complex.extend(map(jnp.iscomplexobj, jax.tree.leaves(z)))
+        return jnp.concatenate([jnp.ravel(leaf).real.astype(real()) for leaf in jax.tree.leaves(z)])
 
     example = jax.ShapeDtypeStruct((coef.size,), real())
     try:
@@ -103,6 +110,11 @@ def _from_function(A: Callable[[PyTree], PyTree], coef: Layout) -> Design:
             f"A fails on params shaped like `like`: {str(error).splitlines()[0]} Write A with jax.numpy, "
             "with no Python `if` on values, and check the shapes in `like`."
         ) from None
+    if any(are_complex):
+        raise ValueError(
+            "A returns complex numbers, and the predictions must be real. Return the pair (z.real, z.imag), "
+            "and join them with jax.lax.complex inside f."
+        )
     linear = not _bends(program, example) and _is_linear_on_samples(program, coef.size)
     if not is_traced(linear) and not linear:
         raise ValueError(

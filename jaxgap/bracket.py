@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgap.certificates import general, precision
 from jaxgap.certificates.bound import Certifier, examine
+from jaxgap.certificates.last_word import confirmed
 from jaxgap.numerics import inputs
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
@@ -48,10 +49,15 @@ def audit(problem: Problem, params: PyTree, *, within: float = 1.1, solver: Solv
     within = inputs.array(within, "within")
     if on_host(within) and not within > 1:
         raise ValueError(f"within is the ratio of the two bounds, and must exceed 1; got {within}.")
-    if (twin := precision.in_float64(check_problem(problem), params)) is not None:
+    return confirmed(problem, _audit(check_problem(problem), params, within, solver), params)
+
+
+def _audit(problem: Problem, params: PyTree, within: Array, solver: Solver | None) -> Bracket:
+    if (twin := precision.in_float64(problem, params)) is not None:
         with jax.enable_x64(True):
             # A little tighter, which leaves room for rounding the result.
-            bracket = audit(twin, params, within=1 + (within - 1) / 2, solver=start.in_working_dtype(solver))
+            tighter = inputs.array(1 + (within - 1) / 2, "within")
+            bracket = _audit(twin, params, tighter, start.in_working_dtype(solver))
         if bracket.status != Status.INFEASIBLE:  # Else the params may still be within float32's tolerance.
             return _narrowed(bracket, within)
     model, point = constant(problem.model), constant(problem.ravel(params))
@@ -72,7 +78,7 @@ def audit(problem: Problem, params: PyTree, *, within: float = 1.1, solver: Solv
         at_least=at_least,
         dual=dual,
         code=code,
-        assumptions=(certifier if isinstance(certifier, general.ByCones) else problem).assumptions(),
+        **(certifier if isinstance(certifier, general.ByCones) else problem).premises()._asdict(),
     )
 
 

@@ -4,7 +4,6 @@ import jax
 
 from jaxgap.certificates.precision import in_float64
 from jaxgap.problem import Problem
-from jaxgap.results import convexity
 from jaxgap.solvers.default import default_solver
 from jaxgap.solvers.routes import conic_route
 
@@ -37,7 +36,7 @@ def explain(problem: Problem) -> str:
     if conic is not None:
         lines = [lines[0], f"A = {model.A.describe()}", *conic.describe()]
     assumed = problem.assumptions() if conic is None else tuple(conic.assumptions())
-    lines.append(f"convexity {convexity(assumed)}")
+    lines.append(f"convexity {problem.premises().convexity if conic is None else conic.convexity}")
     lines.append(f"assumed: {'; '.join(assumed) or 'nothing beyond the rounding model'}")
     lines.append(f"solver: {solver}")
     return "\n".join(lines)

@@ -25,6 +25,7 @@ from jaxgap.model import Model
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, Layout, on_host
 from jaxgap.operators import Operator
+from jaxgap.reader.objective import WrittenObjective
 
 _MOST_ENTRIES = 2 * 10**7
 """The reading keeps several copies of A's entries."""
@@ -55,8 +56,8 @@ def _degenerates(model: Model) -> bool:
     oracles = [o for o in _holds(model.f, GradientOracle) if not (o.quadratic or o.separable)]
     programs = [(oracle.program, oracle.size) for oracle in oracles]
     if oracles and (written := model.written) is not None:
-        plain = [part.h for part in written.f if not part.steps and not part.has_margins]
-        programs += [(h, written.sizes[0]) for h in plain if isinstance(h, Program)]
+        plain = [part.h for part in written.f if not part.steps and isinstance(part.h, WrittenObjective)]
+        programs += [(h.program, written.sizes[0]) for h in plain if not h.tests]
     return any(reader.has_apex(*pair) for pair in programs)
 
 

@@ -30,7 +30,7 @@ from jaxgap.solvers.progress import new_bar
 from jaxgap.solvers.routes import certifier_for, conic_route
 from jaxgap.solvers.solve import as_solution
 from jaxgap.solvers.tolerance import Tolerance
-from jaxgap.status import ConvergenceWarning, Status
+from jaxgap.status import ConvergenceWarning, Convexity, Premises, Status
 from jaxgap.subsolvers.projections import RootInterval
 
 _DEFAULT_LENGTH = 100
@@ -149,7 +149,8 @@ def solve_path(
             bar.set_postfix_str(f"gap {solution.gap:.1e}", refresh=False)
     # A scale of zero may drop an assumption, and only results of one structure can be stacked.
     assumptions = tuple(dict.fromkeys(line for solution in solutions for line in solution.assumptions))
-    stacked = jax.tree.map(_stack, *(solution.replace(assumptions=assumptions) for solution in solutions))
+    premises = Premises(assumptions, Convexity.weakest(solution.convexity for solution in solutions))
+    stacked = jax.tree.map(_stack, *(solution.replace(**premises._asdict()) for solution in solutions))
     path = Path(scales=jax.device_put(scales), intercept=problem.intercept, **vars(stacked))
     _warn_if_unfinished(problem, solutions, np.asarray(scales))
     return path

@@ -23,12 +23,15 @@ from jaxgap.functions.labels import empty_classes
 from jaxgap.model import Model, assembled, with_free_tail
 from jaxgap.numerics import arguments, inputs, tables
 from jaxgap.numerics.compilation import repeatable
+from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, Layout, Node, PyTree, is_eager, is_traced, namespace, on_host, real
-from jaxgap.operators import Identity, Negated, Operator, Stacked, as_matrix, stored_matrix
+from jaxgap.numerics.twins import are_one_function
+from jaxgap.operators import Identity, LinearMap, Negated, Operator, Stacked, as_matrix, stored_matrix
 from jaxgap.released_problems import arguments_of
 from jaxgap.results import Solution
+from jaxgap.status import Convexity, Premises
 from jaxgap.terms import WrittenTerm, terms_of
-from jaxgap.written import resolve
+from jaxgap.written import Written, as_written, resolve
 
 _CHANGED = (
     "f, g or A has changed since this problem was built, as a function does whose variables are assigned "
@@ -105,7 +108,7 @@ class Problem(Node):
             warnings.warn(cause, stacklevel=2)
         if self.dtype == np.float32 and is_eager() and on_host(self):
             # At once: later, a bare function may see other values in the variables that it closes over.
-            self._twin = _twin(f, g, matrix, like, intercept, radius)
+            self._twin = _twin(self, f, g, matrix, like, intercept, radius)
 
     def _build(self, f: Any, g: Any, A: Any, like: PyTree, intercept: bool, radius: Array | None) -> None:
         """Reads f and g, drops the rows that f ignores, assembles the model, and chooses the route."""
@@ -122,13 +125,20 @@ class Problem(Node):
             terms_of(loss_function, design.output),
             [] if penalty_function is None else terms_of(penalty_function, design.coef),
         )
+        traced = as_written(*self._terms, design.output, design.coef)
         try:
-            loss, penalty, written = resolve(*self._terms, design.output, design.coef)
+            loss, penalty, written = resolve(*self._terms, traced)
         except ValueError:  # A term that is refused alone may be convex within the others' constraints.
             forms = general.oracle_forms(loss_function, penalty_function, design_of(A), intercept)
             if forms is None:
                 raise
             (loss, penalty), written = forms, None
+        if A is None and g is None:
+            traced.reading = loss
+            written = written and written.replace(reading=loss)
+        self._traces: list[Program] = [h.program for h in traced.objectives()]
+        if isinstance(design.operator, LinearMap):
+            self._traces.append(design.operator.program)
         self._loss_with_mask = loss if is_matrix else None
         if is_matrix:
             loss, A = absent.without_rows(loss, A)
@@ -138,23 +148,24 @@ class Problem(Node):
         self._given = _Given(f, g)
         self._call = _Call(f, g, A if design.matrix is None else design.operator, intercept)
 
-        as_written, penalty = design, penalty or PiecewiseQuadratic(design.coef.size)
+        given_design, penalty = design, penalty or PiecewiseQuadratic(design.coef.size)
         if A is None and not intercept:
             loss, design, penalty = self._split(loss, design, penalty, g is None)
         operator, layout = assembly.with_intercept(design) if intercept else (design.operator, design.coef)
         self.coef, self.output, self.dtype = design.coef, design.output, real()
         self._assemble(loss, penalty, operator, layout)
         self.model.written = written
+        self._written = traced if traced.objectives() or callable(A) else None
         self.model.radius = None if radius is None else assembly.checked_radius(radius)
         self.model.redundancy = redundancy.flat_directions(design, self.model)
         self.hint = assembly.hint(like, design.coef, layout.size)
         # A weighted norm's form does not tell λ from the weights, and `duality_gap` needs to.
         self.lam = None if getattr(g, "weights", None) is None else getattr(g, "lam", None)
 
-        has_own_matrix = design is as_written  # Else it was found inside f.
-        parts = (loss_function, penalty_function, operator if has_own_matrix else as_written.operator)
+        has_own_matrix = design is given_design  # Else it was found inside f.
+        parts = (loss_function, penalty_function, operator if has_own_matrix else given_design.operator)
         self._read_cones = functools.partial(
-            general.read, *parts, as_written.output, design.coef, shifted=has_own_matrix
+            general.read, *parts, given_design.output, design.coef, shifted=has_own_matrix
         )
         if not general.has_specialist(self.model) and general.is_affordable(operator):
             try:
@@ -202,6 +213,11 @@ class Problem(Node):
 
     def _hinted(self, conic: ConicModel) -> ConicModel:
         return conic if self.hint is None else conic.replace(hint=self.hint)
+
+    @property
+    def written(self) -> Written | None:
+        """f and g as the user wrote them, if any part of the problem is a function of the user's."""
+        return vars(self).get("_written") or self.model.written
 
     @property
     def twin(self) -> "Problem | None":
@@ -272,6 +288,7 @@ class Problem(Node):
         elif self.conic is not None:  # The cone program knows nothing of a penalty that was found inside f.
             scaled.conic = scaled.replace(conic=None).cone_program()
         scaled.model.written = model.written and model.written.scaled(scale)
+        scaled._written = self.written and self.written.scaled(scale)
         return scaled
 
     def whole_penalty(self) -> Form:
@@ -348,6 +365,11 @@ class Problem(Node):
             lines.append("a minimiser has ‖x‖₂ ≤ radius")
         return (*lines, *getattr(model, "assumptions", list)())
 
+    def premises(self) -> Premises:
+        """The `assumptions`, and what the prover has shown of convexity."""
+        forms = (self.loss or self.model.f, self.penalty or self.model.g)
+        return Premises(self.assumptions(), Convexity.weakest(form.convexity() for form in forms))
+
     def ravel(self, params: PyTree, name: str = "params") -> Array:
         """`params`, or those of a result, as a flat vector, checked against the problem's shapes."""
         return inputs.raveled(
@@ -371,7 +393,7 @@ def _as_given(given: Any, form: Form, layout: Layout) -> Function:
     return given if isinstance(given, Function) else Resolved(form, layout)
 
 
-def _twin(f: Any, g: Any, *others: Any) -> Problem | None:
+def _twin(problem: Problem, f: Any, g: Any, *others: Any) -> Problem | None:
     """The problem of these arguments in float64; None where that fails, or may be another problem."""
     if jax.default_backend() not in ("cpu", "gpu") or not all(map(arguments.can_rebuild, (f, g))):
         return None
@@ -381,7 +403,8 @@ def _twin(f: Any, g: Any, *others: Any) -> Problem | None:
             twin._build(arguments.rebuilt(f), arguments.rebuilt(g), *others)
         except (TypeError, ValueError):  # As for a function that is written for float32 alone.
             return None
-    return None if arguments.is_tied_to_float32(twin) else twin
+    pairs = zip(problem._traces, twin._traces, strict=True)
+    return twin if all(are_one_function(*pair) for pair in pairs) else None
 
 
 def check_problem(problem: Any) -> Problem:

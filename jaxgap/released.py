@@ -144,6 +144,14 @@ def formerly(**names: str) -> Callable[[T], T]:
     return decorate
 
 
+def with_convexity(result: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a stored result. Format version 2 recorded convexity only among the assumptions."""
+    if "convexity" in result or "assumptions" not in result:
+        return result
+    is_assumed = any("is convex" in line for line in result["assumptions"])
+    return result | {"convexity": "assumed after probes" if is_assumed else "proved"}
+
+
 def restore_paths() -> None:
     """Makes each old path a module that forwards to today's. Nothing is looked up before it is asked for."""
     for old, (new, renamed) in MOVED.items():

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxgap import released
 from jaxgap.numerics.tree import Array, Node, PyTree, is_traced, on_host
 from jaxgap.status import StatusArray
 
@@ -11,26 +12,20 @@ from jaxgap.status import StatusArray
 class Record(Node):
     """A pytree of named results that prints as one line."""
 
-    static: ClassVar[tuple[str, ...]] = ("assumptions",)
+    static: ClassVar[tuple[str, ...]] = ("assumptions", "convexity")
     shown: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = ()
+    convexity: str = "not recorded"
 
     def __init__(self, **fields: Any):
         vars(self).update(fields)
 
-    @property
-    def convexity(self) -> str:
-        """Whether the convexity of f and g was "proved", or "assumed after probes"."""
-        return convexity(self.assumptions) if "assumptions" in vars(self) else "not recorded"
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(released.with_convexity(state))
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={_brief(getattr(self, name), name)}" for name in self.shown)
         return f"{type(self).__name__}({fields})"
-
-
-def convexity(assumptions: tuple[str, ...]) -> str:
-    """In a few words, whether convexity is among the `assumptions`."""
-    return "assumed after probes" if any("is convex" in line for line in assumptions) else "proved"
 
 
 def _brief(value: Any, name: str) -> str:
@@ -82,7 +77,7 @@ class Certificate(Record):
             like Kᵢx, with ΣKᵢᵀyᵢ ≈ 0. Results of `solve` and `certify` find them when they are first read.
         status: an integer array that compares with `Status` and prints by name.
         assumptions: sentences that say what the bound rests on, beyond the model of rounding.
-        convexity: "proved", or "assumed after probes".
+        convexity: "proved", "assumed after probes", or "not proved".
     """
 
     shown: tuple[str, ...] = ("status", "objective", "lower_bound", "gap")

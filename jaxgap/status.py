@@ -1,14 +1,34 @@
 """Every outcome of a solve or a certificate, with its remedy."""
 
 import enum
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 
 class ConvergenceWarning(UserWarning):
     """A solve ended before its gap met the tolerance."""
+
+
+class Convexity:
+    """The words for what is known of a function's convexity."""
+
+    PROVED = "proved"
+    PROBED = "assumed after probes"
+    UNPROVED = "not proved"
+
+    @classmethod
+    def weakest(cls, words: Iterable[str]) -> str:
+        """What is known of a sum, from the `words` for its terms."""
+        return max(words, key=[cls.PROVED, cls.PROBED, cls.UNPROVED].index, default=cls.PROVED)
+
+
+class Premises(NamedTuple):
+    """What a bound rests on: sentences that state its `assumptions`, and a word of `Convexity`."""
+
+    assumptions: tuple[str, ...]
+    convexity: str
 
 
 class Status(enum.IntEnum):
@@ -64,8 +84,9 @@ _MESSAGES = {
         "there may be no minimiser. Add a small ridge."
     ),
     Status.CONTRADICTED: (
-        "The problem contradicts its assumptions: f or g is not convex, a weight is negative, or a declared "
-        "prox, conjugate, constant or radius is wrong. No bound is claimed."
+        "The problem contradicts its assumptions: f or g is not convex, a weight is negative, a declared "
+        "prox, conjugate, constant or radius is wrong, the constraints leave no room in a domain that is "
+        "assumed, or JAX computes another value than was read. No bound is claimed."
     ),
     Status.NO_FEASIBLE_POINT: (
         "The constraints contradict each other: the `multipliers` weigh them into an inequality that no "
@@ -73,8 +94,8 @@ _MESSAGES = {
         "largest multipliers."
     ),
     Status.UNBOUNDED: (
-        "The objective falls steadily along a ray of feasible points, as far as 10¹⁰ times the size of the "
-        "data (10⁴ in float32). Check its sign, and add the missing constraint or penalty."
+        "The objective falls steadily along a ray that keeps each constraint to a few ulps of its numbers. "
+        "Check its sign, and add the missing constraint or penalty."
     ),
     Status.STALLED: (
         "The solver stopped making progress. Check that f is differentiable, scale A's columns, try another "

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,39 +19,38 @@ from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Layout, Node, is_eager, real
 from jaxgap.operators import Operator
-from jaxgap.reader import with_margins
+from jaxgap.proof.objective import value_near
+from jaxgap.reader.objective import WrittenObjective
 from jaxgap.terms import ReadTerm, Scale, Step, WrittenTerm, merged
 
 _LARGE = 2**14
 
 
 class Valuation(NamedTuple):
-    """The value of a function with its constraints taken out, and where the point stands to those.
+    """The value of a function, and where the point stands to its constraints.
 
     Attributes:
         outside: some row is violated by more than its tolerance.
         inside: every row is met with that much to spare.
+        allowances: for each test of each summand, how far its rows may be violated.
     """
 
     value: Inexact
     outside: Array
     inside: Array
+    allowances: list[Array]
 
     def plus(self, other: "Valuation") -> "Valuation":
         value = rounding.add(self.value, other.value)
-        return Valuation(value, self.outside | other.outside, self.inside & other.inside)
+        outside = self.outside | other.outside
+        return Valuation(value, outside, self.inside & other.inside, self.allowances + other.allowances)
 
 
 class WrittenSummand(Node):
-    """A term whose function h is a form, or the user's program.
+    """A term whose function h is a form, or the user's program."""
 
-    One that `has_margins` returns those of its constraints too.
-    """
-
-    static = ("has_margins",)
-
-    def __init__(self, h: Form | Program, steps: tuple[Step, ...], *, has_margins: bool = False):
-        self.h, self.has_margins = h, has_margins
+    def __init__(self, h: Form | WrittenObjective, steps: tuple[Step, ...]):
+        self.h = h
         self.steps = [step for step in steps if not isinstance(step, Scale)]
         self.factor: Array = math.prod(
             (s.c for s in steps if isinstance(s, Scale)), start=np.ones((), real())
@@ -59,32 +59,37 @@ class WrittenSummand(Node):
     def times(self, factor: Array) -> "WrittenSummand":
         return self.replace(factor=factor * self.factor)
 
-    def _argument(self, x: Array, A: Operator | None, size: int) -> Array:
+    def argument(self, x: Array, A: Operator | None, size: int) -> Array:
+        """That of h: the first `size` entries of Ax, after the steps."""
         t = (x if A is None else A.apply(x))[:size]
         for step in self.steps:
             t = step.apply(t) if isinstance(step, Operator) else t - step.b
         return t
 
-    def at(self, x: Array, A: Operator | None, size: int) -> Valuation:
-        """The summand at the first `size` entries of Ax."""
-        outside, inside = jnp.bool_(False), jnp.bool_(True)
-        if self.has_margins:
-            # An error of δ·|x| comes out in each margin as δ times the size of that row's own terms.
-            box = Inexact(x, _allowed_violation(len(x)) * jnp.abs(x))
-            value, margins = measured(lambda x: self.h(self._argument(x, A, size)), box, coarse_data=True)  # type: ignore[operator]
-            outside, inside = jnp.any(margins.value > margins.error), jnp.all(margins.value < -margins.error)
-        elif isinstance(self.h, Program):
-            # A reading takes float32 arithmetic on the data as exact.
-            value = measured(self.h, Inexact.exact(self._argument(x, A, size)), coarse_data=True)
-        else:
-            value = Certifiable.of(self.h).value_with_error(self._argument(x, A, size))
+    def weighted(self, value: Array) -> Array:
+        return jnp.where(self.factor == 0, 0, self.factor * value)
+
+    def at(self, x: Array, argument: Callable[[Array], Array], *, through_argument: bool) -> Valuation:
+        """The summand. Its error has the rounding of the `argument` too, if it is `through_argument`."""
+        outside, inside, allowances = jnp.bool_(False), jnp.bool_(True), []
+        if isinstance(self.h, Form):
+            atom = Certifiable.of(self.h)
+            if through_argument:
+                value = value_near(atom, *measured(argument, Inexact.exact(x)))
+            else:
+                value = atom.value_with_error(argument(x))
             inside = jnp.bool_(not self.h.constrained)
             if self.h.constrained:  # The model's own form judges these constraints.
-                value = Inexact(
-                    rounding.finite(value.value), jnp.where(value.value == jnp.inf, jnp.inf, value.error)
-                )
-        value = Inexact(*(jnp.where(self.factor == 0, 0, self.factor * part) for part in value))
-        return Valuation(value, outside, inside)
+                error = jnp.where(value.value == jnp.inf, jnp.inf, value.error)
+                value = Inexact(rounding.finite(value.value), error)
+        elif self.h.tests or through_argument:
+            own = self.h.at(x, _allowed_violation(len(x)), argument, coarse_data=True)
+            value, allowances = own.value, own.allowances
+            outside = (value.value == jnp.inf) & bool(self.h.tests)
+            inside = ~outside & ~own.is_at_an_edge
+        else:
+            value = self.h.at(argument(x), 0.0, coarse_data=True).value
+        return Valuation(Inexact(*map(self.weighted, value)), outside, inside, allowances)
 
 
 def _allowed_violation(size: int) -> float:
@@ -112,44 +117,76 @@ class Written(Node):
         """The same for f + scale·g."""
         return self.replace(g=[part.times(scale) for part in self.g], is_rescaled=self.reading is not None)
 
-    def at(self, x: Array, A: Operator) -> Valuation:
-        """f(Ax) + g(x), for a model's A and x, which may have further rows and an intercept."""
+    def objectives(self) -> list[WrittenObjective]:
+        """The summands that are functions of the user's."""
+        return [part.h for part in self.f + self.g if isinstance(part.h, WrittenObjective)]
+
+    def _placed(self, x: Array, A: Operator) -> list[tuple[WrittenSummand, Callable[[Array], Array]]]:
+        """Each summand with its argument, for a model's A and x, which may have further entries."""
         takes_params = self.reading is not None and len(x) == self.sizes[1]
-        parts = [part.at(x, None if takes_params else A, self.sizes[0]) for part in self.f]
-        parts += [part.at(x, None, self.sizes[1]) for part in self.g]
+        sides = zip((self.f, self.g), (None if takes_params else A, None), self.sizes, strict=True)
+        return [
+            (part, functools.partial(part.argument, A=operator, size=size))
+            for parts, operator, size in sides
+            for part in parts
+        ]
+
+    def at(self, x: Array, A: Operator, *, through_argument: bool = False) -> Valuation:
+        """f(Ax) + g(x), with its error."""
+        placed = self._placed(x, A)
+        parts = [part.at(x, argument, through_argument=through_argument) for part, argument in placed]
         return functools.reduce(Valuation.plus, parts)
+
+    def value(self, x: Array, A: Operator, allowances: list[Array]) -> Array:
+        """f(Ax) + g(x) and nothing more, where each test may be missed by its allowance."""
+        total, remaining = jnp.zeros(()), iter(allowances)
+        for part, argument in self._placed(x, A):
+            if isinstance(part.h, WrittenObjective):
+                value = part.h(argument(x), [next(remaining) for _ in part.h.tests])[0]
+            else:
+                value = part.h.value(argument(x))
+                value = jnp.where(part.h.constrained & (value == jnp.inf), jnp.nan, value)  # Not judged here.
+            total += part.weighted(value)
+        return total
+
+
+def as_written(f: list[WrittenTerm], g: list[WrittenTerm], output: Layout, coef: Layout) -> Written:
+    """The terms, with each function of the user's traced."""
+
+    def summand(term: WrittenTerm) -> WrittenSummand:
+        h, image, steps = term
+        if isinstance(h, Custom):
+            return WrittenSummand(WrittenObjective(trace_value(h.fn, h.name, image)), steps)
+        return WrittenSummand(h.form(image), steps)
+
+    return Written(list(map(summand, f)), list(map(summand, g)), (output.size, coef.size), None)
 
 
 def resolve(
-    f: list[WrittenTerm], g: list[WrittenTerm], output: Layout, coef: Layout
+    f: list[WrittenTerm], g: list[WrittenTerm], written: Written
 ) -> tuple[Form, Form | None, Written | None]:
-    """The forms of f and g, and what they were read from. `output` is `coef` itself where A is None."""
-    loss, loss_parts = _read_all(f)
-    penalty, penalty_parts = _read_all(g) if g else (None, [])
-    if all(isinstance(part.h, Form) for part in loss_parts + penalty_parts):
-        return loss, penalty, None
-    reading = loss if output is coef and not g else None
-    return loss, penalty, Written(loss_parts, penalty_parts, (output.size, coef.size), reading)
+    """The forms of f and g, and what each certificate is to compare them with, if either is a reading."""
+    loss, loss_parts = _read_all(f, written.f)
+    penalty, penalty_parts = _read_all(g, written.g) if g else (None, [])
+    compared = written.replace(f=loss_parts, g=penalty_parts)
+    return loss, penalty, compared if compared.objectives() else None
 
 
-def _read_all(terms: list[WrittenTerm]) -> tuple[Form, list[WrittenSummand]]:
-    forms, parts = zip(*map(_read, terms), strict=True)
-    return merged([ReadTerm(form, term.steps) for form, term in zip(forms, terms, strict=True)]), list(parts)
+def _read_all(terms: list[WrittenTerm], parts: list[WrittenSummand]) -> tuple[Form, list[WrittenSummand]]:
+    forms, compared = zip(*map(_read, terms, parts), strict=True)
+    return merged([ReadTerm(h, term.steps) for h, term in zip(forms, terms, strict=True)]), list(compared)
 
 
-def _read(term: WrittenTerm) -> tuple[Form, WrittenSummand]:
+def _read(term: WrittenTerm, part: WrittenSummand) -> tuple[Form, WrittenSummand]:
     """The form of the term's function, and what to compare it with."""
-    h, image, steps = term
-    if not isinstance(h, Custom):
-        form = h.form(image)
-        return form, WrittenSummand(form, steps)
-    program = trace_value(h.fn, h.name, image)
-    form = h.form_of(program, image)
-    if (relaxed := with_margins(program, image.size)) is not None:
-        return form, WrittenSummand(_on_device(relaxed), steps, has_margins=True)
+    if isinstance(part.h, Form):
+        return part.h, part
+    assert isinstance(term.function, Custom)
+    form = term.function.form_of(part.h.program, term.image)
     # A form that evaluates this very program has nothing to be compared with.
-    is_own = getattr(form, "program", None) is program
-    return form, WrittenSummand(form if is_own else _on_device(program), steps)
+    if getattr(form, "program", None) is part.h.program and not part.h.tests:
+        return form, part.replace(h=form)
+    return form, part.replace(h=part.h.replace(program=_on_device(part.h.program)))
 
 
 def _on_device(program: Program) -> Program:

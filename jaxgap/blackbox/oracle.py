@@ -8,6 +8,7 @@ from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Certifiable
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import PyTree, T
+from jaxgap.status import Convexity
 
 
 class Oracle(Certifiable):
@@ -32,7 +33,10 @@ class Oracle(Certifiable):
         raise NotImplementedError
 
     def route(self) -> str:
-        return f"{self.method()}; convexity {'proved' if self.proved else 'assumed after probes'}"
+        return f"{self.method()}; convexity {self.convexity()}"
+
+    def convexity(self) -> str:
+        return Convexity.PROVED if self.proved else Convexity.PROBED
 
     def assumptions(self) -> list[str]:
         lines = [] if self.proved else [f"{self.describe('t')} is convex (convexity assumed after probes)"]

@@ -25,6 +25,7 @@ class OwnProx(Proximable):
     free = _from_reading("free")
     describe = _from_reading("describe")
     assumptions = _from_reading("assumptions")
+    convexity = _from_reading("convexity")
 
     def __init__(self, reading: Form, declared: ProxOracle):
         self.reading, self.declared, self.size = reading, declared, reading.size

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from jaxgap.forms.form import TRAITS, Form
 from jaxgap.forms.protocols import Blockwise, Certifiable, Curvature, DualDomain, Dualisable, Proximable
+from jaxgap.status import Convexity
 
 
 class Compound(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Dualisable):
@@ -22,6 +23,9 @@ class Compound(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Dualis
 
     def assumptions(self) -> list[str]:
         return [line for h in self.members() for line in h.assumptions()]
+
+    def convexity(self) -> str:
+        return Convexity.weakest(h.convexity() for h in self.members())
 
 
 def has_cuts(h: Form) -> bool:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from jaxgap.certificates import general, precision
 from jaxgap.certificates.bound import examine
+from jaxgap.certificates.last_word import confirmed
 from jaxgap.certificates.term_duals import with_term_duals
 from jaxgap.conic.solve import with_slope_of
 from jaxgap.dual_search.setup import set_up
@@ -46,12 +47,14 @@ def certify(problem: Problem, params: PyTree, *, dual: PyTree = None) -> Certifi
     """
     twin = precision.in_float64(check_problem(problem), params, dual)
     if twin is None:
-        return with_term_duals(problem, _certify(problem, params, dual), params)
-    with jax.enable_x64(True):
-        certificate = certify(twin, params, dual=dual)
-    if certificate.status == Status.INFEASIBLE:
-        certificate = precision.restated(problem, twin, certificate, params)
-    return with_term_duals(problem, precision.narrowed(certificate), params)
+        certificate = _certify(problem, params, dual)
+    else:
+        with jax.enable_x64(True):
+            certificate = _certify(twin, params, dual)
+        if certificate.status == Status.INFEASIBLE:
+            certificate = precision.restated(problem, twin, certificate, params)
+        certificate = precision.narrowed(certificate)
+    return with_term_duals(problem, confirmed(problem, certificate, params), params)
 
 
 def _certify(problem: Problem, params: PyTree, dual: PyTree) -> Certificate:
@@ -68,7 +71,7 @@ def _certify(problem: Problem, params: PyTree, dual: PyTree) -> Certificate:
         )
         gap = jnp.where(code == Status.CERTIFIED, objective - lower_bound, gap)
     w = problem.unravel_dual(findings.bound.w.value)
-    assumptions = setup.assumptions() if isinstance(setup, general.ByCones) else problem.assumptions()
+    premises = setup.premises() if isinstance(setup, general.ByCones) else problem.premises()
     return Certificate(
-        objective=objective, lower_bound=lower_bound, gap=gap, dual=w, code=code, assumptions=assumptions
+        objective=objective, lower_bound=lower_bound, gap=gap, dual=w, code=code, **premises._asdict()
     )

@@ -14,7 +14,7 @@ from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, constant, is_traced, real
 from jaxgap.proof.gap import Bound, Findings
 from jaxgap.proof.objective import with_violations
-from jaxgap.status import Status
+from jaxgap.status import Premises, Status
 
 
 class ByCones(NamedTuple):
@@ -23,8 +23,8 @@ class ByCones(NamedTuple):
     model: ConicModel
     outcome: Outcome
 
-    def assumptions(self) -> tuple[str, ...]:
-        return self.outcome.assumptions(self.model)
+    def premises(self) -> Premises:
+        return self.outcome.premises(self.model)
 
 
 def certifying(model: ConicModel | None) -> ConicModel | None:

@@ -10,7 +10,6 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxgap.conic.model import row_tolerance
 from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
@@ -19,6 +18,7 @@ from jaxgap.numerics.tree import Array, PyTree, is_eager, on_host
 from jaxgap.problem import Problem
 from jaxgap.proof import narrowing
 from jaxgap.proof.objective import loss
+from jaxgap.reader.objective import row_tolerance
 from jaxgap.results import Certificate
 from jaxgap.status import Status
 

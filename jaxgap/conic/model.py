@@ -1,26 +1,20 @@
 """A problem as a cone program, with the way back to the user's params, constraints and objective."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.conic.objective import WrittenObjective
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact, precisely
-from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.tree import Array, Fixed, Node, namespace, on_host, real, select
 from jaxgap.proof.conic.program import ConeProgram
-
-
-def row_tolerance(dtype: Any) -> float:
-    """A row of a constraint counts as met if moving each param by this share of itself could meet it."""
-    return 1e-10 if dtype == np.float64 else 16 * float(np.finfo(np.float32).eps)
+from jaxgap.reader.objective import WrittenObjective, row_tolerance
 
 
 class Constraint(NamedTuple):
@@ -32,6 +26,8 @@ class Constraint(NamedTuple):
     is_matrix: bool
     """It compares all eigenvalues of a matrix, whose entries the rows are."""
     is_shown: bool
+    test: int | None
+    """Its place among the tests of the objective as written."""
 
     def multiplier(self, y: Array) -> Array:
         xp, rows = namespace(y), self.rows.array
@@ -41,17 +37,26 @@ class Constraint(NamedTuple):
         return own.reshape(self.shape)
 
 
+class Domain(Node):
+    """The `rows` that a formula is taken to mean positive, or definite as a matrix if it has a `side`."""
+
+    static = ("side", "text")
+
+    def __init__(self, rows: Matrix, side: int, text: str):
+        self.rows, self.side, self.text = rows, side, text
+
+
 class Measurement(NamedTuple):
     """The user's own functions at a point."""
 
     objective: Inexact
     """It is +inf unless each constraint is met within its tolerance."""
     violations: list[Array]
-    """For each constraint, how far each row is from holding."""
+    """For each test, how far each row is from holding."""
     unconstrained: Array
     """The objective without the constraints."""
-    waived: list[Array]
-    """For each constraint, one for each row that counts as met."""
+    allowances: list[Array]
+    """For each test, how far each row may be from holding."""
 
 
 class ConicModel(Node):
@@ -60,9 +65,15 @@ class ConicModel(Node):
     Attributes:
         hint: params that may be in the domain of the smooth terms.
         notes: what `explain` says of the reading.
+        domains: those that ratios, means and determinants are taken to mean.
+        imposed: the mask of the program's rows that may impose such a domain.
+        convexity: whether the reading has proved it, as a word of `Convexity`.
     """
 
-    static = ("constraints", "assumed", "notes")
+    static = ("constraints", "assumed", "notes", "imposed", "convexity")
+    domains: list[Domain]
+    imposed: Fixed
+    convexity: str
 
     def __init__(
         self,
@@ -120,14 +131,15 @@ class ConicModel(Node):
 
     def evaluate(self, x: Array, tolerance: float | None = None) -> Measurement:
         """The user's objective at each row of `x`."""
-        kinds = tuple((int(np.prod(c.shape)), c.is_equality) for c in self.constraints)
-        found = _measure(self.written, self.program.weights, x, tolerance or row_tolerance(real()), kinds)
+        shifts = self.program.columns.fixed - 1
+        found = _measure(self.written, self.program.weights, x, tolerance or row_tolerance(real()), shifts)
         return jax.tree.map(np.asarray, found) if on_host(found) else found
 
     def value(self, x: Array) -> Array:
         """The user's objective, for autodiff, with each constraint met if it is within its tolerance."""
         found = jax.tree.map(lambda part: part[0], self.evaluate(jax.lax.stop_gradient(x)[None]))
-        value = self.written(x, found.waived)[0] @ self.program.weights
+        unshifted = jnp.pad(x, (0, self.program.columns.fixed - 1))
+        value = self.written(unshifted, found.allowances)[0] @ self.program.weights
         return value + jnp.where(found.objective.value == jnp.inf, jnp.inf, 0)
 
     def zero_level(self) -> Array:
@@ -145,46 +157,31 @@ class ConicModel(Node):
     def charge(self, y: Array, violations: list[Array]) -> Array:
         """What the violations could have taken off the objective."""
         total = 0.0
-        for constraint, violation in zip(self.constraints, violations, strict=True):
+        for constraint in self.constraints:
+            if constraint.test is None:
+                continue
             prices = abs(constraint.multiplier(y)).ravel()
-            total = total + (
-                violation.max(axis=-1) * prices.sum() if constraint.is_matrix else violation @ prices
-            )
+            violation = violations[constraint.test]
+            if constraint.is_matrix:
+                total = total + violation.max(axis=-1) * prices.sum()
+            else:
+                total = total + violation @ prices
         return total
 
 
 @functools.partial(compiled, static_argnums=4)
 @precisely
 def _measure(
-    written: WrittenObjective,
-    weights: Array,
-    points: Array,
-    tolerance: Array,
-    kinds: tuple[tuple[int, bool], ...],
+    written: WrittenObjective, weights: Array, points: Array, tolerance: Array, shifts: int
 ) -> Measurement:
+    def unshifted(x: Array) -> Array:
+        return jnp.pad(x, (0, shifts))
+
     def at(x: Array) -> Measurement:
-        nearby = Inexact(x, tolerance * jnp.abs(x))
-        none = [jnp.zeros(size) for size, _ in kinds]
-        excesses = measured(lambda x: written(x, none)[1], nearby)
-        violations, waived = [], []
-        sways = (
-            written.sways(x, none, 8 * len(x) ** 0.5 * tolerance)
-            if written.is_deep
-            else [jnp.inf] * len(kinds)
-        )
-        for (_, is_equality), (excess, allowed), sway in zip(kinds, excesses, sways, strict=True):
-            # The worst case can grow exponentially along a loop, far beyond what any nearby point does.
-            allowed = jnp.where(sway < allowed, sway, allowed)
-            violation = jnp.abs(excess) if is_equality else jnp.maximum(excess, 0)
-            is_met = (violation <= allowed) & jnp.isfinite(allowed)
-            violations.append(jnp.where(is_met, violation, 0))
-            waived.append(1.0 * is_met)
-        parts = measured(lambda x: written(x, waived)[0], Inexact.exact(x))
-        objective = rounding.inner(parts, weights)
+        parts, allowances, violations, _ = written.at(x, tolerance, unshifted)
         is_outside = jnp.any(parts.value == jnp.inf)
-        objective = select(is_outside, Inexact(jnp.inf, 0.0), objective)
-        return Measurement(
-            objective, violations, written(x, list(map(jnp.ones_like, waived)))[0] @ weights, waived
-        )
+        objective = select(is_outside, Inexact(jnp.inf, 0.0), rounding.inner(parts, weights))
+        unconstrained = written.unconstrained(unshifted(x)) @ weights
+        return Measurement(objective, list(map(jnp.ravel, violations)), unconstrained, allowances)
 
     return jax.vmap(at)(points)

@@ -4,17 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgap.conic import convexity, elastic, evidence, interior_point
+from jaxgap.conic import convexity, elastic, evidence, interior_point, rays
 from jaxgap.conic.arrays import Arrays, Linearisation, PrimalDualPoint
 from jaxgap.conic.loops import either, repeat
 from jaxgap.conic.model import ConicModel
 from jaxgap.numerics.rounding import Inexact, eps
-from jaxgap.numerics.tree import Array, namespace, on_host
+from jaxgap.numerics.tree import Array, namespace, on_host, real
 from jaxgap.proof.conic.bound import certified_bound, certified_gap
-from jaxgap.status import Status
+from jaxgap.reader.objective import row_tolerance
+from jaxgap.status import Premises, Status
 
 _ROUNDS = 7
 _PATIENCE = 5
+_FARTHEST = 1e6
+"""The tolerance of a row grows with the params, but only up to so many times the size of the data."""
 _SNAPS = np.array([0, 0.8, 0.6, 0.4])
 """Params are also tried with zeros in place of those below each of these powers of eps, and none."""
 
@@ -70,10 +73,10 @@ class Outcome(NamedTuple):
     def gap(self) -> Array:
         return certified_gap(self.bound, self.objective, self.charge)
 
-    def assumptions(self, model: ConicModel) -> tuple[str, ...]:
+    def premises(self, model: ConicModel) -> Premises:
         is_flat = on_host(self.proved.rests_on_ulps) and bool(self.proved.rests_on_ulps)
         line = "columns that are dependent within a few ulps are taken to be dependent"
-        return (*model.assumptions(), *[line] * is_flat)
+        return Premises((*model.assumptions(), *[line] * is_flat), model.convexity)
 
 
 class _Round(NamedTuple):
@@ -106,9 +109,15 @@ class ConicRun:
         )
         z = [blocks.inside(argument(hint), own, box) for blocks, argument, own, box in terms]
         self.start = interior_point.start(arrays, hint, z)
+        self.size = self.xp.maximum(arrays.natural_size, (abs(self.start.v) / arrays.units[0]).max())
+        """That of the data, in the units of the variables."""
+
+    def _value(self, at: Linearisation, point: PrimalDualPoint) -> Array:
+        """The program's own objective."""
+        return at.objective - self.arrays.log_weights @ interior_point.log_dets(self.arrays, point.s)
 
     def _floor(self, at: Linearisation, point: PrimalDualPoint, mu_factor: Array) -> Array:
-        objective = at.objective - self.arrays.log_weights @ interior_point.log_dets(self.arrays, point.s)
+        objective = self._value(at, point)
         xp, rank = self.xp, self.arrays.rank.sum()
         floor, plain = (
             mu_factor * 0.25 * target.at(objective) / max(rank, 1)
@@ -121,7 +130,7 @@ class ConicRun:
     def _follow(self, path: CentralPath, mu_factor: Array, emphasis: Array) -> CentralPath:
         arrays, xp = self.arrays, self.xp
         (units, sizes), limit = arrays.units, eps() ** -0.8
-        v_limit = limit * xp.maximum(arrays.natural_size, (abs(self.start.v) / units).max())
+        v_limit = limit * self.size
         y_limit = limit * (abs(self.start.y) * sizes[arrays.labels]).max(initial=0)
 
         def advance(path: CentralPath) -> CentralPath:
@@ -160,6 +169,7 @@ class ConicRun:
         )
         points = xp.stack([model.to_params(xp.where(kept, point.v, 0)) for kept in is_kept])
         (values, errors), violations, *_ = model.evaluate(points)
+        values = xp.where(self._leans_on_its_size(violations), np.inf, values)
         charges = model.charge(point.y, violations) + 0 * errors
         totals = values + errors + charges
         i = xp.argmin(xp.where(xp.isfinite(totals), totals, np.inf))
@@ -169,18 +179,35 @@ class ConicRun:
         so_far = best.objective.value + best.objective.error + best.charge
         return either((totals[i] < so_far) | ~xp.isfinite(so_far), found, best)
 
+    def _leans_on_its_size(self, violations: list[Array]) -> Array:
+        """For each point, whether a row counts as met only because the point is far out.
+
+        Far enough out, a relative tolerance passes rows that contradict each other.
+        """
+        row_sizes = self.arrays.units[1][self.arrays.labels]
+        share = min(_FARTHEST * row_tolerance(real()), 1e-2)
+        leans = np.False_
+        for constraint in self.model.constraints:
+            if constraint.test is not None and len(row_sizes):
+                sizes = self.xp.where(constraint.rows.array >= 0, row_sizes[constraint.rows.array], np.inf)
+                limits = share * self.size * (sizes.max() if constraint.is_matrix else sizes)
+                leans = leans | self.xp.any(violations[constraint.test] > limits, axis=-1)
+        return leans
+
     def _is_unbounded(self, best: Outcome, escape: Array) -> Array:
         """Whether the user's objective falls at a steady rate along a feasible ray, far beyond any data."""
         xp, ray = self.xp, (escape - self.start.v) / self.arrays.units[0]
         length = abs(ray).max()
-        ray = self.model.to_params(xp.where(abs(ray) > eps() ** 0.6 * length, ray, 0) * self.arrays.units[0])
+        ray = xp.where(abs(ray) > eps() ** 0.6 * length, ray, 0) * self.arrays.units[0]
+        direction = rays.repaired(self.arrays, ray)
+        ray = self.model.to_params(direction)
         reach = evidence.far() * xp.maximum(self.arrays.natural_size / length, 1 / evidence.far())
         distances = reach * eps() ** np.array([0.1, 0, -0.1, -0.2, -1.5])
         values, errors = self.model.evaluate(best.x + distances[:, None] * ray).objective
         # At the last distance the ray's own error may swamp the slope, so it only has to be feasible.
         slopes = ((values + errors - best.objective.value) / distances)[:-1]
         is_steady = xp.all(slopes < 0) & xp.all(xp.isfinite(slopes)) & (slopes[-1] <= 0.5 * slopes[0])
-        return is_steady & (values[-1] < np.inf)
+        return is_steady & (values[-1] < np.inf) & rays.recedes(self.arrays, direction)
 
     def _proved(
         self, now: _Round, path: CentralPath, point: PrimalDualPoint, is_feasible: Array
@@ -208,10 +235,21 @@ class ConicRun:
         ray = elastic.farkas_ray(self.arrays, self.start)
         return np.bool_(ray is not None), best._replace(point=ray or best.point)
 
+    def _nearness(self, value: Array) -> Array:
+        """A gap of this much may be due to rounding."""
+        return 10 * eps() ** 0.25 * abs(value) + 1e3 * self.target.zero
+
+    def _is_misread(self, path: CentralPath, best: Outcome) -> Array:
+        """Whether the program is solved, and the user's function is far above it at the solution."""
+        value = self._value(path.at, path.point)
+        excess = best.objective.value - best.objective.error - best.charge - value
+        is_solved = path.arrived & (path.idle < _PATIENCE) & self.xp.isfinite(excess)
+        return is_solved & (excess > 100 * abs(value - best.bound) + self._nearness(value))
+
     def _status(self, best: Outcome, final: dict[Status, Array]) -> tuple[Array, Array]:
         """The first `final` status that holds, or else why the gap is wide; and whether one holds."""
         xp, value = self.xp, best.objective.value
-        is_near = best.gap <= 10 * eps() ** 0.25 * abs(value) + 1e3 * self.target.zero
+        is_near = best.gap <= self._nearness(value)
         cases = final | {
             Status.PRECISION_LIMIT: xp.isfinite(best.gap) & is_near,
             Status.NO_BOUND: xp.isfinite(value) & (best.bound == -np.inf),
@@ -241,8 +279,11 @@ class ConicRun:
         is_doubted = is_endless & has_objective & ~is_spent
         best = either(is_doubted, best._replace(objective=Inexact(np.float64(np.inf), 0.0)), best)
         is_feasible = is_feasible & ~is_doubted
+        is_misread = (best.lower_bound > best.objective.value) | (
+            has_objective & self._is_misread(path, best)
+        )
         final = {
-            Status.CONTRADICTED: ~proved.is_convex | (best.lower_bound > best.objective.value),
+            Status.CONTRADICTED: ~proved.is_convex | is_misread,
             Status.CONVERGED: xp.isfinite(best.gap) & (best.gap <= self.target.at(best.objective.value)),
             Status.NO_FEASIBLE_POINT: is_empty,
             Status.UNBOUNDED: is_endless & ~has_objective,

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxgap.conic import interior_point
 from jaxgap.conic.arrays import Arrays, PrimalDualPoint
+from jaxgap.conic.domains import within_domains
 from jaxgap.conic.model import ConicModel
 from jaxgap.conic.run import ConicRun, Outcome, Target
 from jaxgap.numerics.compilation import compiled
@@ -29,7 +30,8 @@ def outcome_of(model: ConicModel, tol: Array, rtol: Array, budget: Array, null_s
 
 @precisely
 def _run(model: ConicModel, tol: Array, rtol: Array, budget: Array, null_share: Array) -> Outcome:
-    return ConicRun(model, Target(tol, rtol, null_share * model.zero_level()), budget).outcome()
+    target = Target(tol, rtol, null_share * model.zero_level())
+    return within_domains(model, ConicRun(model, target, budget).outcome())
 
 
 _traced = compiled(_run)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxgap import released
 from jaxgap.numerics.tree import Array, Node
 from jaxgap.proof.protocols import Free
+from jaxgap.status import Convexity
 
 if TYPE_CHECKING:
     from jaxgap.forms.piecewise import PiecewiseQuadratic
@@ -94,6 +95,11 @@ class Form(released.OldTraits, Node):
     def assumptions(self) -> list[str]:
         """What a certificate takes on trust from the user."""
         return []
+
+    def convexity(self) -> str:
+        """A word of `Convexity`. The closed forms here are convex; nothing has looked at a user's own."""
+        is_closed_form = type(self).__module__.startswith("jaxgap.")
+        return Convexity.PROVED if is_closed_form else Convexity.UNPROVED
 
 
 def inherited(forms: Sequence[Form]) -> dict[str, bool]:

@@ -22,7 +22,8 @@ from jaxgap.forms.form import Form
 from jaxgap.functions.base import Formula, Function, Resolved, as_term, number
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, real
-from jaxgap.reader import read, with_margins
+from jaxgap.reader import read
+from jaxgap.reader.objective import WrittenObjective
 
 _REFUTATIONS = {
     "prox": "prox(x, step) must return argmin fn(p) + ‖p − x‖²/(2·step), exact to rounding. Check that it "
@@ -102,11 +103,13 @@ class Custom(Function):
 
     def _declared(self, program: Program, layout: Layout) -> ProxOracle:
         name, prox, conjugate = self.name, self.given_prox, self.given_conjugate
-        margins = with_margins(program, layout.size)
+        written, relaxed = WrittenObjective(program), None
+        if written.guards:
+            relaxed = Program(written.unconstrained, Layout.array(layout.size).example())
         return ProxOracle(
             program,
             layout.size,
-            relaxed=margins and Program(lambda x: margins(x)[0], Layout.array(layout.size).example()),
+            relaxed=relaxed,
             exact=prox and trace_prox(prox, f"the prox of {name}", layout),
             conjugated=conjugate and trace_value(conjugate, f"the conjugate of {name}", layout),
             separable=bool(self.separable),

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Node, PyTree, is_traced, on_host
 
 
@@ -95,14 +94,6 @@ def is_repeatable(node: Remembering) -> bool:
 def can_rebuild(value: Any) -> bool:
     """Whether `rebuilt(value)` stands for the same thing as `value`."""
     return not isinstance(value, Remembering) or not jax.tree.leaves(value) or is_repeatable(value)
-
-
-def is_tied_to_float32(tree: PyTree) -> bool:
-    """Whether the programs in `tree`, traced in float64, can't stand for those traced in float32."""
-    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Program))
-    operations = [step for node in nodes if isinstance(node, Program) for step in node.code.walk()]
-    # One key gives other random numbers in another dtype.
-    return any(step.name == "random_bits" for step in operations)
 
 
 def have_equal_leaves(first: PyTree, second: PyTree) -> bool:

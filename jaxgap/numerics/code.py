@@ -71,6 +71,7 @@ class Code:
 
     operations: tuple[Operation, ...]
     outputs: tuple[int, ...]
+    arguments: int = 1
 
     def run(self, args: Sequence[Any], constants: Sequence[Any], rule: Rule = evaluated) -> list[Any]:
         """The outputs, where `rule` gives the results of each operation."""

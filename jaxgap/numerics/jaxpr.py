@@ -133,7 +133,7 @@ def _translate(jaxpr: Any, constants: list[Array], order: int | None, kind: Any 
     count = len(_opened(jaxpr)[0].invars)
     writer = (kind or _Writer)(count, constants, order)
     outputs = writer.inline(jaxpr, range(count))
-    return Code(tuple(writer.operations), tuple(outputs))
+    return Code(tuple(writer.operations), tuple(outputs), count)
 
 
 def _opened(jaxpr: Any) -> tuple[Any, Sequence[Array]]:

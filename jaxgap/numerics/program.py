@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics.code import Operation
+from jaxgap.numerics.code import Code, Operation
 from jaxgap.numerics.jaxpr import trace
 from jaxgap.numerics.tree import Array, Node, PyTree, real
 
@@ -23,6 +23,7 @@ class Program(Node):
     def __init__(self, fn: Callable[..., PyTree], *example: PyTree):
         self.structure: Any
         self.code, constants, self.structure = trace(fn, *example)
+        self._as_traced = self.code, constants
         # Float literals travel as one vector: each leaf costs a transfer at every call.
         packed = [isinstance(c, np.ndarray) and c.ndim == 0 and c.dtype == real() for c in constants]
         self.places = tuple(packed)
@@ -32,6 +33,11 @@ class Program(Node):
     @property
     def operations(self) -> tuple[Operation, ...]:
         return self.code.operations
+
+    @property
+    def as_traced(self) -> tuple[Code, list[Array]]:
+        """The code and the constants as the trace gave them. Flattening drops them."""
+        return self._as_traced
 
     def constants(self) -> list[Array]:
         literals, arrays = iter(self.literals), iter(self.arrays)

@@ -7,6 +7,5 @@ What has no closed form is proved convex by `convexity`, or else probed.
 """
 
 from jaxgap.reader.read import read
-from jaxgap.reader.relaxed import with_margins
 
-__all__ = ["read", "with_margins"]
+__all__ = ["read"]

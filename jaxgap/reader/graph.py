@@ -97,7 +97,15 @@ class Graph:
         self.known: dict[Hashable, Value] = {}
         self.order = itertools.count(1)
         self.x = self._add("x", Value(0, "x", size, real(), degree=1))
-        (result,) = self._inline(program.code, program.constants(), [_View(self.x, (size,))], self._lower)
+        self.results: list[Value | None] = []
+        """The first result of each of the program's operations."""
+
+        def recorded(operation: Operation, args: list[_View]) -> list[_View]:
+            views = self._lower(operation, args)
+            self.results.append(views[0].value if views else None)
+            return views
+
+        (result,) = self._inline(program.code, program.constants(), [_View(self.x, (size,))], recorded)
         self.output = result.value
 
     def _add(self, key: Hashable, value: Value) -> Value:

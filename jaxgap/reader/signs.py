@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgap.numerics.jaxpr import COMPARISONS, SMOOTH
+from jaxgap.numerics.jaxpr import COMPARISONS, SMOOTH, _words
 from jaxgap.reader.graph import Value, ancestors, remembered
 from jaxgap.reader.numbers import fold
 from jaxgap.reader.pieces import exponent, is_square
@@ -12,6 +12,12 @@ UNKNOWN, NON_NEGATIVE, POSITIVE = range(3)
 _NO_KINK = SMOOTH | COMPARISONS | {"is_finite", "and", "or", "not"}
 """A test makes no kink until something is chosen by it."""
 _KEEP_SIGNS = {"mul", "div", "min", "reduce_sum", "reduce_max", "reduce_min", "cumsum", "dot_general"}
+_DEFINED = COMPARISONS | _words(
+    "abs add add_any and clamp complex_part convert_element_type cosh cumlogsumexp cummax cummin cumsum eigh "
+    "exp exp2 expm1 integer_pow is_finite log_ndtr logaddexp logistic max min mul neg not or reduce_and "
+    "reduce_max reduce_min reduce_or reduce_window_sum scan select_n sort square stop_gradient sub svd top_k"
+)
+"""They give a number for any numbers. So does a loop that is read, since it is affine."""
 
 
 @remembered
@@ -36,6 +42,26 @@ def sign(value: Value) -> int:
     if value.name == "add":
         return max(signs) if min(signs) else UNKNOWN
     return min(signs) if value.name in _KEEP_SIGNS or value.kind == "move" else UNKNOWN
+
+
+def undefined_step(value: Value, non_negative: set[Value]) -> Value | None:
+    """A step behind `value` that may give NaN at a point where the values `non_negative` are so."""
+
+    def is_non_negative(operand: Value) -> bool:
+        while operand.kind == "move" and operand not in non_negative and len(operand.inputs) == 1:
+            operand = operand.inputs[0]
+        return operand in non_negative or bool(sign(operand))
+
+    for step in ancestors([value], lambda v: v.degree < np.inf):
+        if step.degree < np.inf or step.name in _DEFINED or step.kind in ("move", "sum", "product"):
+            continue
+        if step.name == "div" and (not step.inputs[1].degree or sign(step.inputs[1]) == POSITIVE):
+            continue
+        if step.name in ("log", "log1p", "sqrt", "rsqrt", "pow") and is_non_negative(step.inputs[0]):
+            continue
+        if step.name != "pow" or (exponent(step) or 0.5) % 1:
+            return step
+    return None
 
 
 def without_clipping(value: Value) -> Value:

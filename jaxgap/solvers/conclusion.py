@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxgap.certificates import precision
+from jaxgap.certificates.last_word import confirmed
 from jaxgap.numerics.tree import Array, constant, namespace, on_host, real
 from jaxgap.problem import Problem
 from jaxgap.results import Solution
@@ -34,6 +35,7 @@ def to_tolerance(
         solution = _with_assumptions(problem, method(problem, tol, rtol))
     else:
         solution = _through_twin(method, problem, twin, Tolerance.of(problem.model, tol, rtol))
+    solution = confirmed(problem, solution, solution.params)
     if tol is not None or rtol is not None:
         return solution
     is_coarse = twin is None and real() == np.float32
@@ -42,9 +44,9 @@ def to_tolerance(
 
 def _with_assumptions(problem: Problem, solution: Solution) -> Solution:
     """The general route states its own."""
-    return (
-        solution if "assumptions" in vars(solution) else solution.replace(assumptions=problem.assumptions())
-    )
+    if "assumptions" in vars(solution):
+        return solution
+    return solution.replace(**problem.premises()._asdict())
 
 
 def _through_twin(method: Method, problem: Problem, twin: Problem, tolerance: Tolerance) -> Solution:

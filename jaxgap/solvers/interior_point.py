@@ -113,7 +113,7 @@ def solve_conic(
         steps=outcome.steps,
         converged=code == Status.CONVERGED,
         code=code,
-        assumptions=outcome.assumptions(model),
+        **outcome.premises(model)._asdict(),
     )
     return jax.tree.map(_on_device, solution)
 

@@ -122,7 +122,7 @@ def as_solution(problem: Problem, certifier: Certifier, run: loop.Run) -> Soluti
         code=code,
     )
     if isinstance(certifier, ByCones):
-        return solution.replace(assumptions=certifier.assumptions())
+        return solution.replace(**certifier.premises()._asdict())
     return solution
 
 

@@ -16,6 +16,7 @@ from jaxgap.numerics.rounding import Inexact, eps, finite, relative
 from jaxgap.numerics.tree import Array, constant, on_host, select
 from jaxgap.proof.cuts import cut_through
 from jaxgap.proof.protocols import Cut
+from jaxgap.status import Convexity
 
 _LOOSENESS = 2.0**-8
 
@@ -119,3 +120,6 @@ class Bisection(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
 
     def assumptions(self) -> list[str]:
         return ["each separable term φ is convex (probed)"]
+
+    def convexity(self) -> str:
+        return Convexity.PROBED

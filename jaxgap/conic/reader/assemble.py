@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgap.conic.model import Domain
 from jaxgap.conic.reader.builder import ONE, Builder, Cones, Outputs, ProductColumns, Refusal
 from jaxgap.conic.reader.linear import masked
 from jaxgap.conic.reader.mirrors import mirror_columns
@@ -31,6 +32,9 @@ class Assembly(NamedTuple):
     """The row of the program for each row of the builder's cones; −1 if it was dropped."""
     sources: list[Any]
     """A value behind the products, if there are any, and one behind each smooth term."""
+    domains: list[Domain]
+    imposed: np.ndarray
+    """The mask of the program's rows that may impose one of the `domains`."""
 
 
 class _Part(NamedTuple):
@@ -120,11 +124,19 @@ def assemble(
         (renumbered(left), renumbered(right), all(d.left is d.right for d, _ in products)),
         smooth,
     )
+    domain_numbers = numbers.copy()
     numbers[second] = numbers[first]
     shares = np.where(np.isin(np.arange(size) + 1, [*first, *second]), 0.5, 1.0)
     params = Matrix.selection(np.arange(size) + 1).scaled(Inexact(shares, 0.0)).renumbered(numbers)
     sources = [d.source for d, _ in products[-1:]] + [group[-1].source for group in groups.values()]
-    return Assembly(program, params, places, sources)
+    domains, imposed = [], np.zeros(rows.height, bool)
+    for domain, owners in builder.domains:
+        own = domain.rows if owners is None else domain.rows.take(np.flatnonzero(used[owners]))
+        if own.height and (owners is not None or np.any(used[own.cols[own.cols != ONE]])):
+            domains.append(domain.replace(rows=own.renumbered(domain_numbers)))
+    for own_cones, own_rows in places.items():
+        imposed[own_rows[own_rows >= 0]] = own_cones.imposed
+    return Assembly(program, params, places, sources, domains, imposed)
 
 
 def _live(cones: Cones, used: np.ndarray) -> _Part:

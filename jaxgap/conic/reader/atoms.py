@@ -116,5 +116,6 @@ def logarithms(builder: Builder, rows: Matrix, source: Value, *, of_matrix: bool
     """The logarithm of each row, or of the determinant of the matrix that the rows are."""
     builder.require_convex(-rows)
     columns = builder.epigraph(1 if of_matrix else rows.height, source, variable=False)
-    builder.constrain("semidefinite" if of_matrix else "orthant", rows, columns).logarithms = True
+    cones = builder.constrain("semidefinite" if of_matrix else "orthant", rows, columns)
+    cones.logarithms, cones.imposed = True, of_matrix
     return -Matrix.selection(columns)

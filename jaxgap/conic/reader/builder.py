@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxgap.conic.model import Domain
 from jaxgap.numerics.jaxpr import users_line
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import eps
@@ -32,7 +33,8 @@ class Cones:
 
     Cones that define columns name their `owners`, and are dropped with a column that nothing uses: one that
     restricts the params must not outlive its term, or the program would be no relaxation.
-    `logarithms` says that each owner is −log det of its cone.
+    `logarithms` says that each owner is −log det of its cone. Cones that may keep the params in the domain
+    that a formula is taken to mean are `imposed`.
     """
 
     kind: ConeKind
@@ -40,6 +42,7 @@ class Cones:
     labels: np.ndarray
     owners: np.ndarray | None = None
     logarithms: bool = False
+    imposed: bool = False
 
 
 class ProductColumns(NamedTuple):
@@ -69,6 +72,8 @@ class Builder:
         self.matrices: list[np.ndarray] = []
         """The columns of each matrix that the program may overestimate in the semidefinite order."""
         self.assumptions: list[str] = []
+        self.domains: list[tuple[Domain, np.ndarray | None]] = []
+        """Each with the column that owns each of its rows, if they go with their term."""
         self.in_objective = True
         """False once the constraints are being read."""
         self.is_convex = np.zeros(self.width, bool)
@@ -92,6 +97,11 @@ class Builder:
         labels = np.zeros(rows.height, int) if kind == "semidefinite" else np.arange(rows.height)
         self.definitions.append(cones := Cones(kind, rows, labels, owners))
         return cones
+
+    def assume(self, text: str, rows: Matrix, owners: np.ndarray | None = None, *, side: int = 0) -> None:
+        """Records that `rows` are taken to be positive, or as a matrix of this `side` definite."""
+        self.assumptions.append(text)
+        self.domains.append((Domain(rows, side, text), owners))
 
     def require_convex(self, rows: Matrix) -> None:
         """Refuses rows that fall with an epigraph variable, which would then run off from its function.

@@ -16,6 +16,7 @@ from jaxgap.numerics.tree import Array, namespace, on_host
 from jaxgap.reader import moves
 from jaxgap.reader.graph import Value, ancestors
 from jaxgap.reader.numbers import fold
+from jaxgap.reader.signs import undefined_step
 
 _FACTORS = {"lu", "cholesky"}
 
@@ -85,6 +86,29 @@ def comparisons(test: Value, outcome: bool, wanted: Array) -> list[Comparison]:
     raise Refusal(
         test, f"{cause} with `&` and `all`; `|`, `any` and `!=` do not give convex sets.", nonconvex=True
     )
+
+
+def check_negations(found: list[Comparison]) -> None:
+    """Refuses a negated inequality with a side that can be NaN, where `not a < b` is true and `a >= b` false.
+
+    The other comparisons may rule that out, by keeping the argument of a root or a logarithm from below zero.
+    """
+    non_negative = set()
+    for comparison in found:
+        floor, value = comparison.sides
+        is_whole = on_host(comparison.wanted) and np.all(comparison.wanted)
+        if is_whole and not floor.degree and not fold(floor).traced and np.all(fold(floor).value >= 0):
+            non_negative.add(value)
+    for comparison in found:
+        if comparison.outcome or comparison.is_equality:
+            continue
+        if (step := undefined_step(comparison.test, non_negative)) is not None:
+            raise Refusal(
+                comparison.test,
+                f"A negated comparison also holds where `{step.name}` gives NaN, and that is no convex set. "
+                "Say what must hold, as in `where(all(a >= b), 0, inf)`, and not what must not.",
+                nonconvex=True,
+            )
 
 
 def _moved(test: Value, outcome: bool, wanted: np.ndarray) -> list[Comparison]:

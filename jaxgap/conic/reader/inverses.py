@@ -68,7 +68,7 @@ def fraction(builder: Builder, matrix: Matrix, right: Matrix, source: Value) -> 
     """BᵀS⁻¹B, for the rows of S and of B."""
     matrix = ordered.symmetric_operand(builder, matrix, source)
     bound = ordered.symmetric_variable(builder, right.height // math.isqrt(matrix.height), source)
-    builder.constrain("semidefinite", ordered.bordered(matrix, right, bound))
+    builder.constrain("semidefinite", ordered.bordered(matrix, right, bound)).imposed = True
     builder.matrices.append(bound.cols.reshape(math.isqrt(bound.height), -1))
     return bound
 

@@ -135,6 +135,20 @@ class Kinds:
         """Whether `value` is the root of a sum of squares that a constant keeps from zero."""
         return self.kinds[value] == Kind.NORM and sign(value.inputs[0]) == POSITIVE
 
+    def composes(self, value: Value) -> bool:
+        """Whether the rules of composition, which the cones check elsewhere, hold at `value` too.
+
+        A square rises only with a term that is not negative. With any other its cones are a relaxation.
+        """
+        kind = self.kinds[value]
+        if kind in (Kind.NORM, Kind.RATIO):
+            bases = [squared(term) or term for term in _terms(value.inputs[0])]
+        elif kind == Kind.PRODUCT and (base := squared(value)) is not None:
+            bases = [base]
+        else:
+            return kind != Kind.PRODUCT or all(map(is_affine, value.inputs))
+        return all(is_affine(base) or sign(base) for base in bases)
+
     def _kind(self, value: Value) -> Kind:
         if not value.is_float:
             return Kind.SMOOTH

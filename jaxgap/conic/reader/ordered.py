@@ -119,7 +119,7 @@ def pivots(builder: Builder, matrix: Matrix) -> Matrix:
     side = math.isqrt(matrix.height)
     full = symmetric_variable(builder, side)
     triangle, diagonal = (masked(full, mask.ravel() > 0) for mask in (np.tri(side), np.eye(side)))
-    builder.constrain("semidefinite", bordered(matrix, triangle, diagonal))
+    builder.constrain("semidefinite", bordered(matrix, triangle, diagonal)).imposed = True
     return full.take(np.arange(side) * (side + 1))
 
 
@@ -173,9 +173,10 @@ def symmetric_operand(builder: Builder, rows: Matrix, source: Value) -> Matrix:
             "Write it so, as R @ D @ R.T for K @ D with K = R.T @ R, or as (M + M.T) / 2 if it nearly is."
         )
         raise Refusal(source, f"The matrix of {name} is not symmetric. {remedy}", nonconvex=True)
-    builder.assumptions.append(f"{name} is meant of symmetric positive definite matrices only")
+    text = f"{name} is meant of symmetric positive definite matrices only"
+    builder.assume(text, matrix, side=math.isqrt(rows.height))
     ties, is_symmetric = _skew(rows)
-    builder.constrain("zero", ties)
+    builder.constrain("zero", ties).imposed = True
     # Traced entries that turn out unequal leave no program, and so no bound.
     return matrix.scaled(Inexact(namespace(is_symmetric).where(is_symmetric, 1.0, np.nan), 0.0))
 

@@ -30,7 +30,8 @@ def _rotated(
 ) -> None:
     """a·b is at least the sum of z² over the rows with its target, and a, b ≥ 0: ‖(a − b, 2z)‖ ≤ a + b."""
     labels = np.concatenate([np.tile(np.arange(a.height), 2), targets])
-    builder.definitions.append(Cones("second order", Matrix.stack([a + b, a - b, z + z]), labels, owners))
+    rows = Matrix.stack([a + b, a - b, z + z])
+    builder.definitions.append(Cones("second order", rows, labels, owners, imposed=True))
 
 
 def _below_mean(
@@ -56,8 +57,8 @@ def _below_mean(
 def ratio(builder: Builder, tails: Matrix, targets: np.ndarray, divisor: Matrix, source: Value) -> Matrix:
     """The sum of the squared `tails` with each target, over a concave divisor."""
     builder.require_convex(-divisor)
-    builder.assumptions.append("squares are divided by positive numbers only")
     columns = builder.epigraph(divisor.height, source)
+    builder.assume("squares are divided by positive numbers only", divisor, columns)
     _rotated(builder, Matrix.selection(columns), divisor, tails, targets, columns)
     # With no squares left, as under a weight of zero, a ratio does not confine its divisor.
     return Matrix.selection(columns).only(np.bincount(targets, minlength=divisor.height) > 0)
@@ -66,8 +67,9 @@ def ratio(builder: Builder, tails: Matrix, targets: np.ndarray, divisor: Matrix,
 def geometric_mean(builder: Builder, factors: list[Matrix], source: Value) -> Matrix:
     """Of concave factors, row by row."""
     builder.require_convex(-Matrix.stack(factors))
-    builder.assumptions.append("a geometric mean is meant of non-negative numbers only")
     columns = builder.epigraph(factors[0].height, source)
+    text = "a geometric mean is meant of non-negative numbers only"
+    builder.assume(text, Matrix.stack(factors), np.tile(columns, len(factors)))
     _below_mean(builder, mean := -Matrix.selection(columns), [(rows, 1) for rows in factors], columns)
     return mean
 

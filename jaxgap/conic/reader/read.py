@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxgap.conic import convexity
 from jaxgap.conic.model import ConicModel, Constraint
-from jaxgap.conic.objective import Test, WrittenObjective
 from jaxgap.conic.reader.assemble import MisplacedLogarithm, assemble
 from jaxgap.conic.reader.builder import Cones, Refusal
-from jaxgap.conic.reader.conditions import Comparison, comparisons, constrain
+from jaxgap.conic.reader.conditions import Comparison, check_negations, comparisons, constrain
 from jaxgap.conic.reader.kinds import Kind, Kinds
 from jaxgap.conic.reader.linear import is_affine
 from jaxgap.conic.reader.loops import straightened
@@ -21,6 +20,8 @@ from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, Fixed, on_host, real
 from jaxgap.reader.conditions import guarded
 from jaxgap.reader.graph import Graph, ancestors
+from jaxgap.reader.objective import WrittenObjective
+from jaxgap.status import Convexity
 
 Objective = Callable[[Array, Array], Array]
 """From the params x and a shift u of the predictions to the pair [f(Ax + u), g(x)]."""
@@ -37,22 +38,22 @@ def read(objective: Objective, size: int, shifts: int, *, roundings: int = 0) ->
     program = straightened(Program(lambda both: objective(both[:size], both[size:]), example), example)
     graph = Respelled(program, size + shifts)
     try:
-        return _by_cones_or_autodiff(graph, size, roundings)
+        return _by_cones_or_autodiff(graph, WrittenObjective(program), size, roundings)
     except Refusal as refusal:
         refusal.has_constraints = any(map(guarded, ancestors([graph.output])))
         raise
 
 
-def _by_cones_or_autodiff(graph: Graph, size: int, roundings: int) -> ConicModel:
+def _by_cones_or_autodiff(graph: Graph, written: WrittenObjective, size: int, roundings: int) -> ConicModel:
     first = Kinds(graph.output, prefers_autodiff=False)
     try:
-        return _model(graph, size, roundings, first)
+        return _model(graph, written, size, roundings, first)
     except Refusal as refusal:
         # As a smooth term, a logarithm or a power may stand anywhere, and with either sign.
         second = Kinds(graph.output, prefers_autodiff=True)
         if first.kinds == second.kinds or not (refusal.nonconvex or isinstance(refusal, MisplacedLogarithm)):
             raise
-        return _model(graph, size, roundings, second)
+        return _model(graph, written, size, roundings, second)
 
 
 @np.errstate(all="ignore")
@@ -77,7 +78,7 @@ def has_apex(program: Program, size: int) -> bool:
     return not {Kind.MEAN, Kind.RATIO, Kind.DETERMINANT, Kind.FRACTION, Kind.SOLVE}.isdisjoint(kinds)
 
 
-def _model(graph: Graph, size: int, roundings: int, kinds: Kinds) -> ConicModel:
+def _model(graph: Graph, written: WrittenObjective, size: int, roundings: int, kinds: Kinds) -> ConicModel:
     values = Values(graph, kinds)
     builder, objective = values.builder, values.rows(graph.output, 2)
     builder.require_convex(objective)
@@ -95,20 +96,33 @@ def _model(graph: Graph, size: int, roundings: int, kinds: Kinds) -> ConicModel:
                 found.append((comparison, constrain(values, comparison), guard.is_constraint))
         pending += values.guards[count:]
     found.sort(key=lambda entry: entry[0].test.order)
+    check_negations([comparison for comparison, _, _ in found])
 
     guards = np.concatenate([np.zeros(0, int), *(guard.columns for guard in values.guards)])
     assembly = assemble(builder, objective, size, graph.x.size - size, guards, roundings)
-    constraints = []
+    constraints, tests = [], {graph.results[test.place]: i for i, test in enumerate(written.tests)}
     for comparison, cones, is_shown in found:
         rows = assembly.places.get(cones, np.full(len(cones.labels), -1))
         is_matrix = cones.kind == "semidefinite"
         constraints.append(
-            Constraint(Fixed(rows), comparison.test.shape, comparison.is_equality, is_matrix, is_shown)
+            Constraint(
+                Fixed(rows),
+                comparison.test.shape,
+                comparison.is_equality,
+                is_matrix,
+                is_shown,
+                tests.get(comparison.test),
+            )
         )
-    written = WrittenObjective(graph, [Test(c.test, *c.sides, c.outcome) for c, _, _ in found])
     model = ConicModel(
         assembly.program, assembly.params, written, tuple(constraints), builder.assumptions, _bands(found)
     )
+    model.domains, model.imposed = assembly.domains, Fixed(assembly.imposed)
+    model.convexity = Convexity.PROVED
+    if assembly.program.smooth:
+        model.convexity = Convexity.PROBED
+    elif not all(map(kinds.composes, values.known)):
+        model.convexity = Convexity.UNPROVED
     if on_host(model) and (term := convexity.concave_term(model)) is not None:
         cause = "The problem is not convex: a term of the objective, or a constraint, curves the wrong way."
         raise Refusal(

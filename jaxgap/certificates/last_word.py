@@ -1,0 +1,66 @@
+"""The last word on a result: what XLA computes for the user's own functions, in the user's dtype.
+
+Every certificate compares the reading with those functions. Outside a trace that comparison may have run in
+NumPy, or on the float64 twin, and so may share a fault with what it checks.
+"""
+
+import functools
+import math
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxgap.numerics.compilation import compiled, repeatable
+from jaxgap.numerics.rounding import eps, precisely
+from jaxgap.numerics.tree import PyTree, is_eager, on_host
+from jaxgap.problem import Problem
+from jaxgap.reader.objective import row_tolerance
+from jaxgap.results import Certificate
+from jaxgap.status import Status
+from jaxgap.written import Written
+
+Result = TypeVar("Result", bound=Certificate)
+
+_FEW_ULPS = 32
+"""Values so near each other agree without an analysis of their errors."""
+
+_by_xla = repeatable(precisely(Written.value))
+_with_errors = compiled(precisely(functools.partial(Written.at, through_argument=True)))
+
+
+def confirmed(problem: Problem, result: Result, params: PyTree) -> Result:
+    """`result`, or the same without its claim if JAX gives `params` another value than it says."""
+    written = problem.written
+    if written is None or written.is_rescaled or not is_eager() or not on_host(result, params):
+        return result
+    claimed, gap = float(result.objective), float(result.gap)
+    if not math.isfinite(gap):
+        return result
+    x, A = problem.ravel(params), problem.model.A
+
+    # At first each constraint may be missed by a share of the largest param, which takes no analysis.
+    allowance = row_tolerance(problem.dtype) * np.abs(x).max()
+    tests = [test for h in written.objectives() for test in h.tests]
+    own = float(_by_xla(written, x, A, [np.full(test.shape, allowance, x.dtype) for test in tests]))
+    if abs(own - claimed) <= _FEW_ULPS * eps() * abs(claimed):
+        return result
+
+    valuation = _with_errors(written, x, A)
+    own = float(_by_xla(written, x, A, valuation.allowances))
+    # The gap covers the error of the claimed value, which no sound reading lets grow past half of its digits.
+    explained = 4 * float(valuation.value.error) + min(gap, eps() ** 0.5 * abs(claimed))
+    if math.isfinite(own):
+        stands = not abs(own - claimed) > explained
+    else:  # Within the tolerance of an edge of the domain, rounding decides whether there is a value.
+        stands = not valuation.inside and not (own == math.inf and valuation.outside)
+    if stands:
+        return result
+    return _withdrawn(result, own)
+
+
+def _withdrawn(result: Result, objective: float) -> Result:
+    fields = {"objective": objective, "lower_bound": -np.inf, "gap": np.inf, "code": Status.CONTRADICTED}
+    fields |= {name: 0 for name in ("converged", "at_least") if name in vars(result)}
+    arrays = {name: np.asarray(value, getattr(result, name).dtype) for name, value in fields.items()}
+    return result.replace(**jax.device_put(arrays))

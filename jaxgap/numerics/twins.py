@@ -1,0 +1,117 @@
+"""Whether a function traced in float32 and in float64 is one function.
+
+It need not be. It may ask for `finfo(x.dtype).eps`, draw random numbers, or let integers wrap at 32 bits.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.numerics import jaxpr
+from jaxgap.numerics.code import Code, Operation
+from jaxgap.numerics.interpreter import Interpreter, TooDear
+from jaxgap.numerics.program import Program
+from jaxgap.numerics.tree import Array
+
+_MAY_OVERFLOW = {"add", "convert_element_type", "cumprod", "cumsum", "dot_general", "integer_pow", "mul"}
+_MAY_OVERFLOW |= {"neg", "pow", "reduce_prod", "reduce_sum", "scatter-add", "shift_left", "square", "sub"}
+
+
+def are_one_function(single: Program, double: Program) -> bool:
+    """Whether the traces have the same steps and constants, but for the widths of their numbers."""
+    first, second = single.as_traced, double.as_traced
+    pairs = itertools.zip_longest(_outline(*first), _outline(*second))
+    if "random_bits" in first[0].names() or not all(_agree(*pair) for pair in pairs):
+        return False
+    return _integers_fit(*second)
+
+
+def _outline(code: Code, constants: Sequence[Any]) -> list[Any]:
+    """Each step with its parameters and its operands, which are constants or the places of earlier steps."""
+    outline: list[Any] = []
+
+    def record(operation: Operation, inputs: list[Any]) -> list[Any]:
+        if _only_widens(operation):
+            return inputs[:1]
+        operands, captured = operation.split(inputs)
+        shapes = [result.shape for result in operation.results]
+        outline.extend([(operation.name, shapes, _plain_parameters(operation)), *operands])
+        if operation.name not in ("library", *jaxpr.NAMED):  # JAX's own formulas suit each dtype.
+            for body in operation.bodies[: 1 if operation.name == "custom" else None]:
+                outline.extend(_outline(body, captured))
+        return [(len(outline), i) for i in range(len(shapes))]
+
+    outputs = code.run([("argument", i) for i in range(code.arguments)], constants, record)
+    return outline + outputs
+
+
+def _only_widens(operation: Operation) -> bool:
+    """Whether it is a copy, or a cast that the other trace may lack."""
+    if operation.name != "convert_element_type":
+        return operation.name in jaxpr.COPIES - {"squeeze"}
+    return operation.results[0].dtype.itemsize >= 4
+
+
+def _plain_parameters(operation: Operation) -> dict[str, Any]:
+    """Those that are whole numbers, flags and words. A dtype or a fill of the least integer may differ."""
+    plain = {}
+    for name, value in operation.params.items():
+        if name != "fill_value" and all(isinstance(leaf, int | str) for leaf in jax.tree.leaves(value)):
+            plain[name] = value
+    return plain
+
+
+def _agree(single: Any, double: Any) -> bool:
+    """A constant of the float32 trace must be the rounding of its twin's."""
+    are_arrays = [hasattr(entry, "dtype") for entry in (single, double)]
+    if not all(are_arrays):
+        return not any(are_arrays) and single == double
+    if single is double:
+        return True
+    if not all(isinstance(entry.dtype, np.dtype) for entry in (single, double)):
+        return False
+    single, double = np.asarray(single), np.asarray(double)
+    if jnp.issubdtype(single.dtype, jnp.inexact):
+        with np.errstate(over="ignore"):
+            double = double.astype(single.dtype)
+    return np.array_equal(single, double) or np.array_equal(single, double, equal_nan=True)
+
+
+def _integers_fit(code: Code, constants: Sequence[Array]) -> bool:
+    """Whether 32 bits hold each integer that the float64 trace computes from its data outside loops."""
+    if not any(map(_may_overflow, code.operations)):
+        return True
+    have_fitted = []
+
+    def on_data(operation: Operation, inputs: list[Array | None]) -> Sequence[Array | None]:
+        if not operation.results or any(array is None for array in inputs):
+            return [None] * len(operation.results)
+        results = _evaluated(operation, inputs)
+        if _may_overflow(operation):
+            narrow = results[0].astype(f"{results[0].dtype.kind}4")
+            have_fitted.append(np.array_equal(narrow, results[0]))
+        return results
+
+    with jax.enable_x64(True):
+        code.run([None] * code.arguments, constants, on_data)
+    return all(have_fitted)
+
+
+def _may_overflow(operation: Operation) -> bool:
+    return operation.name in _MAY_OVERFLOW and operation.results[0].dtype in (np.int64, np.uint64)
+
+
+def _evaluated(operation: Operation, inputs: list[Array]) -> list[Array]:
+    """The results by NumPy, which compiles nothing, if it can take the operation."""
+    count = len(inputs)
+    alone = dataclasses.replace(operation, inputs=tuple(range(count)))
+    code = Code((alone,), tuple(range(count, count + len(operation.results))), count)
+    try:
+        return Interpreter(code, [])(inputs)
+    except TooDear:
+        return operation(*inputs)
