@@ -63,6 +63,6 @@ def test_the_librarys_forms_answer_to_the_old_name():
 
 
 def test_a_stored_form_keeps_the_trait():
-    model = opened("problem dual")[0].model
+    model = opened(1, "problem dual")[0].model
     for form in (model.f, model.g):
         assert "coercive" in vars(form) and "centred" not in vars(form)
