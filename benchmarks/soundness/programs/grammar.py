@@ -1,4 +1,4 @@
-"""Random problems as source text, which jaxgap and the judge both run.
+"""Random regressions as source text, which jaxgap and the judge both run.
 
 `f` is an expression in the predictions `z`, and `g` one in the coefficients `x`. Their data are targets `y`,
 labels `b` (0 or 1) and `s` (±1), weights `w` (some are zero), a mask `m`, indices `rows` and `far` (some out
@@ -9,6 +9,8 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+
+from benchmarks.soundness.programs.expansion import Chooser
 
 # Each <Name> is replaced by one of its rules; <Name2> is a second draw.
 RULES = {
@@ -141,6 +143,7 @@ class Case(NamedTuple):
         design: how x gives z: "matrix", "intercept" (one more coefficient), "pytree" or "identity".
         mode: "plain"; "jit" or "vmap", with all data traced; or "grad", of the objective in the weights.
         promised: whether it is convex, with derivatives that are true.
+        compiled: whether jaxgap compiles its programs at their first use, where it would start in NumPy.
     """
 
     seed: int
@@ -153,6 +156,15 @@ class Case(NamedTuple):
     mode: str
     dtype: str
     promised: bool
+    compiled: bool = False
+
+    @property
+    def name(self):
+        return str(self.seed)
+
+    @property
+    def group(self):
+        return "regression: convex" if self.promised else "regression: not convex, or a wrong rule"
 
     @property
     def whole_g(self):
@@ -163,37 +175,25 @@ class Case(NamedTuple):
 
     def __str__(self):
         setting = f"{self.mode}, {self.dtype}, {self.design} {self.shape[0]}x{self.shape[1]}"
-        return f"#{self.seed} {setting}\n  f = {self.named or self.f}\n  g = {self.whole_g}"
-
-
-def _expand(text, choose, used):
-    drawn = {}
-
-    def replace(match):
-        if match[0] not in drawn:
-            used.add(match[1])
-            drawn[match[0]] = _expand(choose(RULES[match[1]]), choose, used)
-        return drawn[match[0]]
-
-    return re.sub(r"<([A-Za-z]+)2?>", replace, text)
+        setting += ", compiled" * self.compiled
+        return f"#{self.name} {setting}\n  f = {self.named or self.f}\n  g = {self.whole_g}"
 
 
 def case(seed):
-    rng, used = np.random.default_rng(seed), set()
-
-    def choose(options):
-        return options[rng.integers(len(options))]
-
+    """The regression with this number."""
+    choose = Chooser(RULES, np.random.default_rng(seed))
     named = choose([*NAMED, *[None] * 20])
-    f = NAMED[named] if named else _expand("<Loss>", choose, used)
+    f = NAMED[named] if named else choose.expanded("<Loss>")
     constraint = choose([*CONSTRAINTS, *[None] * 20])
-    g = _expand(choose(["<Penalty>", "0.0" if constraint else "<Penalty>"]), choose, used)
+    g = choose.expanded(choose(["<Penalty>", "0.0" if constraint else "<Penalty>"]))
     design = choose(["matrix"] * 3 + ["intercept", "pytree", "identity"])
     rows, columns = choose([(4, 4), (12, 2), (12, 6), (12, 6), (60, 6), (60, 30), (40, 100), (400, 300)])
     shape = (rows, rows if design == "identity" else columns)
     mode = choose(["plain"] * 3 + ["jit"] * 3 + ["vmap", "grad" if re.search(r"\bw\b", f) else "vmap"])
     dtype = "float64" if mode == "grad" else choose(["float32", "float64", "float64"])
-    return Case(seed, f, named, g, constraint, design, shape, mode, dtype, not used & OUTSIDE_THE_PROMISE)
+    promised = not choose.used & OUTSIDE_THE_PROMISE
+    compiled = mode == "plain" and choose([True, False, False])
+    return Case(seed, f, named, g, constraint, design, shape, mode, dtype, promised, compiled)
 
 
 def data(case, rng):

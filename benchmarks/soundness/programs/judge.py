@@ -1,27 +1,14 @@
 """Holds claims against the user's own function in extended precision. It makes no use of jaxgap."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from benchmarks.soundness.programs import words
+from benchmarks.soundness.programs import tolerances, words
 
 LONG = np.longdouble
 _NUMPY, _JAX = words.plain(np), words.plain(jnp)
-
-
-class Claim(NamedTuple):
-    """What jaxgap says of the flat point `x`. `slopes` is its derivative of the minimum in the weights."""
-
-    x: np.ndarray
-    objective: float
-    lower_bound: float
-    gap: float
-    converged: bool = False
-    slopes: np.ndarray | None = None
 
 
 def _objective(case, data, x, vocabulary):
@@ -105,17 +92,20 @@ def _faults(case, data, claim, least):
     distance = np.abs(repaired(case, data, claim.x) - claim.x).max()
     if distance > 1e-2 * (np.abs(claim.x[1 : case.shape[1]]).max() + data["r"]):
         found["a finite gap outside the constraint"] = f"by {distance}"
-    if claim.converged and claim.gap > max(_rtol(case) * abs(claim.objective), _perfect_fit(case, data)):
+    if claim.converged and not _meets_tolerance(case, data, claim):
         found["converged beyond the tolerance"] = f"gap {claim.gap} on {claim.objective}"
     if claim.converged and claim.slopes is not None and case.promised:
         found |= _wrong_slopes(case, data, claim)
     return found
 
 
-def _rtol(case):
-    """The default tolerance that the manual states, with room for the rounding of the objective."""
-    in_float32 = 1e-4 if case.mode == "plain" else 1e-2
-    return 1.001 * (1e-6 if case.dtype == "float64" else in_float32)
+def _meets_tolerance(case, data, claim):
+    if claim.gap <= tolerances.relative(case.dtype, has_twin=case.mode == "plain") * abs(claim.objective):
+        return True
+    objective = lambda x: value(case, data, x)
+    if 0 < abs(objective(np.zeros(len(claim.x)))) < np.inf:
+        return claim.gap <= _perfect_fit(case, data)
+    return max(claim.gap, abs(claim.objective)) <= tolerances.of_zero(objective, len(claim.x), case.dtype)
 
 
 def _perfect_fit(case, data):

@@ -1,35 +1,15 @@
-"""Runs one program through jaxgap's public interface, and has the judge look at every claim."""
-
-import traceback
-import warnings
-from pathlib import Path
-from typing import NamedTuple
+"""Runs one regression through jaxgap's public interface, and has the judge look at every claim."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxgap as jg
-from benchmarks.soundness.programs import grammar, judge, words
-from benchmarks.soundness.programs.judge import Claim
+from benchmarks.soundness.programs import grammar, judge, running, words
+from benchmarks.soundness.programs.outcomes import Claim, Outcome
 
 DRAWS = 3
 """The sets of data for each program. They share its compiled code, where stale numbers would show."""
-POINTS = 5
-"""Those that are certified for each set, beside the solution."""
-
-
-class Outcome(NamedTuple):
-    """`refusal` is an error that jaxgap raised on purpose; any other is among the `faults`."""
-
-    case: grammar.Case
-    claims: list[Claim]
-    faults: dict[str, str]
-    refusal: str = ""
-
-    @property
-    def solutions(self):
-        return self.claims[:: 1 + POINTS]
 
 
 def _problem(case, data):
@@ -113,15 +93,13 @@ def examine(case):
         fitted = np.linalg.lstsq(design, data["y"])[0]
         best.append(search(data, [1e-3 * rng.normal(size=len(fitted)), fitted]))
     points = [_points(case, x, rng) for x in best]
-    outcome = Outcome(case, [], {})
+    outcome = Outcome(case, [], [], {})
     try:
-        with jax.enable_x64(case.dtype == "float64"), warnings.catch_warnings(action="ignore"):
+        with running.settings_of(case):
             for data, x, claims in zip(draws, best, _all_claims(case, draws, points), strict=True):
                 outcome.claims.extend(claims)
+                outcome.solutions.append(claims[0])
                 outcome.faults.update(judge.faults(case, data, claims, x))
     except Exception as error:
-        place, text = traceback.extract_tb(error.__traceback__)[-1], f"{type(error).__name__}: {error}"
-        if Path(jg.__file__).parent in Path(place.filename).parents and place.line.startswith("raise"):
-            return outcome._replace(refusal=text)
-        outcome.faults["a crash"] = f"{text[:300]} ({Path(place.filename).name}:{place.lineno})"
+        return running.after_error(outcome, error)
     return outcome
