@@ -103,7 +103,7 @@ def main():
     deadline = time.monotonic() + 60 * options.minutes
     outcomes = []
     # Thousands of live executables exhaust a process's memory maps, so each worker is replaced in time.
-    tasks = 10 if options.only == "regressions" or options.having else MODELS_PER_REGRESSION + 1
+    tasks = 10 if options.only == "regressions" or options.having else 100
     with (
         multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=tasks) as pool,
         contextlib.suppress(StopIteration, multiprocessing.TimeoutError, KeyboardInterrupt),

@@ -7,9 +7,10 @@ import numpy as np
 from benchmarks.soundness.programs.expansion import Chooser
 from benchmarks.soundness.programs.models import rules
 
+CERTIFIED_SHARE = 0.15
 COMPILED_SHARE = 0.08
 TRACED_SHARE = 0.01
-"""Both are small, since XLA takes as long for one model as NumPy does for many."""
+"""These are small, since each has XLA compile, which takes as long as several solves in NumPy."""
 
 
 class Condition(NamedTuple):
@@ -43,6 +44,7 @@ class Model(NamedTuple):
         anchor: a feasible point if there is one, as an expression in the data.
         mode: "plain", or "jit" with the data traced.
         compiled: whether jaxgap compiles its programs at their first use, where it would start in NumPy.
+        certified: whether a point other than the solution is certified too, in plain mode.
     """
 
     seed: int
@@ -55,6 +57,7 @@ class Model(NamedTuple):
     mode: str = "plain"
     dtype: str = "float64"
     compiled: bool = False
+    certified: bool = False
 
     @property
     def name(self):
@@ -87,6 +90,12 @@ def _convex(model, choose):
     if choose([True, False]):
         return model._replace(f=f, conditions=(BOX, *conditions))
     return model._replace(f=f, penalty=choose.expanded("<Penalty>"), conditions=conditions)
+
+
+def _least_squares(model, choose):
+    """Without constraints jaxgap reads a closed form, and folds the data by other code than for cones."""
+    f = choose.expanded("jnp.sum((<Affine> - <Computed>) ** 2)")
+    return model._replace(f=f, penalty=choose.expanded("<Penalty>"), conditions=())
 
 
 def _not_convex(model, choose):
@@ -133,7 +142,8 @@ def _complex(model, choose):
 
 
 RECIPES = {
-    "convex": (_convex, 24),
+    "convex": (_convex, 20),
+    "least squares": (_least_squares, 4),
     "not convex": (_not_convex, 4),
     "inside a domain": (_inside_a_domain, 7),
     "outside a domain": (_outside_a_domain, 3),
@@ -155,4 +165,4 @@ def model(seed):
     # XLA may keep more digits of a narrow result under `jit`, so braces have one meaning only outside it.
     if rng.random() < TRACED_SHARE and "{" not in drawn.f + drawn.g:
         return drawn._replace(mode="jit")
-    return drawn._replace(compiled=rng.random() < COMPILED_SHARE)
+    return drawn._replace(compiled=rng.random() < COMPILED_SHARE, certified=rng.random() < CERTIFIED_SHARE)

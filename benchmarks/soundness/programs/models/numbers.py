@@ -28,6 +28,7 @@ def data(model):
         "half": jnp.asarray(2 * rng.normal(size=6), jnp.float16),
         "single": jnp.asarray(2 * rng.normal(size=6), jnp.float32),
         "small": jnp.asarray(rng.integers(-128, 128, 6), jnp.int8),
+        "zeros": rng.permutation(np.array([0.0, -0.0] * 3)),
         "inside": inside,
         "total": np.asarray(inside.sum()),
     }

@@ -33,9 +33,10 @@ MOVES = [
 RULES = {
     "Affine": ["x"] * 7 + ["(A @ x)"] * 3 + ["<Move>"] * 6 + ["<Reordered>"],
     "Move": MOVES,
-    # The keys hold zeros of both signs and NaNs of both signs.
+    # Both `zeros` and `keys` hold zeros of either sign, and `keys` has NaNs of either sign too.
     "Reordered": [
         "x[{lax.top_k(keys, 6)[1]}]",
+        "x[{lax.top_k(zeros, 6)[1]}]",
         "x[{jnp.argsort(keys)}]",
         "x[{jnp.argsort(keys, descending=True)}]",
         "(x + x[{jnp.argmax(keys)}])",
@@ -70,6 +71,7 @@ RULES = {
         "{y * jnp.finfo(x.dtype).bits / 32}",
         "{y * x.dtype.itemsize / 4}",
     ],
+    "Computed": ["<Narrow>", "<Narrow>", "<Integer>", "<OfDtype>"],
     "Target": ["y"] * 14 + ["<Narrow>", "<Integer>", "<OfDtype>"] * 2,
     "Residual": ["(<Affine> - <Target>)"] * 24 + ["(<Rounded> - y)"],
     "Matrix": ["symmetric(<Residual>)"],
@@ -186,11 +188,13 @@ PARTIAL_CONSTRAINTS = [
 CONTRADICTIONS = [
     [("x[0] - x[1]", "<=", "0"), ("1", "<=", "x[0] - x[1]"), ("0", "<=", "x")],
     [("x[0] + x[1]", "==", "x[2]"), ("x[2] + x[3]", "==", "x[0]"), ("1", "<=", "x")],
+    [("x[0]", "==", "x[1] + x[2]"), ("x[1]", "==", "x[0]"), ("1", "<=", "x")],
+    [("x[:2] + x[2:4]", "==", "x[4:]"), ("x[4] + x[5]", "==", "x[0] + x[1]"), ("1", "<=", "x")],
     [("x[:5]", "==", "x[1:]"), ("x[0] + 1", "<=", "x[5]"), ("0", "<=", "x")],
     [("x - jnp.roll(x, 1)", "<=", "-0.125")],
     [("jnp.linalg.norm(x[1:])", "<=", "x[0]"), ("x[0] + 1", "<=", "x[1]")],
 ]
-LINEAR = ["jnp.sum(x)", "-x[0]", "0 * x[0]", "y @ x", "x[1] + x[3]"]
+LINEAR = ["jnp.sum(x)", "-x[0]", "0 * x[0]", "y @ x", "x[1] + x[3]", "x[3]"]
 
 # The ways to write a constraint. The negated ones hold where a side is NaN.
 PLAIN_SPELLING = "jnp.where(jnp.all({left} {relation} {right}), 0.0, jnp.inf)"

@@ -29,7 +29,7 @@ def _claim(model, params, result, converged=False):
 
 
 def _claims(model, data, point):
-    """Yields the solution, and then the certificate at `point` if there is one and nothing is traced."""
+    """Yields the solution, and then the certificate at `point` if the model asks for one."""
     if model.mode == "jit":
         solve = jax.jit(lambda traced: jg.solve(_problem(model, data | traced), max_steps=2000))
         solution = solve({name: data[name] for name in ("A", "y")})
@@ -38,7 +38,7 @@ def _claims(model, data, point):
     problem = _problem(model, data)
     solution = jg.solve(problem, max_steps=2000)
     yield _claim(model, solution.params, solution, solution.converged)
-    if point is not None:
+    if model.certified and point is not None:
         params = as_params(model, point.astype(model.dtype))
         yield _claim(model, params, jg.certify(problem, params))
 
