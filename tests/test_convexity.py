@@ -16,7 +16,7 @@ from jaxgap.blackbox import probes
 from jaxgap.blackbox.bisection import Terms
 from jaxgap.blackbox.oracle import oracles
 from jaxgap.blackbox.tracing import trace_value
-from jaxgap.numerics import jaxpr
+from jaxgap.numerics import vocabulary
 from jaxgap.numerics.tree import Layout
 from jaxgap.reader import read
 from jaxgap.reader.convexity import Convexity, Formulas
@@ -246,7 +246,7 @@ def test_a_bessel_function_is_not_refused_for_the_kinks_in_its_formula(term, pla
 def test_no_scalar_function_hides_a_kink_from_the_one_sided_slopes():
     """A wrong slope would refute a convex function. Each is compared with a difference to that side."""
     names = sorted(
-        name for name in jaxpr.ELEMENTARY - {"atan2", "integer_pow", "pow"} if hasattr(jax.lax, name)
+        name for name in vocabulary.ELEMENTARY - {"atan2", "integer_pow", "pow"} if hasattr(jax.lax, name)
     )
     t, side, step = np.repeat([-1.0, 0.0, 1.0], 2), np.tile([-1.0, 1.0], 3), 1e-7
     for name in names:

@@ -1,5 +1,7 @@
 """NumPy's rule for each primitive against XLA, on ordinary and on hostile numbers."""
 
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,8 @@ import pytest
 from jax import lax
 from judges import in_numpy
 
-from jaxgap.numerics import code, jaxpr, primitives, scalar
+from benchmarks.soundness import primitives as search
+from jaxgap.numerics import code, jaxpr, primitives, scalar, vocabulary
 from jaxgap.numerics.interpreter import Interpreter, TooDear
 
 rng = np.random.default_rng(0)
@@ -135,6 +138,70 @@ def control_flow(x, index):
     )
 
 
+def ranks(a):
+    """Zeros and NaN of either sign, with ties."""
+    table = a.reshape(2, -1)
+    places = lax.broadcasted_iota(np.int32, table.shape, 1)
+    whole = jnp.clip(table, -3, 3)
+    return (
+        [lax.top_k(a, k) for k in (0, 3, a.size)],
+        [
+            lax.top_k(keys, 2, axis=axis)
+            for keys in (table, table > 0, whole.astype(np.int8))
+            for axis in (0, 1)
+        ],
+        [lax.sort((table, table[::-1], places), axis, True, keys) for axis in (0, 1) for keys in (1, 2, 3)],
+        [lax.sort(a, is_stable=False), lax.argmax(table, 1, np.uint8), lax.argmin(table, 0, np.int16)],
+        [
+            run(table, axis, back)
+            for run in (lax.cummax, lax.cummin)
+            for axis in (0, 1)
+            for back in (False, True)
+        ],
+    )
+
+
+def layouts(x, m):
+    """The parameters that `jax.numpy` leaves at their defaults."""
+    small = (10 * x[0]).astype(np.int8)
+    definite = m @ m.mT + jnp.eye(4)
+    return (
+        [lax.broadcast_in_dim(x[0], (5, 2, 4), (2, 0)), lax.broadcast_in_dim(x[:, :1], (5, 3, 2), (1, 2, 0))],
+        [lax.reshape(x, (5, 12), order) for order in itertools.permutations(range(3))],
+        [lax.slice(x, (1, 0, 1), (3, 4, 5), (1, 3, 2)), lax.rev(x, (2, 0)), lax.reduce_sum(x, (2, 0))],
+        [
+            lax.dot_general(x, x, (((2,), (2,)), ((1, 0), (1, 0)))),
+            lax.dot_general(x, x.T, (((2, 0), (0, 2)), ((), ()))),
+        ],
+        [lax.dot(small, small.T, preferred_element_type=dtype) for dtype in (None, np.int32, x.dtype)],
+        [lax.mul(small, small, out_dtype=np.int32), jnp.dot(small > 0, small.T > 0)],
+        [jnp.dot(x[0], x[1].T, precision=name) for name in ("default", "high", "highest")],
+        [lax.exp(x, accuracy=lax.AccuracyMode.DEFAULT), lax.pow(x, small[0, 0] % 3)],
+        [lax.select_n(small.astype(np.int32), *x[:count]) for count in (1, 2, 3)],
+        [
+            lax.linalg.triangular_solve(definite, m, transpose_a=a, conjugate_a=b, unit_diagonal=c)
+            for a, b, c in itertools.product((False, True), repeat=3)
+        ],
+        [lax.linalg.cholesky(definite + jnp.triu(m, 1), symmetrize_input=False)],
+        [lax.linalg.cholesky_p.bind(definite)],
+    )
+
+
+def windows(x, index):
+    """Gathers and scatters whose axes are in no usual order, in every mode."""
+    starts = index.reshape(3, 2)
+    reading = lax.GatherDimensionNumbers((0, 2), (1,), (2, 1))
+    writing = lax.ScatterDimensionNumbers((0, 2), (1,), (2, 1))
+    results = []
+    for mode in ("clip", "fill", "promise_in_bounds"):
+        picked = lax.gather(x, starts, reading, (2, 1, 3), mode=mode, fill_value=-4.0)
+        results.append(picked)
+        for scatter in (lax.scatter, lax.scatter_add, lax.scatter_max, lax.scatter_min):
+            results.append(scatter(x, starts, 2 * picked, writing, mode=mode))
+    rising = jnp.array([0, 2], np.uint8)
+    return results, x.at[rising].add(x[:2], indices_are_sorted=True, unique_indices=True)
+
+
 def single_floats(a, b):
     """A scalar is no array to NumPy, and has arithmetic of its own."""
     return lax.map(lambda pair: entrywise(*pair), (a, b))
@@ -150,6 +217,9 @@ PROGRAMS = {
     single_floats: pairs(HOSTILE),
     single_integers: pairs(WHOLE),
     orders: [HOSTILE],
+    ranks: [np.concatenate([HOSTILE, -HOSTILE, HOSTILE[::-1]])],
+    layouts: [CUBE, SQUARE],
+    windows: [CUBE, INDEX],
     reductions: [CUBE],
     products: [CUBE, SQUARE],
     moves: [CUBE, INDEX],
@@ -189,6 +259,37 @@ def test_the_programs_cover_every_rule():
         primitives.SHORTCUT + "_combine",
     }
     assert primitives.RULES.keys() - spared <= met
+
+
+def test_the_programs_meet_no_parameter_that_is_not_listed():
+    for program, args in PROGRAMS.items():
+        for operation in jaxpr.values_of(jax.make_jaxpr(program)(*args))[0].walk():
+            assert not vocabulary.is_refused(operation.name)
+            if not operation.bodies and not operation.name.startswith(primitives.SHORTCUT):
+                assert operation.params.keys() <= vocabulary.PARAMETERS[operation.name].keys(), operation.name
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: lax.sort((x.ravel() > 0, x.ravel()), is_stable=False)[1],
+        lambda x: jnp.dot(x[0], x[1].T, precision="BF16_BF16_F32"),
+        lambda x: lax.dot(x[0] + 1e4, x[1].T - x[1].T.mean(0), preferred_element_type=np.float32),
+        lambda x: lax.mul(x, x + 1, out_dtype=np.float32),
+    ],
+    ids=["unstable sort", "algorithm", "narrow sum", "narrow product"],
+)
+def test_an_unusual_parameter_is_left_to_jax(function):
+    np.testing.assert_array_equal(in_numpy(function, CUBE), function(jnp.asarray(CUBE)))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_slice_of_the_catalogue_of_jax():
+    pytest.importorskip("jax._src.internal_test_util.test_harnesses")
+    calls = [call for call in search.catalogue() if call.group_name in ("top_k", "broadcast_in_dim", "pad")]
+    outcomes = {search.outcome(call) for call in calls[:18]}
+    assert "agrees" in outcomes
+    assert not outcomes & {"differs", "unlisted"}
 
 
 def test_an_operation_without_a_rule_is_left_to_jax():

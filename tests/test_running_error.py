@@ -11,7 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from judges import in_numpy
 
 import jaxgap as jg
-from jaxgap.numerics import jaxpr, primitives
+from jaxgap.numerics import primitives, vocabulary
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 
@@ -68,7 +68,7 @@ def exactly(array):
 
 
 def test_every_scalar_function_is_measured():
-    assert FUNCTIONS.keys() >= jaxpr.ELEMENTARY
+    assert FUNCTIONS.keys() >= vocabulary.ELEMENTARY
 
 
 @pytest.mark.parametrize("engine", ["XLA", "NumPy"])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -23,7 +24,7 @@ class Operation:
     """One step on numbered values. Its results take the next numbers.
 
     Attributes:
-        name: a word of the vocabulary in `jaxpr.py`, or the name of an unknown primitive.
+        name: a word of `vocabulary.py`, or a name that no rule matches.
         results: their shapes and dtypes.
         key: what else two operations must share to compute the same.
         evaluate: from the operation and its inputs to its results.
@@ -94,6 +95,12 @@ class Code:
             spent.append([number for number in operation.inputs if number >= 0 and number not in needed])
             needed.update(operation.inputs)
         return spent[::-1]
+
+    def numbered(self) -> list[tuple[Operation, range]]:
+        """Each operation with the numbers of its results."""
+        counts = (len(operation.results) for operation in self.operations)
+        ends = itertools.pairwise(itertools.accumulate(counts, initial=self.arguments))
+        return list(zip(self.operations, itertools.starmap(range, ends), strict=True))
 
     def walk(self) -> Iterator[Operation]:
         """All operations, at any depth, but for those inside a function that is known as a whole."""

@@ -63,7 +63,7 @@ class Interpreter:
             self.allowance = -1
 
     def __call__(self, args: Sequence[np.ndarray]) -> list[np.ndarray]:
-        if self.allowance < 0:
+        if self.allowance < 0 or not all(map(is_plain, args)):
             raise TooDear
         with np.errstate(all="ignore"):
             results = self._run(self.code, list(map(_value, args)), list(map(_value, self.constants)))
@@ -162,7 +162,7 @@ def _by_rule(operation: Operation) -> Callable[..., Any]:
     def function(*inputs: Any) -> Any:
         try:
             results = None if rule is None else rule(params, *inputs)
-        except (KeyError, IndexError, TypeError, ValueError):  # An empty window, or a new parameter.
+        except (KeyError, IndexError, TypeError, ValueError):  # Such as an empty window.
             results = None
         if results is None:
             results = operation(*inputs)

@@ -5,17 +5,24 @@ v·exp(t·rate). Rates are kept to small whole numbers, so that arithmetic on th
 """
 
 import enum
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics import jaxpr
+from jaxgap.numerics import jaxpr, vocabulary
 from jaxgap.numerics.code import Operation
 from jaxgap.numerics.tree import Array
 
-_MOVES = jaxpr.COPIES | {"broadcast_in_dim", "concatenate", "convert_element_type", "dynamic_slice", "gather"}
+_MOVES = vocabulary.COPIES | {
+    "broadcast_in_dim",
+    "concatenate",
+    "convert_element_type",
+    "dynamic_slice",
+    "gather",
+}
 _MOVES |= {"reshape", "rev", "slice", "stack", "transpose"}
 _SUMS = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum"}
 _PRODUCTS = {"mul", "dot_general"}
@@ -76,10 +83,17 @@ def _follow(operation: Operation, args: list[Value], require: Callable[[Array], 
     floats = [arg for arg in args if jnp.issubdtype(arg.at_zero.dtype, jnp.floating)]
     if not jnp.issubdtype(operation.results[0].dtype, jnp.floating):
         return Kind.UNKNOWN, 0
+    if name == "gather":
+        _check_fill(operation, args, require)
     if all(isinstance(arg.rate, int) and arg.rate == rate for arg in moving):
         grows, still = kind == Kind.GROWS, [arg for arg in floats if arg.kind != kind]
         commutes = _MOVES | {"select_n"} | (_SUMS | {"abs"} if grows else _MAXIMA)
-        if name == "select_n" and not grows and args[0].kind == Kind.DATA and len(still) == 1:
+        if (
+            name == "select_n"
+            and not grows
+            and args[0].kind == Kind.DATA
+            and len(still) == len(args) - 2 == 1
+        ):
             return _masked(args, rate, require)
         if name in commutes and all(arg.kind == Kind.DATA for arg in still):
             # An infinity that masks an entry, or a zero under growth, moves as any other entry does.
@@ -100,6 +114,18 @@ def _follow(operation: Operation, args: list[Value], require: Callable[[Array], 
     if kind == Kind.SHIFTS and linear and indexed_by_data:
         return kind, _through_linear(operation, args, require)
     return Kind.UNKNOWN, 0
+
+
+def _check_fill(operation: Operation, args: list[Value], require: Callable[[Array], None]) -> None:
+    """An index out of bounds gives a fixed number, so there must be none unless that moves like the rest."""
+    source, index = args
+    fill = operation.params["fill_value"]
+    if fill is None or math.isnan(fill):
+        return
+    if (source.kind == Kind.GROWS and fill == 0) or (source.kind == Kind.SHIFTS and math.isinf(fill)):
+        return
+    (entries,) = operation(jnp.full_like(source.at_zero, jnp.nan), index.at_zero)
+    require(jnp.isnan(entries).all())
 
 
 def _masked(args: list[Value], rate: int, require: Callable[[Array], None]) -> tuple[Kind, Array]:

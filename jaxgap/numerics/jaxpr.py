@@ -1,7 +1,7 @@
 """From a Python function to `Code`. This module alone knows the layout of a jaxpr and JAX's primitives.
 
-The vocabulary lists what is known. Most of its words are spelled as JAX's primitives are; a primitive that
-JAX renames or adds is translated here, and one that is in no list is neither smooth nor accurate.
+Each equation becomes a word of `vocabulary.py`, or gets a name that no rule matches. A primitive that JAX
+renames or adds is translated here.
 """
 
 import functools
@@ -20,67 +20,24 @@ import numpy as np
 from jax.extend import core, source_info_util
 from jax.lax import GatherScatterMode
 
-from jaxgap.numerics import code
+from jaxgap.numerics import code, vocabulary
 from jaxgap.numerics.code import Code, Operation, is_float
 from jaxgap.numerics.primitives import SHORTCUT
-from jaxgap.numerics.tree import Array, Fixed, PyTree
-
-
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-COPIES = _words("copy device_put layout_constraint name reshard sharding_constraint squeeze stage")
-MOVES = _words(
-    "broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev scatter slice "
-    "split stack tile transpose unstack"
+from jaxgap.numerics.tree import Array, Fixed, PyTree, real
+from jaxgap.numerics.vocabulary import (  # noqa: F401  # Other modules take the word lists from here.
+    ALGEBRAIC,
+    COMPARISONS,
+    COPIES,
+    ELEMENTARY,
+    ENTRYWISE,
+    MOVES,
+    NAMED,
+    OBSCURE,
+    PRODUCTS,
+    ROUTINES,
+    SMOOTH,
+    SUMS,
 )
-SUMS = _words("reduce_sum scatter-add")
-PRODUCTS = _words("dot_general conv_general_dilated bcoo_dot_general bcsr_dot_general")
-COMPARISONS = _words("lt le gt ge eq ne")
-ELEMENTARY = _words(
-    "acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh cospi digamma erf erf_inv "
-    "erfc exp exp2 expm1 integer_pow lgamma log log1p logistic pow rsqrt sin sinh sinpi sqrt square tan tanh"
-)
-"""Scalar functions, each with a measured allowance in `elementary.py`."""
-_ARITHMETIC = _words("add add_any sub neg mul div convert_element_type polynomial")
-_STEPS = _words("ceil floor rem round sign select_n is_finite and or xor not")
-_BITS = _words("bitcast_convert_type shift_left shift_right_arithmetic shift_right_logical")
-NAMED = _words("logaddexp ndtr log_ndtr erfcx")
-"""Smooth functions of JAX's library that count as one operation: their formulas are long, and have kinks."""
-ENTRYWISE = ELEMENTARY | NAMED | _ARITHMETIC | COMPARISONS | _STEPS | _BITS | _words("abs max min clamp")
-
-_SMOOTH_ROUTINES = _words(
-    "bcoo_extract bcoo_todense bcoo_transpose bcsr_extract bcsr_todense cholesky coo_matmat coo_matvec "
-    "csr_matmat csr_matvec cumlogsumexp cumprod custom_linear_solve fft igamma igamma_grad_a igammac "
-    "linear_call lu polygamma qr reduce_prod reduce_window_sum regularized_incomplete_beta scatter-mul "
-    "scatter-sub spsolve todense triangular_solve tridiagonal_solve zeta"
-)
-ROUTINES = _SMOOTH_ROUTINES | _words(
-    "approx_top_k bcoo_dot_general_sampled bcoo_fromdense bcoo_sort_indices bcoo_spdot_general "
-    "bcoo_sum_duplicates custom_vmap_call eig eigh empty geqp3 geqrf hessenberg householder_product "
-    "nextafter ormqr pure_callback reduce reduce_window reduce_window_max reduce_window_min scatter-max "
-    "scatter-min schur select_and_gather_add select_and_scatter_add shard_map svd tridiagonal"
-)
-"""Factorisations, transforms, series and callbacks, which are taken to be backward stable."""
-
-_LINEAR = COPIES | MOVES | SUMS | PRODUCTS | _words("cumsum iota complex conj real imag optimization_barrier")
-SMOOTH = (
-    _LINEAR
-    | _ARITHMETIC
-    | _SMOOTH_ROUTINES
-    | ELEMENTARY - {"sqrt", "cbrt"}
-    | NAMED
-    | _words("library scan custom stop_gradient lu_pivots_to_permutation")
-)
-"""Differentiable inside their domains; `scan` and `library` if their bodies are, and `custom` by its word."""
-ALGEBRAIC = (
-    _LINEAR | _ARITHMETIC | _words("abs max min clamp reduce_max reduce_min sqrt square integer_pow library")
-)
-"""What norms and piecewise quadratics are made of. No derivative rule can add to such a formula."""
-OBSCURE = _words("bitcast_convert_type while pure_callback")
-"""Autodiff does not see through these."""
-_TRANSPARENT = (SMOOTH | ALGEBRAIC) - {"stop_gradient"}
 
 _DEFINITIONS: dict[str, Callable[..., Array]] = {
     "exp2m1": lambda x: jnp.expm1(math.log(2) * x),
@@ -198,11 +155,14 @@ class _Writer:
         return list(map(self.read, jaxpr.outvars))
 
     def write(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
-        name, params = eqn.primitive.name, eqn.params
+        name = eqn.primitive.name
+        params = eqn.params
         if name in _CALLS:
             return self.inline(params[_CALLS[name]], inputs)
+        if objection := _objection(eqn):
+            return self.emit(eqn, f"{name}[{objection}]", inputs, params, _binder(eqn))
         if name in _DEFINITIONS:
-            return self.inline(jax.make_jaxpr(_DEFINITIONS[name])(*_avals(eqn.invars)), inputs)
+            return self.defined(eqn, inputs)
         if name in _WITH_RULES:
             return self.with_rule(eqn, inputs)
         if name == "cond" and (platforms := params.get("branches_platforms")):
@@ -215,17 +175,48 @@ class _Writer:
             return self.emit(eqn, name, inputs, params, code.CONTROL_FLOW[name], bodies, constants)
         if params.get("mode") is GatherScatterMode.PROMISE_IN_BOUNDS:
             eqn = eqn.replace(params=params | _without_promise(name))
-        if name == "scatter" and params["update_jaxpr"] is not None:  # `x.at[i].apply(fn)` is no move.
-            name = "scatter_apply"
         if name == "stop_gradient" and self.order is None:
             return inputs
         if name == "pure_callback":
             eqn = eqn.replace(params=params | {"vmap_method": params["vmap_method"] or "sequential"})
             if self.order:
                 return self.custom(eqn, inputs, jax.make_jaxpr(_as_function(eqn))(*_avals(eqn.invars)), None)
-        if name == "bitcast_convert_type" and eqn.invars[0].aval.shape != eqn.outvars[0].aval.shape:
-            name = "bitcast_to_another_width"
+        eqn, inputs = self.plainer(eqn, inputs)
         return self.emit(eqn, name, inputs, eqn.params, _binder(eqn))
+
+    def plainer(self, eqn: Any, inputs: list[int]) -> tuple[Any, list[int]]:
+        """Writes out what a primitive does to its operands first, and returns what is left of it.
+
+        So a broadcast keeps the order of its axes, a selector is in range, and a product has one dtype.
+        """
+        name = eqn.primitive.name
+        inputs = list(inputs)
+
+        def prepare(i: int, function: Callable[[Array], Array]) -> None:
+            (inputs[i],) = self.inline(jax.make_jaxpr(function)(eqn.invars[i].aval), [inputs[i]])
+
+        if name == "broadcast_in_dim":
+            axes = tuple(eqn.params["broadcast_dimensions"])
+            if axes != tuple(sorted(axes)):
+                prepare(0, lambda array: array.transpose(np.argsort(axes)))
+                eqn = eqn.replace(params=eqn.params | {"broadcast_dimensions": tuple(sorted(axes))})
+        elif name == "select_n" and eqn.invars[0].aval.dtype != bool:
+            prepare(0, lambda which: jnp.clip(which, 0, len(inputs) - 2))
+        elif name in ("mul", "dot_general", "conv_general_dilated"):
+            dtype = eqn.outvars[0].aval.dtype
+            for i, operand in enumerate(eqn.invars):
+                if operand.aval.dtype != dtype:
+                    prepare(i, lambda array: array.astype(dtype))
+        return eqn, inputs
+
+    def defined(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
+        """A primitive as its formula. In a lower precision the two round differently, so JAX evaluates it."""
+        formula = jax.make_jaxpr(_DEFINITIONS[eqn.primitive.name])(*_avals(eqn.invars))
+        if eqn.outvars[0].aval.dtype == real():
+            return self.inline(formula, inputs)
+        constants: list[Array] = []
+        body = _translate(formula, constants, None)
+        return self.emit(eqn, "library", inputs, {"constants": constants}, _binder(eqn), (body,))
 
     def emit(
         self,
@@ -267,7 +258,7 @@ class _Writer:
         try:
             pullback = _pullback(eqn) if self.order < _ORDERS else None
         except Exception:  # A rule may raise anything, on purpose or because it can't be traced.
-            if self.order == 0 and not _translate(body, [], None).names() <= _TRANSPARENT:
+            if self.order == 0 and not _translate(body, [], None).names() <= vocabulary.TRANSPARENT:
                 # JAX raises that again if the derivative is needed. The key is equal to no other.
                 return self.emit(eqn, "custom_untraced", inputs, {"rule": object()}, bind)
             pullback = None
@@ -276,7 +267,7 @@ class _Writer:
     def custom(self, eqn: Any, inputs: list[int], body: Any, pullback: Any) -> Sequence[int]:
         constants: list[Array] = []
         bodies = [_translate(body, constants, None)]
-        params: dict[str, Any] = {"ruled": (), "transparent": bodies[0].names() <= _TRANSPARENT}
+        params: dict[str, Any] = {"ruled": (), "transparent": bodies[0].names() <= vocabulary.TRANSPARENT}
         if pullback is not None:
             bodies.append(_translate(pullback, constants, (self.order or 0) + 1))
             cotangents = [i >= len(inputs) for i in range(len(pullback.in_avals))]
@@ -305,6 +296,26 @@ class _Evaluator(_Writer):
 
     def with_rule(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
         return self.inline(_definition(eqn), inputs)
+
+
+def _objection(eqn: Any) -> str:
+    """Why no rule for the primitive holds for this equation; empty if they do, or if it has none."""
+    name = eqn.primitive.name
+    if name not in vocabulary.PARAMETERS:
+        return ""
+    objection = vocabulary.objection(name, eqn.params, _avals(eqn.invars), _avals(eqn.outvars))
+    if not objection and name in ROUTINES:  # No rule looks inside these.
+        return _objection_within(eqn)
+    return objection
+
+
+def _objection_within(eqn: Any) -> str:
+    """The first objection to an equation in the code that this one holds, at any depth."""
+    for jaxpr in core.jaxprs_in_params(eqn.params):
+        for inner in jaxpr.eqns:
+            if objection := _objection(inner) or _objection_within(inner):
+                return objection
+    return ""
 
 
 def _without_promise(name: str) -> dict[str, Any]:

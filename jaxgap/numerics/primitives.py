@@ -1,8 +1,9 @@
 """JAX's common primitives in NumPy. A rule takes an operation's parameters and its operands.
 
-It returns an array, or a list of them, which the caller casts to the operation's dtypes. Each is at least as
-accurate as the model of rounding asks, and treats NaN, overflow and division by zero as XLA does. They
-may differ in the sign of a zero or of a NaN, and XLA alone flushes subnormal numbers to zero.
+It returns an array, or a list of them, which the caller casts to the operation's dtypes; or None, to leave
+the operation to JAX. Each is at least as accurate as the model of rounding asks, and treats NaN, overflow and
+division by zero as XLA does. They may differ in the sign of a zero or of a NaN, and XLA alone flushes
+subnormal numbers to zero. `vocabulary.py` has the parameters that a rule may meet.
 """
 
 import functools
@@ -121,8 +122,7 @@ def _running(ufunc: np.ufunc) -> Rule:
 def _product(params: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """As a batch of matrix products. The result has the batch's axes, then a's own, then b's."""
     (summed_a, summed_b), (batch_a, batch_b) = params["dimension_numbers"]
-    dtype = np.result_type(a, b, params["preferred_element_type"] or a)
-    if len(summed_a) == 1 and not batch_a and max(a.ndim, b.ndim) <= 2 and a.dtype == b.dtype == dtype:
+    if len(summed_a) == 1 and not batch_a and max(a.ndim, b.ndim) <= 2:
         return (a if summed_a[0] else a.T) @ (b.T if summed_b[0] else b)
     own_a = [axis for axis in range(a.ndim) if axis not in (*summed_a, *batch_a)]
     own_b = [axis for axis in range(b.ndim) if axis not in (*summed_b, *batch_b)]
@@ -130,30 +130,38 @@ def _product(params: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     def grouped(array: np.ndarray, *groups: list[int]) -> np.ndarray:
         lengths = [math.prod(array.shape[axis] for axis in group) for group in groups]
         order = [axis for group in groups for axis in group]
-        return np.asarray(array, dtype).transpose(order).reshape(lengths)
+        return np.transpose(array, order).reshape(lengths)
 
     result = grouped(a, batch_a, own_a, summed_a) @ grouped(b, batch_b, summed_b, own_b)
     return result.reshape([a.shape[axis] for axis in (*batch_a, *own_a)] + [b.shape[axis] for axis in own_b])
 
 
-def _sort(params: Params, *arrays: np.ndarray) -> list[np.ndarray]:
+def _sort(params: Params, *arrays: np.ndarray) -> list[np.ndarray] | None:
+    """Zeros of either sign are equal, and every NaN comes last. Only XLA knows its unstable order of ties."""
+    if not params["is_stable"] and len(arrays) > params["num_keys"]:
+        return None
     order = np.lexsort(arrays[: params["num_keys"]][::-1], params["dimension"])
     return [np.take_along_axis(array, order, params["dimension"]) for array in arrays]
 
 
-def _largest(params: Params, array: np.ndarray) -> list[np.ndarray]:
-    """NaN counts as the largest, and of equal entries the first comes first."""
-    axis = params.get("axis", -1)
-    order = array.shape[axis] - 1 - np.flip(np.argsort(np.flip(array, axis), axis, stable=True), axis)
-    order = order.take(np.arange(params["k"]), axis)
+def _largest(params: Params, array: np.ndarray) -> list[np.ndarray] | None:
+    """In the order −NaN < −inf < −0 < 0 < inf < NaN. Of equal entries the first comes first."""
+    if not params.get("is_stable", True):
+        return None
+    axis = params["axis"]
+    ranks = array
+    if array.dtype.kind == "f":  # The bits of floats rise with their size, so the negative ones are reversed.
+        bits = array.view(f"i{array.itemsize}")
+        ranks = np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+    order = np.argsort(~ranks, axis, stable=True).take(np.arange(params["k"]), axis)
     return [np.take_along_axis(array, order, axis), order]
 
 
 def _cholesky(_: Params, matrix: np.ndarray) -> np.ndarray:
-    """Of the lower triangle; NaN where there is no factor."""
+    """Of the lower triangle, and the upper one stays as it is; NaN where there is no factor."""
 
     def one(matrix: np.ndarray) -> np.ndarray:
-        factor, failure = scipy.linalg.get_lapack_funcs("potrf", [matrix])(matrix, lower=True)
+        factor, failure = scipy.linalg.get_lapack_funcs("potrf", [matrix])(matrix, lower=True, clean=False)
         return np.full_like(matrix, np.nan) if failure else factor
 
     return _for_each_matrix(one, matrix)
@@ -189,6 +197,7 @@ _OPERATORS: dict[str, Any] = {
     "gt": operator.gt,
     "le": operator.le,
     "lt": operator.lt,
+    "mul": operator.mul,
     "ne": operator.ne,
     "neg": operator.neg,
     "not": operator.invert,
@@ -242,7 +251,6 @@ RULES: dict[str, Rule] = {
     "dot_general": _product,
     "integer_pow": _integer_power,
     "iota": _iota,
-    "mul": lambda params, a, b: np.multiply(a, b, dtype=params.get("out_dtype")),
     "platform_index": _platform,
     "reduce_and": _reduction(np.bitwise_and),
     "reduce_max": _reduction(np.maximum, -np.inf),
@@ -281,8 +289,6 @@ def direct(operation: Operation) -> Callable[..., Any] | None:
         return lambda: positions
     if name == "reduce_sum" and not shape and dtype.kind == "f":
         return functools.partial(np.add.reduce, axis=None)
-    if name == "mul" and params.get("out_dtype") is None:
-        return operator.mul
     if name == "div" and dtype.kind == "f":
         return operator.truediv
     return _either if name == "select_n" and len(operation.inputs) == 3 else _OPERATORS.get(name)

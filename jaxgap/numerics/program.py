@@ -1,15 +1,31 @@
 """A traced function as a pytree: its operations are structure, and its numbers are leaves."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics.code import Code, Operation
+from jaxgap.numerics import vocabulary
+from jaxgap.numerics.code import Code, Operation, Rule, is_float
+from jaxgap.numerics.interpreter import is_plain
 from jaxgap.numerics.jaxpr import trace
+from jaxgap.numerics.primitives import RULES
 from jaxgap.numerics.tree import Array, Node, PyTree, real
+
+_KEEP_ENTRIES = vocabulary.COPIES | vocabulary.MOVES | {"optimization_barrier", "stop_gradient"}
+_SAME_BITS = _KEEP_ENTRIES | vocabulary.COMPARISONS | {"convert_element_type", "iota", "select_n"}
+_SAME_BITS |= {"abs", "add", "and", "div", "max", "min", "mul", "neg", "not", "or", "sqrt", "square", "sub"}
+"""These are exact or correctly rounded, in NumPy as in XLA."""
+_PURE = vocabulary.PARAMETERS.keys() - {"cond", "pure_callback", "scan", "shard_map", "while"}
+_PURE |= vocabulary.NAMED | {"library"}
+"""These have no effects, and need no context, so that they may run at any time."""
+
+_Steps = list[tuple[Operation, range]]
+"""Operations, each with the numbers of its results."""
 
 
 class Program(Node):
@@ -22,8 +38,9 @@ class Program(Node):
 
     def __init__(self, fn: Callable[..., PyTree], *example: PyTree):
         self.structure: Any
-        self.code, constants, self.structure = trace(fn, *example)
-        self._as_traced = self.code, constants
+        code, constants, self.structure = trace(fn, *example)
+        self._as_traced = code, constants
+        self.code, constants = settled(code, constants)
         # Float literals travel as one vector: each leaf costs a transfer at every call.
         packed = [isinstance(c, np.ndarray) and c.ndim == 0 and c.dtype == real() for c in constants]
         self.places = tuple(packed)
@@ -48,3 +65,123 @@ class Program(Node):
             list(map(jnp.asarray, part)) for part in (jax.tree.leaves(args), self.constants())
         )
         return self.structure.unflatten(self.code.run(arrays, constants))
+
+
+def settled(code: Code, constants: list[Array]) -> tuple[Code, list[Array]]:
+    """The same function, in which the data are what JAX makes them, step by step.
+
+    NumPy, the readers and XLA's fused kernels each round in their own way. The allowance for rounding covers
+    that in the working dtype, but not in a lower precision, nor where a comparison or a cast turns a rounding
+    into a jump. Such *fragile* steps on concrete data are done here, once, and their results become
+    constants. On traced data they are kept apart from their neighbours.
+    """
+    steps, arguments = code.numbered(), code.arguments
+    values = {~i: constant for i, constant in enumerate(constants)}
+    fragile, concrete = _survey(steps, values)
+    if not fragile:
+        return code, constants
+
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        for operation, numbers in _needed([step for step in steps if step[1]], fragile & concrete, set()):
+            results = _by_itself(operation, [values[number] for number in operation.inputs])
+            values.update(zip(numbers, results, strict=True))
+    # A NaN among the constants would pass for missing data, though a later step may mask it.
+    hoisted = {number for number in fragile & concrete if not _has_nan(values[number])}
+    roots = {number for _, numbers in steps for number in numbers} - concrete
+    kept = _needed(steps, roots.union(code.outputs), hoisted)
+
+    operations = []
+    new_constants: list[Array] = []
+    places = {number: number for number in range(arguments)}
+    count = arguments
+
+    def place(number: int) -> int:
+        if number not in places:
+            places[number] = ~len(new_constants)
+            new_constants.append(values[number])
+        return places[number]
+
+    for operation, numbers in kept:
+        evaluate = operation.evaluate
+        if fragile.intersection(numbers):
+            evaluate = functools.partial(_unfused, evaluate)
+        inputs = tuple(map(place, operation.inputs))
+        operations.append(dataclasses.replace(operation, inputs=inputs, evaluate=evaluate))
+        places.update(zip(numbers, range(count, count + len(numbers)), strict=True))
+        count += len(numbers)
+    return Code(tuple(operations), tuple(map(place, code.outputs)), arguments), new_constants
+
+
+def _survey(steps: _Steps, constants: dict[int, Array]) -> tuple[set[int], set[int]]:
+    """The numbers of the fragile values, and of those that can be computed now."""
+    # What does not depend on the arguments, each with its dtype. A mutable reference may come to.
+    data = {number: array for number, array in constants.items() if isinstance(array, np.ndarray | jax.Array)}
+    concrete = {number for number, array in data.items() if _is_at_hand(array)}
+    fragile: set[int] = set()
+    rounded: set[int] = set()
+    for operation, numbers in steps:
+        name = operation.name
+        results = operation.results
+        if not all(number in data for number in operation.inputs):
+            continue
+        if not all(isinstance(result, jax.core.ShapedArray) for result in results):
+            continue
+        data.update(zip(numbers, results, strict=True))
+        if name.partition("[")[0] in _PURE and concrete.issuperset(operation.inputs):
+            concrete.update(numbers)
+        is_cast = name == "convert_element_type"
+        keeps_entries = name in _KEEP_ENTRIES or (
+            is_cast and data[operation.inputs[0]].dtype == results[0].dtype
+        )
+        floats = list(filter(is_float, results))
+        is_coarse = any(jnp.finfo(result.dtype).dtype != real() for result in floats)
+        jumps = len(floats) < len(results) or name in vocabulary.JUMPS
+        follows_rounding = not rounded.isdisjoint(operation.inputs)
+        # The interpreter takes no bfloat16, so such a result is hoisted together with its cast.
+        leaves_format = is_cast and operation.inputs[0] in fragile and not is_plain(data[operation.inputs[0]])
+        is_fragile = is_coarse or (jumps and follows_rounding) or leaves_format or vocabulary.is_refused(name)
+        if is_fragile and not keeps_entries:
+            fragile.update(numbers)
+        elif follows_rounding or (floats and not keeps_entries and not is_cast):
+            rounded.update(numbers)
+    return fragile, concrete
+
+
+def _is_at_hand(array: Array) -> bool:
+    """Whether an array is concrete, and in one piece."""
+    if isinstance(array, jax.core.Tracer):
+        return False
+    return isinstance(array, np.ndarray) or len(array.devices()) == 1
+
+
+def _has_nan(array: Array) -> bool:
+    return is_float(array) and bool(np.isnan(array).any())
+
+
+def _needed(steps: _Steps, wanted: Iterable[int], given: set[int]) -> _Steps:
+    """The steps that lead from the `given` values to the `wanted` ones, and those that only have effects."""
+    live = set(wanted)
+    needed = []
+    for operation, numbers in reversed(steps):
+        if not numbers or any(number in live and number not in given for number in numbers):
+            live.update(operation.inputs)
+            needed.append((operation, numbers))
+    return needed[::-1]
+
+
+def _by_itself(operation: Operation, operands: Sequence[Array]) -> list[Array]:
+    """JAX's results for one operation on concrete operands; by NumPy, if that gives the same bits."""
+    name = operation.name
+    results = operation.results
+    arrays = (*operands, *results)
+    # XLA may multiply by the reciprocal of a divisor that it has to broadcast.
+    by_reciprocal = name == "div" and operands[1].shape != results[0].shape
+    is_same = name in _SAME_BITS and name in RULES and len(results) == 1 and not by_reciprocal
+    if is_same and all(is_plain(array) and array.size for array in arrays):
+        result = RULES[name](operation.params, *map(np.asarray, operands))
+        return [np.asarray(result, results[0].dtype).reshape(results[0].shape)]
+    return operation(*map(jnp.asarray, operands))
+
+
+def _unfused(evaluate: Rule, operation: Operation, inputs: list[Array]) -> Sequence[Array]:
+    return jax.lax.optimization_barrier(evaluate(operation, jax.lax.optimization_barrier(inputs)))

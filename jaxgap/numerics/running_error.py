@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics import code, elementary, jaxpr, rounding
+from jaxgap.numerics import code, elementary, jaxpr, rounding, vocabulary
 from jaxgap.numerics.code import Operation, is_float
+from jaxgap.numerics.program import settled
 from jaxgap.numerics.rounding import Inexact, relative
 from jaxgap.numerics.tree import Array, PyTree, real
 
@@ -26,7 +27,8 @@ _COMPLEX_ROUNDINGS = 4
 def measured(fn: Callable[..., PyTree], *args: Inexact, coarse_data: bool = False) -> PyTree:
     """`fn` at the values of `args`, with each array of its result replaced by an `Inexact`.
 
-    Arithmetic in a lower precision on the data alone defines the data. With `coarse_data` it is an error.
+    Arithmetic in a lower precision on the data alone defines the data. With `coarse_data`, and inside a loop
+    or a branch, it is an error.
 
     Example:
         >>> result = measured(lambda x: (x + 1e8) - 1e8, Inexact.exact(jnp.array(0.1)))
@@ -34,10 +36,12 @@ def measured(fn: Callable[..., PyTree], *args: Inexact, coarse_data: bool = Fals
         True
     """
     traced, constants, structure = jaxpr.trace(fn, *(arg.value for arg in args), rules=False)
+    if not coarse_data:
+        traced, constants = settled(traced, constants, len(args))
     inputs = [Inexact(jnp.asarray(v), jnp.broadcast_to(e, jnp.shape(v))) for v, e in args]
     data = list(map(_constant, constants))
     if coarse_data:
-        data = [Inexact(*c) if is_float(c.value) and c.value.dtype != real() else c for c in data]
+        data = list(map(_coarse, data))
     results = traced.run(inputs, data, _apply)
     # The bounds are rounded too; each by a relative amount far below this margin.
     return structure.unflatten(Inexact(jnp.asarray(v), 1.05 * jnp.asarray(e)) for v, e in results)
@@ -45,6 +49,13 @@ def measured(fn: Callable[..., PyTree], *args: Inexact, coarse_data: bool = Fals
 
 class _Data(Inexact):
     """A quantity that does not depend on the arguments."""
+
+
+def _coarse(quantity: Inexact) -> Inexact:
+    """The quantity, such that arithmetic on it in a lower precision counts as an error."""
+    if is_float(quantity.value) and quantity.value.dtype != real():
+        return Inexact(*quantity)
+    return quantity
 
 
 def _no_error(value: Array) -> Array:
@@ -76,11 +87,12 @@ class _Step(NamedTuple):
 
 
 def _apply(operation: Operation, inputs: list[Inexact]) -> list[Inexact]:
-    if operation.name == "library" or operation.name in jaxpr.NAMED:
+    if operation.name == "library" or operation.name in vocabulary.NAMED:
         return operation.inner(inputs, _apply, _constant)
     if operation.name in code.CONTROL_FLOW:
         flow = code.CONTROL_FLOW[operation.name]
-        return flow(operation, inputs, _apply, lambda quantity: Inexact(*quantity))
+        # Nothing keeps XLA from fusing away the roundings of data inside a loop or a branch.
+        return flow(operation, list(map(_coarse, inputs)), _apply, lambda quantity: Inexact(*quantity))
     varies = not all(isinstance(quantity, _Data) for quantity in inputs)
     floats = list(filter(is_float, operation.results))
     # Low-precision arithmetic on the data alone defines the data; on the argument, it is an error.
@@ -294,9 +306,9 @@ def _routine(step: _Step, *args: Inexact) -> list[Inexact]:
 
 
 _RULES: dict[str, Callable[..., list[Inexact]]] = {
-    **dict.fromkeys(jaxpr.ROUTINES | jaxpr.PRODUCTS, _routine),
-    **dict.fromkeys(jaxpr.COPIES | jaxpr.MOVES | {"select_n", "optimization_barrier"}, _moved),
-    **dict.fromkeys(jaxpr.ELEMENTARY | elementary.CANCEL, _elementwise),
+    **dict.fromkeys(vocabulary.ROUTINES | vocabulary.PRODUCTS, _routine),
+    **dict.fromkeys(vocabulary.COPIES | vocabulary.MOVES | {"select_n", "optimization_barrier"}, _moved),
+    **dict.fromkeys(vocabulary.ELEMENTARY | elementary.CANCEL, _elementwise),
     **dict.fromkeys(("ceil", "floor", "rem", "round", "sign"), _elementwise),
     **dict.fromkeys(("neg", "abs", "conj", "real", "imag"), _isometry),
     **dict.fromkeys(("add", "add_any", "sub", "complex", "iota"), _sum),

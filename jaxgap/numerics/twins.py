@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics import jaxpr
+from jaxgap.numerics import vocabulary
 from jaxgap.numerics.code import Code, Operation
 from jaxgap.numerics.interpreter import Interpreter, TooDear
 from jaxgap.numerics.program import Program
@@ -41,7 +41,7 @@ def _outline(code: Code, constants: Sequence[Any]) -> list[Any]:
         operands, captured = operation.split(inputs)
         shapes = [result.shape for result in operation.results]
         outline.extend([(operation.name, shapes, _plain_parameters(operation)), *operands])
-        if operation.name not in ("library", *jaxpr.NAMED):  # JAX's own formulas suit each dtype.
+        if operation.name not in ("library", *vocabulary.NAMED):  # JAX's own formulas suit each dtype.
             for body in operation.bodies[: 1 if operation.name == "custom" else None]:
                 outline.extend(_outline(body, captured))
         return [(len(outline), i) for i in range(len(shapes))]
@@ -53,7 +53,7 @@ def _outline(code: Code, constants: Sequence[Any]) -> list[Any]:
 def _only_widens(operation: Operation) -> bool:
     """Whether it is a copy, or a cast that the other trace may lack."""
     if operation.name != "convert_element_type":
-        return operation.name in jaxpr.COPIES - {"squeeze"}
+        return operation.name in vocabulary.COPIES - {"squeeze"}
     return operation.results[0].dtype.itemsize >= 4
 
 

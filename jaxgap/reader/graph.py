@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics import jaxpr
+from jaxgap.numerics import jaxpr, vocabulary
 from jaxgap.numerics.code import Code, Operation
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, real
@@ -19,10 +19,10 @@ from jaxgap.numerics.tree import Array, real
 Shape = tuple[int, ...]
 
 _KINDS = {
-    **dict.fromkeys(jaxpr.ENTRYWISE | {"frozen", "declared"}, "entrywise"),
-    **dict.fromkeys(jaxpr.MOVES, "move"),
-    **dict.fromkeys(jaxpr.SUMS, "sum"),
-    **dict.fromkeys(jaxpr.PRODUCTS, "product"),
+    **dict.fromkeys(vocabulary.ENTRYWISE | {"frozen", "declared"}, "entrywise"),
+    **dict.fromkeys(vocabulary.MOVES, "move"),
+    **dict.fromkeys(vocabulary.SUMS, "sum"),
+    **dict.fromkeys(vocabulary.PRODUCTS, "product"),
 }
 
 
@@ -124,7 +124,7 @@ class Graph:
         if operation.name not in ("library", "custom"):
             return self._plain(operation, args)
         names = operation.bodies[0].names()
-        if names <= jaxpr.ALGEBRAIC or (operation.name == "library" and not names & jaxpr.OBSCURE):
+        if names <= vocabulary.ALGEBRAIC or (operation.name == "library" and not names & vocabulary.OBSCURE):
             return self._formula(operation, args)
         return self._declared(operation, args) or self._plain(operation, args)
 
@@ -153,7 +153,7 @@ class Graph:
 
     def _plain(self, operation: Operation, args: list[_View]) -> list[_View]:
         name, params, results = operation.name, operation.params, operation.results
-        if name in jaxpr.NAMED:
+        if name in vocabulary.NAMED:
             return [self._apply(Step(name, (), {}, jaxpr.named_function(name)), args, results[0])]
         if len(results) == 1 and _keeps_entries(name, params, args, results[0]):
             return [_View(args[0].value, results[0].shape)]
@@ -243,7 +243,7 @@ def _keeps_entries(name: str, params: dict[str, Any], args: list[_View], result:
         return repeats or (
             math.prod(args[0].shape) == math.prod(result.shape) and not params.get("dimensions")
         )
-    return name in jaxpr.COPIES
+    return name in vocabulary.COPIES
 
 
 def _is_inner_product(params: dict[str, Any], args: list[_View]) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
+from jaxgap.numerics.interpreter import is_plain
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import growth
 from jaxgap.numerics.running_error import measured
@@ -226,7 +227,10 @@ def join(parts: list[Number], sizes: list[int], *, always: bool = False) -> Numb
 def _given(value: Value) -> Number:
     """Traced numbers count as received; concrete ones may have been cast to float32."""
     if not on_host(value.data):
-        return Number(value.data.reshape(-1 if value.size > 1 else ()))
+        traced = value.data.reshape(-1 if value.size > 1 else ())
+        if value.is_float:
+            traced = traced.astype(real())
+        return Number(traced)
     data = np.asarray(value.data, np.float64 if value.is_float else None)
     number = Number(data.reshape(-1 if value.size > 1 else ())[()])
     if not value.is_float:
@@ -237,17 +241,64 @@ def _given(value: Value) -> Number:
 
 
 def _converted(value: Value, a: Number) -> Number | None:
-    if value.is_float and value.dtype != real():
+    (source,) = value.inputs
+    if source.is_float and value.dtype == real():  # Widening is exact.
+        return Number(a.value, a.roundings, a.maybe)
+    if is_plain(source) and not source.is_float:
+        return _from_integers(a.value, value)
+    return None
+
+
+def _from_integers(integers: Array, value: Value) -> Number | None:
+    """Integers in the dtype of `value`, where they wrap or round as they do in JAX."""
+    if not is_plain(value) or (value.is_float and value.dtype != real()):
         return None
-    if value.is_float:
-        return Number(a.value.astype(real() if a.traced else np.float64), a.roundings, a.maybe)
-    return None if value.inputs[0].is_float else Number(a.value.astype(value.dtype))
+    cast = integers.astype(value.dtype)
+    if value.is_float and not isinstance(cast, jax.Array):
+        return Number(cast.astype(np.float64))
+    return Number(cast)
+
+
+def _iota(value: Value) -> Number | None:
+    shape = value.step.params["shape"]
+    positions = np.indices(shape, sparse=True)[value.step.params["dimension"]]
+    return _from_integers(np.broadcast_to(positions, shape).ravel(), value)
+
+
+def _product(_: Value, a: Number, b: Number) -> Number | None:
+    """To a `Number` zero times anything is zero. To JAX, zero times an infinity is NaN."""
+    for zero, other in ((a, b), (b, a)):
+        if zero is ZERO and not other.traced and not np.isfinite(other.value).all():
+            return None
+    return a * b
+
+
+def _quotient(value: Value, a: Number, b: Number) -> Number:
+    """Only JAX knows the sign of a zero, and so of a quotient by it."""
+    if b.traced or a.traced or np.all(b.value):
+        return a / b
+    return choose(b.value == 0, Number(computed(value, {}).value), a / b)
+
+
+def _in_range(number: Number) -> Number:
+    """The number as the working dtype has it: infinite where it overflows, and zero where it underflows."""
+    if number.traced:
+        return number
+    info = np.finfo(real())
+    size = np.abs(number.value)
+    is_large = (size > info.max) & (size < np.inf)
+    is_small = (size < info.tiny) & (size > 0)
+    if not np.any(is_large | is_small):
+        return number
+    return Number(number.value * np.select([is_large, is_small], [np.inf, 0.0], 1.0), number.roundings)
 
 
 def _moved(value: Value, *operands: Number) -> Number | None:
     if any(a.traced or np.ndim(a.roundings) for a in operands):
         return None
     result = move(value, [a.value for a in operands]).reshape(-1 if value.size > 1 else ())[()]
+    if value.dtype != real():  # This rounds a gather's fill value, and changes no other entry.
+        result = result.astype(value.dtype)
     return Number(result.astype(np.float64) if value.is_float else result, max(a.roundings for a in operands))
 
 
@@ -260,8 +311,8 @@ def _test(operator: str) -> Callable[..., Number]:
 _RULES: dict[str, Callable[..., Number | None]] = {
     "add": lambda _, a, b: a + b,
     "sub": lambda _, a, b: a + -b,
-    "mul": lambda _, a, b: a * b,
-    "div": lambda _, a, b: a / b,
+    "mul": _product,
+    "div": _quotient,
     "neg": lambda _, a: -a,
     "abs": lambda _, a: Number(abs(a.value), a.roundings, a.maybe),
     "sqrt": lambda _, a: a.power(0.5),
@@ -269,14 +320,15 @@ _RULES: dict[str, Callable[..., Number | None]] = {
     "integer_pow": lambda value, a: a * a if value.step.params["y"] == 2 else None,
     "exp": lambda _, a: Number(_module(a.value).exp(a.value), abs(a.value) * a.roundings + 2),
     "log": lambda _, a: _after_cancelling(_module(a.value).log(a.value), a.roundings, True),
-    "max": lambda _, a, b: choose(a.value >= b.value, a, b),
-    "min": lambda _, a, b: choose(a.value <= b.value, a, b),
+    "max": lambda _, a, b: choose((a.value >= b.value) | (a.value != a.value), a, b),
+    "min": lambda _, a, b: choose((a.value <= b.value) | (a.value != a.value), a, b),
     "reduce_sum": lambda value, a: (
         a.add_up(np.zeros(math.prod(value.shapes[0]), int), 1).take(0) if value.size == 1 else None
     ),
 }
 _EXACT_RULES: dict[str, Callable[..., Number | None]] = {
     "convert_element_type": _converted,
+    "iota": _iota,
     "select_n": lambda _, which, *cases: choose(which.value, *cases[::-1]) if len(cases) == 2 else None,
     **{name: _test(operator) for name, operator in (("lt", "less"), ("le", "less_equal"), ("eq", "equal"))},
     **{name: _test(operator) for name, operator in (("gt", "greater"), ("ge", "greater_equal"))},
@@ -286,22 +338,34 @@ _EXACT_RULES: dict[str, Callable[..., Number | None]] = {
 _INTEGER_RULES = {"add": _test("add"), "sub": _test("subtract"), "mul": _test("multiply")}
 
 
+def _rule_for(value: Value) -> Callable[..., Number | None] | None:
+    """The rule that folds a step. Those for arithmetic hold in the working dtype, and for integers."""
+    if value.kind == "move":
+        return _moved
+    if value.name in _EXACT_RULES:
+        return _EXACT_RULES[value.name]
+    if value.dtype == real():
+        return _RULES.get(value.name)
+    if jnp.issubdtype(value.dtype, jnp.integer):
+        return _INTEGER_RULES.get(value.name)
+    return None
+
+
 @remembered
 def fold(value: Value) -> Number:
     """A value that does not depend on the argument."""
     if value.kind == "constant":
         return _given(value)
-    if value.name == "iota":
-        params = value.step.params
-        along = [-1 if axis == params["dimension"] else 1 for axis in range(len(params["shape"]))]
-        steps = np.arange(
-            params["shape"][params["dimension"]], dtype=float if value.is_float else value.dtype
-        )
-        return Number(np.broadcast_to(steps.reshape(along), params["shape"]).ravel())
-    rules = _RULES if value.is_float else _INTEGER_RULES
-    rule = _moved if value.kind == "move" else _EXACT_RULES.get(value.name, rules.get(value.name))
-    result = None if rule is None else rule(value, *map(fold, value.inputs))
-    result = computed(value, {}) if result is None else result
+    rule = _rule_for(value)
+    result = None
+    if rule is not None:
+        result = rule(value, *map(fold, value.inputs))
+    if result is None:
+        result = computed(value, {})
+        if value.is_float and value.dtype != real():  # Arithmetic in a lower precision defines the data.
+            result = Number(result.value.astype(real() if result.traced else np.float64))
+    elif value.is_float and value.name in _RULES:
+        result = _in_range(result)
     # A traced scalar, such as exp(log_lam), counts as received however it was computed.
     return Number(result.value, 0.0, result.maybe) if result.traced and value.size == 1 else result
 

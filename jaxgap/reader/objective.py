@@ -12,16 +12,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics import jaxpr
-from jaxgap.numerics.code import Code, Operation, is_float
+from jaxgap.numerics import vocabulary
+from jaxgap.numerics.code import Operation, is_float
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Node, on_host
 
-_MONOTONE = jaxpr.COPIES | jaxpr.MOVES | {"and", "or", "reduce_and", "reduce_or", "convert_element_type"}
+_MONOTONE = (
+    vocabulary.COPIES | vocabulary.MOVES | {"and", "or", "reduce_and", "reduce_or", "convert_element_type"}
+)
 """If an entry of a Boolean operand of these turns true, no entry of the result turns false."""
-_KEEP_INFINITY = jaxpr.COPIES | {"broadcast_in_dim", "reshape", "convert_element_type", "neg", "add", "mul"}
+_KEEP_INFINITY = vocabulary.COPIES | {
+    "broadcast_in_dim",
+    "reshape",
+    "convert_element_type",
+    "neg",
+    "add",
+    "mul",
+}
 _TRIALS = 4
 
 
@@ -201,7 +210,7 @@ def _origins(program: Program) -> dict[int, _Origin]:
         # The first entry spares a pass over a data matrix.
         is_infinite = is_readable and np.isinf(np.asarray(constant).flat[0]) and np.isinf(constant).all()
         origins[~i] = _Origin(False, bool(is_infinite), is_real)
-    for operation, numbers in _numbered(program.code):
+    for operation, numbers in program.code.numbered():
         inputs = [origins[number] for number in operation.inputs]
         varies = any(origin.varies for origin in inputs)
         is_infinite = any(origin.is_infinite for origin in inputs)
@@ -211,12 +220,6 @@ def _origins(program: Program) -> dict[int, _Origin]:
     return origins
 
 
-def _numbered(code: Code) -> list[tuple[Operation, range]]:
-    """Each operation of a function of one argument, with the numbers of its results."""
-    ends = itertools.accumulate((len(operation.results) for operation in code.operations), initial=1)
-    return list(zip(code.operations, itertools.starmap(range, itertools.pairwise(ends)), strict=True))
-
-
 def _constraints(program: Program) -> tuple[tuple[tuple[int, int], ...], tuple[Test, ...]]:
     """The guards and the tests, found by passing the outcome that each guard wants back to comparisons."""
     if not any(operation.name == "select_n" for operation in program.operations):
@@ -224,7 +227,7 @@ def _constraints(program: Program) -> tuple[tuple[tuple[int, int], ...], tuple[T
     origins = _origins(program)
     wanted: dict[int, bool] = {}
     guards, tests = [], []
-    for place, (operation, numbers) in reversed(list(enumerate(_numbered(program.code)))):
+    for place, (operation, numbers) in reversed(list(enumerate(program.code.numbered()))):
         name, inputs = operation.name, operation.inputs
         if name == "select_n" and len(inputs) == 3 and origins[inputs[0]].varies:
             finite = [number for number in (0, 1) if not origins[inputs[1 + number]].is_infinite]
@@ -240,6 +243,6 @@ def _constraints(program: Program) -> tuple[tuple[tuple[int, int], ...], tuple[T
             wanted.update(dict.fromkeys(inputs[1:], outcome))
         elif name in _MONOTONE:
             wanted.update({number: outcome for number in inputs if not origins[number].is_float})
-        elif name in jaxpr.COMPARISONS and origins[inputs[0]].is_float and name != ("eq", "ne")[outcome]:
+        elif name in vocabulary.COMPARISONS and origins[inputs[0]].is_float and name != ("eq", "ne")[outcome]:
             tests.append(Test(place, outcome, operation.results[0].shape))
     return tuple(guards), tuple(reversed(tests))

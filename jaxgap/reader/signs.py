@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgap.numerics.jaxpr import COMPARISONS, SMOOTH, _words
+from jaxgap.numerics.vocabulary import COMPARISONS, SMOOTH, words
 from jaxgap.reader.graph import Value, ancestors, remembered
 from jaxgap.reader.numbers import fold
 from jaxgap.reader.pieces import exponent, is_square
@@ -12,7 +12,7 @@ UNKNOWN, NON_NEGATIVE, POSITIVE = range(3)
 _NO_KINK = SMOOTH | COMPARISONS | {"is_finite", "and", "or", "not"}
 """A test makes no kink until something is chosen by it."""
 _KEEP_SIGNS = {"mul", "div", "min", "reduce_sum", "reduce_max", "reduce_min", "cumsum", "dot_general"}
-_DEFINED = COMPARISONS | _words(
+_DEFINED = COMPARISONS | words(
     "abs add add_any and clamp complex_part convert_element_type cosh cumlogsumexp cummax cummin cumsum eigh "
     "exp exp2 expm1 integer_pow is_finite log_ndtr logaddexp logistic max min mul neg not or reduce_and "
     "reduce_max reduce_min reduce_or reduce_window_sum scan select_n sort square stop_gradient sub svd top_k"

@@ -7,12 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics import jaxpr
+from jaxgap.numerics import vocabulary
 from jaxgap.numerics.code import Operation, is_float
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array
 
-_LINEAR = jaxpr.COPIES | jaxpr.MOVES | jaxpr.SUMS | {"add", "add_any", "sub", "neg", "cumsum", "select_n"}
+_LINEAR = (
+    vocabulary.COPIES
+    | vocabulary.MOVES
+    | vocabulary.SUMS
+    | {"add", "add_any", "sub", "neg", "cumsum", "select_n"}
+)
 _GATHER: dict[str, tuple[Any, Any]] = {"add": (0, jnp.sum), "and": (True, jnp.all), "or": (False, jnp.any)}
 """The ways in which a loop may gather terms: where each starts, and all its steps at once."""
 
@@ -34,11 +39,14 @@ def _degrees(operation: Operation, degrees: list[float]) -> Sequence[float]:
     name, highest = operation.name, max(degrees, default=0.0)
     if name == "scan" and highest:
         return _of_loop(operation, degrees)
-    if name in ("mul", *jaxpr.PRODUCTS):
+    if name in ("mul", *vocabulary.PRODUCTS):
         highest = sum(degrees)
     is_cast = name == "convert_element_type" and is_float(operation.results[0])
     is_linear = (
-        name in _LINEAR or name in ("mul", *jaxpr.PRODUCTS) or is_cast or (name == "div" and not degrees[1])
+        name in _LINEAR
+        or name in ("mul", *vocabulary.PRODUCTS)
+        or is_cast
+        or (name == "div" and not degrees[1])
     )
     return [highest if not highest or (is_linear and highest <= 1) else math.inf] * len(operation.results)
 
