@@ -1,10 +1,13 @@
 """Convex solvers in JAX that prove how far they are from the optimum."""
 
 from jaxgap import plot, rates
-from jaxgap.bracket import audit
-from jaxgap.certificates.certify import certify
-from jaxgap.certificates.paper import duality_gap
-from jaxgap.certificates.screening import screen
+from jaxgap.calls.audit import audit
+from jaxgap.calls.certify import certify
+from jaxgap.calls.iterates import iterates
+from jaxgap.calls.paper import duality_gap
+from jaxgap.calls.paths import scale_max, solve_path
+from jaxgap.calls.screening import screen
+from jaxgap.calls.solve import solve
 from jaxgap.functions.base import Function
 from jaxgap.functions.constraints import Ball, Box, NonNegative, Simplex
 from jaxgap.functions.custom import Custom, register
@@ -29,18 +32,15 @@ from jaxgap.functions.penalties import (
     Ridge,
     TotalVariation,
 )
-from jaxgap.paths import scale_max, solve_path
 from jaxgap.problem import Problem
 from jaxgap.solvers.adapters import FromJaxopt, FromOptax
 from jaxgap.solvers.approx import APPROX
 from jaxgap.solvers.coordinate_descent import CoordinateDescent
 from jaxgap.solvers.fista import FISTA
 from jaxgap.solvers.interior_point import InteriorPoint
-from jaxgap.solvers.iterates import iterates
 from jaxgap.solvers.primal_dual import PrimalDual
 from jaxgap.solvers.proximal_gradient import ProximalGradient
 from jaxgap.solvers.sdca import SDCA
-from jaxgap.solvers.solve import solve
 from jaxgap.solvers.working_set import WorkingSet
 from jaxgap.status import ConvergenceWarning, Status
 from jaxgap.transforms import proximal_step, track_gap

@@ -11,7 +11,7 @@ from jaxgap.numerics.tree import Array, Fixed, Layout, Node
 from jaxgap.operators import Identity, Operator, Stacked
 from jaxgap.proof.fenchel.forest import Levels
 from jaxgap.proof.protocols import Free
-from jaxgap.written import Written
+from jaxgap.reader.objective import WrittenObjective
 
 
 class Redundancy(Node):
@@ -64,7 +64,7 @@ class Model(Node):
         radius: Array | None = None,
     ):
         self.f, self.g, self.A, self.radius = f, g, A, radius
-        self.written: Written | None = None
+        self.written: WrittenObjective | None = None
         self.redundancy: Redundancy | None = None
         self.layout = layout or Layout.array(A.shape[1])
 

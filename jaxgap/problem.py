@@ -1,5 +1,6 @@
 """`Problem`: checks the input, resolves f, g and A, and flattens the params."""
 
+import contextlib
 import functools
 import pickle
 import warnings
@@ -10,29 +11,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap import assembly, calculus, general, redundancy
+from jaxgap import assembly, calculus, redundancy
+from jaxgap.atoms.builder import TooLarge
+from jaxgap.certificates.bound import Certifier
+from jaxgap.conic.convexity import boxes
 from jaxgap.conic.model import ConicModel
-from jaxgap.conic.reader import Refusal
 from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.forms.protocols import Dualisable
 from jaxgap.functions import absent, alignment
 from jaxgap.functions.base import Function, Resolved
-from jaxgap.functions.custom import as_function
+from jaxgap.functions.custom import WrongDeclaration, as_function
 from jaxgap.functions.labels import empty_classes
+from jaxgap.functions.terms import Sides, Term, terms_of
+from jaxgap.graph.values import Refusal
+from jaxgap.lowering.cones import Shifts
 from jaxgap.model import Model, assembled, with_free_tail
 from jaxgap.numerics import arguments, inputs, tables
 from jaxgap.numerics.compilation import repeatable
-from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, Layout, Node, PyTree, is_eager, is_traced, namespace, on_host, real
 from jaxgap.numerics.twins import are_one_function
 from jaxgap.operators import Identity, LinearMap, Negated, Operator, Stacked, as_matrix, stored_matrix
-from jaxgap.released_problems import arguments_of
+from jaxgap.reader.objective import WrittenObjective
 from jaxgap.results import Solution
+from jaxgap.solvers import routes
+from jaxgap.solvers.base import Solver
+from jaxgap.solvers.interior_point import InteriorPoint
 from jaxgap.status import Convexity, Premises
-from jaxgap.terms import WrittenTerm, terms_of
-from jaxgap.written import Written, as_written, resolve
 
+_LARGEST_STORED_MAP = 2**22
+"""A linear function with more entries is not stored for the cones where another method can take it."""
 _CHANGED = (
     "f, g or A has changed since this problem was built, as a function does whose variables are assigned "
     "again. Bind their values, as in `lambda x, lam=lam: ...`, or build it again."
@@ -78,8 +86,8 @@ class Problem(Node):
     static = ("coef", "output", "dtype", "refusal", "is_split")
     is_split: bool = False
     """Whether f, A and g were found inside one function of the params."""
-    conic: ConicModel | None = None
-    """The cone program, where no method that takes f and g whole suits the problem."""
+    cones: ConicModel | None = None
+    """The cone program, once it is made. `conic` makes it where the problem needs one."""
     refusal: str | None = None
     """Why there is neither such a method nor a cone program."""
     hint: Array | None = None
@@ -106,7 +114,7 @@ class Problem(Node):
         alignment.check_order(f, g, A)
         if intercept and (cause := empty_classes(self.loss or self.model.f)) is not None:
             warnings.warn(cause, stacklevel=2)
-        if self.dtype == np.float32 and is_eager() and on_host(self):
+        if self.dtype == np.float32 and is_eager() and on_host(self.model):
             # At once: later, a bare function may see other values in the variables that it closes over.
             self._twin = _twin(self, f, g, matrix, like, intercept, radius)
 
@@ -121,24 +129,20 @@ class Problem(Node):
         # Only the shape of a matrix is used at first: the loss tells which of its rows count.
         design = design_of(Operator().replace(shape=A.shape) if is_matrix else A)
         penalty_function = None if g is None else as_function(g, "g")
-        self._terms = (
-            terms_of(loss_function, design.output),
-            [] if penalty_function is None else terms_of(penalty_function, design.coef),
-        )
-        traced = as_written(*self._terms, design.output, design.coef)
-        try:
-            loss, penalty, written = resolve(*self._terms, traced)
-        except ValueError:  # A term that is refused alone may be convex within the others' constraints.
-            forms = general.oracle_forms(loss_function, penalty_function, design_of(A), intercept)
-            if forms is None:
-                raise
-            (loss, penalty), written = forms, None
-        if A is None and g is None:
-            traced.reading = loss
-            written = written and written.replace(reading=loss)
-        self._traces: list[Program] = [h.program for h in traced.objectives()]
+        penalty_terms = [] if penalty_function is None else terms_of(penalty_function, design.coef)
+        self._sides = sides = Sides(terms_of(loss_function, design.output), penalty_terms)
+        self._traces = sides.programs()
         if isinstance(design.operator, LinearMap):
             self._traces.append(design.operator.program)
+        refuted = None
+        try:
+            forms = sides.as_forms(functools.partial(Term.form, may_take_cones=True))
+        except WrongDeclaration:
+            raise
+        except ValueError as error:  # A term that is refused alone may be convex within the constraints.
+            forms, refuted = sides.as_forms(Term.form_by_values), error
+        loss, penalty = forms.f, forms.g
+        written, compared = sides.written(forms, design.output.size, design.coef.size, is_whole=A is None)
         self._loss_with_mask = loss if is_matrix else None
         if is_matrix:
             loss, A = absent.without_rows(loss, A)
@@ -154,24 +158,61 @@ class Problem(Node):
         operator, layout = assembly.with_intercept(design) if intercept else (design.operator, design.coef)
         self.coef, self.output, self.dtype = design.coef, design.output, real()
         self._assemble(loss, penalty, operator, layout)
-        self.model.written = written
-        self._written = traced if traced.objectives() or callable(A) else None
+        self.model.written = compared
+        self._written = written if self._traces else None
         self.model.radius = None if radius is None else assembly.checked_radius(radius)
         self.model.redundancy = redundancy.flat_directions(design, self.model)
         self.hint = assembly.hint(like, design.coef, layout.size)
         # A weighted norm's form does not tell λ from the weights, and `duality_gap` needs to.
         self.lam = None if getattr(g, "weights", None) is None else getattr(g, "lam", None)
 
-        has_own_matrix = design is given_design  # Else it was found inside f.
-        parts = (loss_function, penalty_function, operator if has_own_matrix else given_design.operator)
-        self._read_cones = functools.partial(
-            general.read, *parts, given_design.output, design.coef, shifted=has_own_matrix
-        )
-        if not general.has_specialist(self.model) and general.is_affordable(operator):
-            try:
-                self.conic = self._hinted(self._read_cones())
-            except Refusal as refusal:
-                self.refusal = str(refusal) if general.is_final(refusal, self.model) else None
+        self._has_own_matrix = design is given_design  # Else it was found inside f.
+        self._awaits_cones = routes.needs_cones(self.model) and routes.can_store(operator)
+        if refuted is not None and not _overrules(self.conic):
+            raise refuted
+        if not is_eager() or is_traced(self.model):  # Later it could be asked for inside another trace.
+            self.make_lazy_fields()
+
+    def make_lazy_fields(self) -> None:
+        """Makes the cone program, if the problem needs one and has not made it yet."""
+        if not vars(self).get("_awaits_cones"):
+            return
+        model = self.model
+        has_proxes = routes.has_proxes(model)
+        try:
+            self.cones = self._lowered(_LARGEST_STORED_MAP if has_proxes else np.inf)
+        except Refusal as refusal:
+            lacks_prox = model.f.missing_prox() is not None or model.g.missing_prox() is not None
+            if not (has_proxes and isinstance(refusal, TooLarge)) and (lacks_prox or self.has_constraints):
+                self.refusal = str(refusal)
+        self._awaits_cones = False
+
+    def _lowered(self, most_entries: float = np.inf) -> ConicModel:
+        """The second lowering: of the terms as written, or else of the forms that are left of them."""
+        sides = vars(self).get("_sides")
+        operator, size, shifts = self._operator, self.coef.size, Shifts.PREDICTIONS
+        with contextlib.ExitStack() as context:
+            context.enter_context(jax.enable_x64(self.dtype == np.float64))
+            if not is_traced(self.model):
+                context.enter_context(jax.core.eval_context())
+            if sides is None:
+                sides = Sides(terms_of(self.f, self.output), terms_of(self.g, self.coef))
+            elif not self._has_own_matrix:
+                operator, shifts = Identity(size), Shifts.NONE
+            conic = sides.as_cones(operator, size, shifts, most_entries)
+        return conic if self.hint is None else conic.replace(hint=self.hint)
+
+    @property
+    def conic(self) -> ConicModel | None:
+        """The cone program, where no method that takes f and g whole suits the problem."""
+        self.make_lazy_fields()
+        return self.cones
+
+    @property
+    def has_constraints(self) -> bool:
+        """Whether a form of the problem has a domain, or a function of the user's has an infinite branch."""
+        is_guarded = self.written is not None and any(h.guards for h in self.written.functions())
+        return is_guarded or self.model.f.constrained or self.model.g.constrained
 
     def cone_program(self) -> ConicModel:
         """The problem for the general route, whether or not that is its default.
@@ -179,16 +220,28 @@ class Problem(Node):
         Raises:
             ValueError: if it can't be read as a cone program.
         """
-        if self.conic is not None:
-            return self.conic
+        if (conic := self.conic) is not None:
+            return conic
         if self.refusal is not None:
             raise ValueError(self.refusal)
-        # The functions as written have their constraints in order, but may since have seen other numbers.
-        if "_read_cones" in vars(self) and (
-            self.model.written is None or is_traced(self) or self._is_current()
-        ):
-            return self._hinted(self._read_cones())
-        return self._hinted(general.read(self.f, self.g, self._operator, self.output, self.coef))
+        return self._lowered()
+
+    def cones_for(self, solver: Solver | None) -> ConicModel | None:
+        """The cone program if `solver`, or else the default, is the general route; None for any other.
+
+        Raises:
+            ValueError: if no method can take the problem.
+        """
+        if solver is None and (vars(self).get("_awaits_cones") or self.cones is not None):
+            solver = routes.default_solver(self.model, lambda: self.conic)
+            solver = None if self.refusal is not None else solver
+        if isinstance(solver, InteriorPoint) or (solver is None and self.refusal is not None):
+            return self.cone_program()
+        return None
+
+    def certifier_for(self, solver: Solver, x: Array, *, is_named: bool) -> Certifier:
+        """How to certify the iterates of a `solver` that starts at `x`. It `is_named` if the user chose it."""
+        return routes.certifier_for(self.model, solver, x, lambda: self.conic if is_named else None)
 
     @property
     def _operator(self) -> Operator:
@@ -196,26 +249,20 @@ class Problem(Node):
         A = self.model.A
         return A.top if self.loss is not None and isinstance(A, Stacked) else A
 
-    def terms(self) -> tuple[list[WrittenTerm], list[WrittenTerm], Operator] | None:
+    def terms(self) -> tuple[list[Term], list[Term], Operator] | None:
         """The terms of f and of g as written, and A. A problem that was flattened or derived has none."""
-        if "_terms" not in vars(self):
+        if "_sides" not in vars(self):
             return None
-        return *self._terms, Identity(self.coef.size) if self.is_split else self._operator
+        return *self._sides, Identity(self.coef.size) if self.is_split else self._operator
 
     def require_unchanged(self) -> None:
         """Raises `ValueError` if a bare function would now be read as another."""
-        if not is_traced(self) and not self._is_current():
-            raise ValueError(_CHANGED)
-
-    def _is_current(self) -> bool:
         with jax.core.eval_context():
-            return self._built_again() is not None
-
-    def _hinted(self, conic: ConicModel) -> ConicModel:
-        return conic if self.hint is None else conic.replace(hint=self.hint)
+            if not is_traced(self.model) and self._built_again() is None:
+                raise ValueError(_CHANGED)
 
     @property
-    def written(self) -> Written | None:
+    def written(self) -> WrittenObjective | None:
         """f and g as the user wrote them, if any part of the problem is a function of the user's."""
         return vars(self).get("_written") or self.model.written
 
@@ -265,7 +312,7 @@ class Problem(Node):
             vars(self).update(state[0])
             return
         with jax.enable_x64(state["dtype"] == np.float64):
-            self._build(*arguments_of(state))
+            self._build(*_arguments_of(state))
 
     def _assemble(self, loss: Form, penalty: Form, operator: Operator, layout: Layout) -> None:
         self.model = assembled(loss, penalty, operator, layout)
@@ -279,14 +326,15 @@ class Problem(Node):
 
     def _scaled(self, scale: Array) -> "Problem":
         scale = namespace(scale).asarray(scale, real())
+        self.make_lazy_fields()
         model, scaled = self.model, self.replace(lam=None if self.lam is None else scale * self.lam)
         penalty = calculus.scaled(scale, self.penalty or model.g)
         scaled._assemble(self.loss or model.f, penalty, self._operator, model.layout)
         scaled.model = scaled.model.replace(radius=model.radius, redundancy=model.redundancy)
         if self.conic is not None and not self.is_split:
-            scaled.conic = self.conic.scaled(scale)
+            scaled.cones = self.conic.scaled(scale)
         elif self.conic is not None:  # The cone program knows nothing of a penalty that was found inside f.
-            scaled.conic = scaled.replace(conic=None).cone_program()
+            scaled.cones = scaled._lowered()
         scaled.model.written = model.written and model.written.scaled(scale)
         scaled._written = self.written and self.written.scaled(scale)
         return scaled
@@ -352,9 +400,45 @@ class Problem(Node):
 
     def explain(self) -> str:
         """What was recognised, where each prox and conjugate comes from, what is assumed, and the solver."""
-        from jaxgap.explanation import explain  # The text speaks of the layers above this one.
+        if self.twin is not None and is_eager():
+            with jax.enable_x64(True):
+                return (
+                    f"{self.twin.explain()}\nprecision: solved and proved in float64, and rounded to float32"
+                )
+        try:
+            conic = self.cones_for(None)
+            solver = "InteriorPoint" if conic else type(routes.default_solver(self.model)).__name__
+        except ValueError as limit:
+            conic, solver = None, f"none. {limit}"
+        if conic is None:
+            lines, (assumed, convexity) = self._described(), self.premises()
+        else:
+            lines = [f"A = {self.model.A.describe()}", *conic.describe()]
+            assumed, convexity = tuple(conic.assumptions()), conic.convexity
+        lines += [
+            f"convexity {convexity}",
+            f"assumed: {'; '.join(assumed) or 'nothing beyond the rounding model'}",
+        ]
+        return "\n".join(["minimise f(Ax) + g(x), with z = Ax", *lines, f"solver: {solver}"])
 
-        return explain(self)
+    def _described(self) -> list[str]:
+        """What was read of f, g and A, for a method that takes them whole."""
+        model = self.model
+        f, g = self.loss or model.f, self.penalty or model.g
+        lines = [
+            f"f = {f.describe('z')}",
+            f"    {'smooth' if f.smooth else 'not smooth'}; {f.route()}",
+            f"g = {g.describe()}",
+            f"    {g.route()}",
+            f"A = {model.A.describe()}",
+        ]
+        if self.intercept:
+            lines.append("    the last columns are the intercept, which g does not see")
+        if self.loss is not None:
+            lines.append("    the last rows carry the smooth terms of g, which are differentiated with f")
+        if count := model.free().dimension:
+            lines.append(f"unpenalised directions: {count}; each certificate minimises f along them")
+        return lines
 
     def assumptions(self) -> tuple[str, ...]:
         """What a certificate of this problem rests on, beyond the model of rounding."""
@@ -391,6 +475,33 @@ class Problem(Node):
 
 def _as_given(given: Any, form: Form, layout: Layout) -> Function:
     return given if isinstance(given, Function) else Resolved(form, layout)
+
+
+def _overrules(conic: ConicModel | None) -> bool:
+    """Whether a cone program shows that a problem is convex, though a probe of one term alone says not.
+
+    It may be proved so on a domain that it is taken to mean. Or its constraints may contradict each other, or confine a term such as 1/x.
+    """
+    if conic is None:
+        return False
+    are_confined = (
+        on_host(box) and (np.isfinite(box[0]) | np.isfinite(box[1])).all() for box in boxes(conic.program)
+    )
+    is_proved = conic.convexity == Convexity.PROVED and bool(conic.domains)
+    return is_proved or (bool(conic.constraints) and all(are_confined))
+
+
+def _arguments_of(state: dict[str, Any]) -> tuple[Any, ...]:
+    """The f, g, A, like, intercept and radius of a problem that format version 1 pickled by its attributes."""
+    model, (f, g) = state["model"], state.get("_given", (None, None))
+    operator: Any = model.A.top if state["loss"] and isinstance(model.A, Stacked) else model.A
+    intercept = model.layout != state["coef"]
+    operator = operator.left if intercept else operator
+    if f is None:
+        f = Resolved(state["loss"] or model.f, state["output"])
+        g = Resolved(state["penalty"] or model.g, state["coef"])
+    A = None if isinstance(operator, Identity) else stored_matrix(operator)
+    return f, g, A, state["coef"].example(), intercept, model.radius
 
 
 def _twin(problem: Problem, f: Any, g: Any, *others: Any) -> Problem | None:

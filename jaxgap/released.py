@@ -12,6 +12,10 @@ from typing import Any, Self, TypeVar
 T = TypeVar("T")
 _HINTS = ("has_native", "native")
 MOVED: dict[str, tuple[str, dict[str, str]]] = {
+    "bracket": ("calls.audit", {}),
+    "paths": ("calls.paths", {}),
+    **{f"certificates.{name}": (f"calls.{name}", {}) for name in ("certify", "paper", "screening")},
+    **{f"solvers.{name}": (f"calls.{name}", {}) for name in ("iterates", "solve")},
     "certificates.admissible": ("dual_search.admissible", {}),
     "certificates.anchor": ("dual_search.anchor", {}),
     "certificates.free": ("dual_search.free", {}),

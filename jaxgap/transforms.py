@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.certificates import general
+from jaxgap.calls import start
+from jaxgap.certificates import by_cones
 from jaxgap.certificates.bound import examine
 from jaxgap.dual_search.setup import Setup, set_up
 from jaxgap.model import Model
@@ -14,7 +15,6 @@ from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.tree import Array, PyTree, constant
 from jaxgap.problem import Problem, check_problem
 from jaxgap.proof.gap import verdict
-from jaxgap.solvers import start
 from jaxgap.solvers.adapters import ProximalStepState
 from jaxgap.status import Status
 
@@ -87,10 +87,10 @@ def track_gap(problem: Problem, every: int = 1) -> Any:
 
     model, every = constant(check_problem(problem).model), start.count(every, "every", 1)
 
-    conic = general.certifying(constant(problem.conic))
+    conic = by_cones.certifying(constant(problem.conic))
 
-    def prepared(x: Array) -> Setup | general.ByCones | None:
-        return set_up(model, x) if conic is None else general.solved(conic)
+    def prepared(x: Array) -> Setup | by_cones.ByCones | None:
+        return set_up(model, x) if conic is None else by_cones.solved(conic)
 
     def init(params: PyTree) -> TrackGapState:
         prepared(_ravel(problem, params))
@@ -107,7 +107,7 @@ def track_gap(problem: Problem, every: int = 1) -> Any:
 
 @repeatable
 def _track(
-    model: Model, setup: Setup | general.ByCones | None, state: TrackGapState, x: Array, every: Array
+    model: Model, setup: Setup | by_cones.ByCones | None, state: TrackGapState, x: Array, every: Array
 ) -> TrackGapState:
     step = state.steps_seen + 1
 

@@ -18,8 +18,9 @@ from jaxgap.blackbox.oracle import oracles
 from jaxgap.blackbox.tracing import trace_value
 from jaxgap.numerics import vocabulary
 from jaxgap.numerics.tree import Layout
-from jaxgap.reader import read
-from jaxgap.reader.convexity import Convexity, Formulas
+from jaxgap.graph.building import Graph
+from jaxgap.reader.convexity import Prover
+from jaxgap.reader.matching import Matching
 
 classes = np.arange(10) % 3
 at_risk = y[None, :] >= y[:, None]
@@ -28,11 +29,12 @@ sigmoid = jax.nn.sigmoid
 
 def is_proved(fn, size=D):
     with np.errstate(all="ignore"):
-        return bool(Convexity(Formulas(trace_value(fn, "f", Layout.array(size)), size)).whole.is_convex)
+        output = Graph(trace_value(fn, "f", Layout.array(size)), size, ignores_rules=True).output
+        return bool(Prover(Matching(output), [output]).whole.is_convex)
 
 
 def form_of(fn, name="f"):
-    return read(trace_value(fn, name, Layout.array(D)), D, name)
+    return jg.Custom(fn).replace(name=name).form(Layout.array(D))
 
 
 def entrywise(**terms):
@@ -162,7 +164,7 @@ def test_random_formulas_that_are_proved_have_no_negative_second_difference():
 
 def test_a_proved_loss_is_read_with_no_probe(monkeypatch):
     monkeypatch.setattr(probes, "concretely", None)
-    monkeypatch.setattr("jaxgap.reader.reading.sample_domain", None)
+    monkeypatch.setattr("jaxgap.lowering.forms.lower.sample_domain", None)
     spelled = [LOSSES[name].fn for name in ("poisson", "huber", "logistic_with_kinks")]
     for fn in (CONVEX["cox"], CONVEX["log_cosh"], lambda z: jnp.sum(jax.nn.relu(1 - z) ** 2), *spelled):
         form = form_of(fn)

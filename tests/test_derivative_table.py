@@ -11,7 +11,7 @@ import pytest
 from function_table import MATRIX, M, N, b, counts, labels, redundant, signs, some, y
 
 import jaxgap as jg
-from jaxgap.certificates.certify import as_objective
+from jaxgap.calls.certify import as_objective
 from jaxgap.solvers.implicit import as_minimiser
 
 rng = np.random.default_rng(1)

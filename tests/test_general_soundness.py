@@ -7,7 +7,7 @@ import pytest
 
 import jaxgap as jg
 from benchmarks.gallery import where
-from jaxgap.conic.reader.atoms import weighted_bases
+from jaxgap.atoms.powers import weighted_bases
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact

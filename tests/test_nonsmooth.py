@@ -9,7 +9,7 @@ import scipy.sparse
 from sklearn.datasets import load_breast_cancer
 
 import jaxgap as jg
-from jaxgap.solvers.nonsmooth import SDCAThenInteriorPoint
+from jaxgap.solvers.handover import SDCAThenInteriorPoint
 from jaxgap.solvers.separable_interior_point import SeparableInteriorPoint
 
 D, N = 40, 8

@@ -165,7 +165,7 @@ def test_away_from_the_minimiser_they_give_at_least_the_certified_bound(name):
 def test_without_a_cone_program_an_inner_solver_finds_them(monkeypatch):
     problem, terms = CASES["an image"]
     solution = jg.solve(problem(), jg.PrimalDual(), rtol=1e-9)
-    monkeypatch.setattr("jaxgap.general._MOST_ENTRIES", 0)
+    monkeypatch.setattr("jaxgap.solvers.routes._MOST_ENTRIES", 0)
     assert [y.shape for y in solution.term_duals[1]] == [(1, 3), (2, 2)]
     assert dual_objective(terms, flattened(solution)) == pytest.approx(float(solution.lower_bound), rel=1e-7)
 

@@ -11,13 +11,13 @@ import pytest
 from jax import lax
 
 import jaxgap as jg
+from jaxgap.graph.building import Graph
+from jaxgap.graph.numbers import fold
 from jaxgap.numerics import invariance, jaxpr, primitives, vocabulary
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import real
-from jaxgap.reader.graph import Graph
-from jaxgap.reader.numbers import fold
 
 HEIGHTS = np.array([300.0, 310.0, 322.0, 334.0])
 SQUARE = 1024 * np.array([[1 + 2.0**-9, 1.0], [1.0, 1.0]])

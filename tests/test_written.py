@@ -7,9 +7,9 @@ import pytest
 
 import jaxgap as jg
 from jaxgap.functions.custom import as_function
+from jaxgap.graph import pieces
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Layout
-from jaxgap.reader import pieces
 
 SIZE = 4
 rng = np.random.default_rng(0)

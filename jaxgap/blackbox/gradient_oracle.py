@@ -18,7 +18,11 @@ _INNER_STEPS = 2000
 class GradientOracle(Oracle, Proximable, Curvature, Dualisable):
     """h(x) = `program(x)`, which is convex and differentiable."""
 
-    static = ("separable", "quadratic")
+    static = ("separable", "quadratic", "has_cones", "has_apex")
+    has_cones = False
+    """Whether it only seems smooth: it has kinks or constraints that were left to autodiff."""
+    has_apex = False
+    """Whether it has a mean, a ratio, a determinant or an inverse. Gradients fail where those degenerate."""
     smooth = True
     exact_prox = False
     coercive = False

@@ -1,13 +1,13 @@
 """What the forms of users' programs share: their convexity is proved, or else it is assumed."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 
 from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Certifiable
 from jaxgap.numerics.program import Program
-from jaxgap.numerics.tree import PyTree, T
+from jaxgap.numerics.tree import PyTree
 from jaxgap.status import Convexity
 
 
@@ -21,7 +21,9 @@ class Oracle(Certifiable):
     @property
     def has_rules(self) -> bool:
         """Whether its derivatives rest on rules that the user wrote."""
-        return any(program.code.names() & {"custom", "custom_untraced"} for program in _nodes(self, Program))
+        return any(
+            program.code.names() & {"custom", "custom_untraced"} for program in nodes_of(self, Program)
+        )
 
     @property
     def is_on_trust(self) -> bool:
@@ -43,10 +45,11 @@ class Oracle(Certifiable):
         return lines + ["its derivative rules are right (probed at each certificate)"] * self.has_rules
 
 
-def _nodes(tree: PyTree, kind: type[T]) -> list[T]:
+def nodes_of(tree: PyTree, kind: Any) -> list[Any]:
+    """The outermost nodes of `tree` that are of a class, or of one of a tuple of classes."""
     return [node for node in jax.tree.leaves(tree, lambda n: isinstance(n, kind)) if isinstance(node, kind)]
 
 
 def oracles(form: Form) -> list[Oracle]:
     """The oracles that a form is made of."""
-    return _nodes(form, Oracle)
+    return nodes_of(form, Oracle)

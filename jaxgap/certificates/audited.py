@@ -10,6 +10,7 @@ from jaxgap.model import Model
 from jaxgap.numerics.tree import Array
 from jaxgap.proof.gap import Findings
 from jaxgap.proof.objective import compared
+from jaxgap.reader.function import widest_tolerance
 
 
 def against_written(model: Model, x: Array, findings: Findings) -> Findings:
@@ -21,13 +22,13 @@ def against_written(model: Model, x: Array, findings: Findings) -> Findings:
     if _is_on_trust(model.g):
         refutations.append(probes.crosses_tangent(g, x))
     if (written := model.written) is not None:
-        own = written.at(x, model.A)
+        own = written.at(x, model.A, widest_tolerance(len(x)), whole=False)
         if written.is_rescaled and written.reading is not None and len(x) == written.reading.size:
             # The user wrote no such objective. What can be compared is the one that it was made from.
             read = Certifiable.of(written.reading).value_with_error(x)
-            differs = compared(read, own.value, own.outside, own.inside).differs
+            differs = compared(read, own.value, own.is_outside, own.is_inside).differs
         else:
-            objective, differs = compared(objective, own.value, own.outside, own.inside)
+            objective, differs = compared(objective, own.value, own.is_outside, own.is_inside)
         refutations.append(differs)
     if not refutations:
         return findings

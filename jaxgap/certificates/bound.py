@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 from jaxgap.certificates.audited import against_written
+from jaxgap.certificates.by_cones import ByCones, by_cones
 from jaxgap.certificates.denoising import Denoising, TermSlopes, by_cut_of_g
-from jaxgap.certificates.general import ByCones, by_cones
 from jaxgap.dual_search.admissible import candidates
 from jaxgap.dual_search.anchor import mixing_weight
 from jaxgap.dual_search.setup import Setup, quick_setup

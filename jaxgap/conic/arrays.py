@@ -321,6 +321,18 @@ def step_cost(program: ConeProgram) -> float:
     return 2 * rows * kept**2 + 20 * spectral * kept + (kept + equalities) ** 3 / 1.5
 
 
+def step_memory(program: ConeProgram) -> float:
+    """About the bytes of the dense arrays in a step: a few copies of the rows, and of the factored matrix."""
+    kept, on_host = float(program.columns.kept), namespace(program) is np
+    long = long_rows(program.rows, program.columns.variables).sum()
+    if on_host and _is_sparse(program):
+        return 8 * 3 * long * (long + kept)
+    rows = long if on_host else program.rows.height + program.left.height
+    spectral = sum(cone.height for cone in program.cones if isinstance(cone, PositiveSemidefinite))
+    equalities = sum(cone.height for cone in program.cones if isinstance(cone, Zero))
+    return 8 * ((2 * rows + 4 * spectral) * kept + 4 * (kept + equalities) ** 2)
+
+
 def long_rows(matrix: Matrix, size: int) -> np.ndarray:
     return gram.is_long(np.bincount(matrix.rows[matrix.cols < size], minlength=matrix.height), size)
 

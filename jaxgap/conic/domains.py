@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxgap.conic import elastic, evidence, interior_point
 from jaxgap.conic.arrays import Arrays
-from jaxgap.conic.model import ConicModel, Domain
+from jaxgap.conic.model import ConicModel
 from jaxgap.conic.run import Outcome
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, namespace, on_host, real
-from jaxgap.reader.objective import row_tolerance
+from jaxgap.proof.conic.program import Domain
+from jaxgap.reader.function import row_tolerance
 from jaxgap.status import Status
 
 

@@ -1,20 +1,20 @@
 """A problem as a cone program, with the way back to the user's params, constraints and objective."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact, precisely
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.tree import Array, Fixed, Node, namespace, on_host, real, select
-from jaxgap.proof.conic.program import ConeProgram
-from jaxgap.reader.objective import WrittenObjective, row_tolerance
+from jaxgap.operators import Operator
+from jaxgap.proof.conic.program import ConeProgram, Domain
+from jaxgap.reader.function import row_tolerance
+from jaxgap.reader.objective import WrittenObjective
 
 
 class Constraint(NamedTuple):
@@ -22,7 +22,6 @@ class Constraint(NamedTuple):
 
     rows: Fixed
     shape: tuple[int, ...]
-    is_equality: bool
     is_matrix: bool
     """It compares all eigenvalues of a matrix, whose entries the rows are."""
     is_shown: bool
@@ -35,15 +34,6 @@ class Constraint(NamedTuple):
         if self.is_matrix and len(rows) > np.prod(self.shape):
             own = xp.linalg.eigvalsh(xp.nan_to_num(own).reshape(2 * self.shape))[::-1]
         return own.reshape(self.shape)
-
-
-class Domain(Node):
-    """The `rows` that a formula is taken to mean positive, or definite as a matrix if it has a `side`."""
-
-    static = ("side", "text")
-
-    def __init__(self, rows: Matrix, side: int, text: str):
-        self.rows, self.side, self.text = rows, side, text
 
 
 class Measurement(NamedTuple):
@@ -60,10 +50,11 @@ class Measurement(NamedTuple):
 
 
 class ConicModel(Node):
-    """The `program`, whose variables `params` takes to the user's, and the objective as `written`.
+    """The `program`, whose variables `params` takes to the user's, and the objective as `written` with `A`.
 
     Attributes:
         hint: params that may be in the domain of the smooth terms.
+        assumed: the sentences that the reading rests on.
         notes: what `explain` says of the reading.
         domains: those that ratios, means and determinants are taken to mean.
         imposed: the mask of the program's rows that may impose such a domain.
@@ -71,29 +62,21 @@ class ConicModel(Node):
     """
 
     static = ("constraints", "assumed", "notes", "imposed", "convexity")
+    constraints: tuple[Constraint, ...]
+    assumed: tuple[str, ...]
+    notes: tuple[str, ...]
     domains: list[Domain]
     imposed: Fixed
     convexity: str
 
-    def __init__(
-        self,
-        program: ConeProgram,
-        params: Matrix,
-        written: WrittenObjective,
-        constraints: tuple[Constraint, ...],
-        assumed: list[str],
-        notes: list[str],
-    ):
-        self.program, self.params, self.written, self.constraints = program, params, written, constraints
+    def __init__(self, program: ConeProgram, params: Matrix, written: WrittenObjective, A: Operator):
+        self.program, self.params, self.written, self.A = program, params, written, A
         self.hint = np.zeros(params.height, real())
-        self.assumed, self.notes = tuple(dict.fromkeys(assumed)), tuple(dict.fromkeys(notes))
 
     def scaled(self, scale: Array) -> "ConicModel":
         """The model of f + scale·g."""
-        weights = self.program.weights
-        return self.replace(
-            program=self.program.replace(weights=weights * (np.array([1, 0]) + np.array([0, 1]) * scale))
-        )
+        weights = self.program.weights * (np.array([1, 0]) + np.array([0, 1]) * scale)
+        return self.replace(program=self.program.replace(weights=weights), written=self.written.scaled(scale))
 
     def describe(self) -> list[str]:
         """What was read, for `explain`."""
@@ -115,8 +98,6 @@ class ConicModel(Node):
         program, lines = self.program, list(self.assumed)
         if not program.squares:
             lines.append("a quadratic form is positive semidefinite, as it is checked to be up to rounding")
-        if program.smooth:
-            lines.append("each smooth term is convex and differentiable: convexity assumed after probes")
         return lines
 
     def to_params(self, v: Array) -> Array:
@@ -131,15 +112,13 @@ class ConicModel(Node):
 
     def evaluate(self, x: Array, tolerance: float | None = None) -> Measurement:
         """The user's objective at each row of `x`."""
-        shifts = self.program.columns.fixed - 1
-        found = _measure(self.written, self.program.weights, x, tolerance or row_tolerance(real()), shifts)
+        found = _measure(self.written, self.A, x, tolerance or row_tolerance(real()))
         return jax.tree.map(np.asarray, found) if on_host(found) else found
 
     def value(self, x: Array) -> Array:
         """The user's objective, for autodiff, with each constraint met if it is within its tolerance."""
         found = jax.tree.map(lambda part: part[0], self.evaluate(jax.lax.stop_gradient(x)[None]))
-        unshifted = jnp.pad(x, (0, self.program.columns.fixed - 1))
-        value = self.written(unshifted, found.allowances)[0] @ self.program.weights
+        value = self.written.value(x, self.A, found.allowances)
         return value + jnp.where(found.objective.value == jnp.inf, jnp.inf, 0)
 
     def zero_level(self) -> Array:
@@ -169,19 +148,13 @@ class ConicModel(Node):
         return total
 
 
-@functools.partial(compiled, static_argnums=4)
+@compiled
 @precisely
-def _measure(
-    written: WrittenObjective, weights: Array, points: Array, tolerance: Array, shifts: int
-) -> Measurement:
-    def unshifted(x: Array) -> Array:
-        return jnp.pad(x, (0, shifts))
-
+def _measure(written: WrittenObjective, A: Operator, points: Array, tolerance: Array) -> Measurement:
     def at(x: Array) -> Measurement:
-        parts, allowances, violations, _ = written.at(x, tolerance, unshifted)
-        is_outside = jnp.any(parts.value == jnp.inf)
-        objective = select(is_outside, Inexact(jnp.inf, 0.0), rounding.inner(parts, weights))
-        unconstrained = written.unconstrained(unshifted(x)) @ weights
-        return Measurement(objective, list(map(jnp.ravel, violations)), unconstrained, allowances)
+        own = written.at(x, A, tolerance)
+        objective = select(own.is_outside, Inexact(jnp.inf, 0.0), own.value)
+        violations = list(map(jnp.ravel, own.violations))
+        return Measurement(objective, violations, written.value(x, A, None), own.allowances)
 
     return jax.vmap(at)(points)

@@ -11,7 +11,7 @@ from jaxgap.conic.model import ConicModel
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.tree import Array, namespace, on_host, real
 from jaxgap.proof.conic.bound import certified_bound, certified_gap
-from jaxgap.reader.objective import row_tolerance
+from jaxgap.reader.function import row_tolerance
 from jaxgap.status import Premises, Status
 
 _ROUNDS = 7

@@ -22,7 +22,7 @@ Formula = Callable[[Array], Array]
 """A function of a flat vector, in plain `jax.numpy`."""
 
 AS_FORMULAS = contextvars.ContextVar("as_formulas", default=False)
-"""Set while the general route traces, so that a function called inside a bare one shows no tolerances."""
+"""Set while a bare function is traced, so that a named function called inside it shows no tolerances."""
 
 
 class Function(Remembering):
@@ -49,6 +49,10 @@ class Function(Remembering):
     def formula(self, layout: Layout) -> Formula:
         """This function for the general route, with its constraints in the order written."""
         return self.form(layout).formula
+
+    def as_bare(self, layout: Layout) -> Any:
+        """The `Custom` that it stands for, if it calls code of the user's; else None."""
+        return None
 
     def natural_shape(self) -> tuple[int, ...] | None:
         """The shape of the argument, where the function's own data fix it."""

@@ -19,11 +19,11 @@ from jaxgap.blackbox.prox_oracle import ProxOracle
 from jaxgap.blackbox.subgradient_oracle import SubgradientOracle
 from jaxgap.blackbox.tracing import trace_prox, trace_value
 from jaxgap.forms.form import Form
-from jaxgap.functions.base import Formula, Function, Resolved, as_term, number
+from jaxgap.functions.base import AS_FORMULAS, Formula, Function, Resolved, as_term, number
+from jaxgap.lowering.forms import form_of
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, real
-from jaxgap.reader import read
-from jaxgap.reader.objective import WrittenObjective
+from jaxgap.reader.reading import Reading, check_broadcasts
 
 _REFUTATIONS = {
     "prox": "prox(x, step) must return argmin fn(p) + ‖p − x‖²/(2·step), exact to rounding. Check that it "
@@ -33,6 +33,10 @@ _REFUTATIONS = {
     "smoothness": "It must be a Lipschitz constant of the gradient. Declare a larger number",
     "separable": "fn must be a sum of functions of one entry each. Leave `separable` out",
 }
+
+
+class WrongDeclaration(ValueError):
+    """A probe has refuted what the user declared of a function."""
 
 
 class Custom(Function):
@@ -76,36 +80,50 @@ class Custom(Function):
         self.modulus = None if is_default else number(strong_convexity, "strong_convexity")
         self.lipschitz = None if smoothness is None else number(smoothness, "smoothness")
 
-    def form(self, layout: Layout) -> Form:
-        return self.form_of(trace_value(self.fn, self.name, layout), layout)
+    def as_bare(self, layout: Layout) -> "Custom":
+        return self
 
-    def form_of(self, program: Program, layout: Layout) -> Form:
-        """The form, from the `program` of `fn`."""
-        reading = read(program, layout.size, self.name)
+    def read(self, layout: Layout) -> Reading:
+        """Traces `fn`, and checks its data."""
+        token = AS_FORMULAS.set(True)
+        try:
+            program = trace_value(self.fn, self.name, layout)
+        finally:
+            AS_FORMULAS.reset(token)
+        reading = Reading(program, layout.size, self.name)
+        check_broadcasts(reading)
+        return reading
+
+    def form(self, layout: Layout) -> Form:
+        return self.form_from(self.read(layout), layout)
+
+    def form_from(self, reading: Reading, layout: Layout, *, may_take_cones: bool = False) -> Form:
+        """The form of the `reading` of `fn`, with what was declared of it."""
         claims = (self.given_prox, self.given_conjugate, self.modulus, self.lipschitz, self.separable or None)
         if all(claim is None for claim in claims):
-            return reading
+            return form_of(reading, may_take_cones=may_take_cones)
+        read = form_of(reading)
         # An unread function's program carries the outcome of its traced probes.
-        declared = self._declared(
-            reading.program if isinstance(reading, SubgradientOracle) else program, layout
-        )
-        declared.proved = all(part.proved for part in oracles(reading))
+        program = read.program if isinstance(read, SubgradientOracle) else reading.program
+        declared = self._declared(program, reading, layout)
+        declared.proved = all(part.proved for part in oracles(read))
         verdicts = probes.concretely(probes.refuted, declared, self.lipschitz)
         if not is_traced(verdicts):
             for claim in filter(verdicts.get, verdicts):
-                raise ValueError(f"The {claim} declared for {self.name} is wrong. {_REFUTATIONS[claim]}.")
-        best = self._best(reading, declared)
-        if not is_traced(verdicts) or best is reading:
+                raise WrongDeclaration(
+                    f"The {claim} declared for {self.name} is wrong. {_REFUTATIONS[claim]}."
+                )
+        best = self._best(read, declared)
+        if not is_traced(verdicts) or best is read:
             return best
-        return calculus.scaled(
-            jnp.where(functools.reduce(operator.or_, verdicts.values()), jnp.nan, 1.0), best
-        )
+        is_refuted = functools.reduce(operator.or_, verdicts.values())
+        return calculus.scaled(jnp.where(is_refuted, jnp.nan, 1.0), best)
 
-    def _declared(self, program: Program, layout: Layout) -> ProxOracle:
+    def _declared(self, program: Program, reading: Reading, layout: Layout) -> ProxOracle:
         name, prox, conjugate = self.name, self.given_prox, self.given_conjugate
-        written, relaxed = WrittenObjective(program), None
-        if written.guards:
-            relaxed = Program(written.unconstrained, Layout.array(layout.size).example())
+        relaxed = None
+        if reading.function.guards:
+            relaxed = Program(reading.function.unconstrained, Layout.array(layout.size).example())
         return ProxOracle(
             program,
             layout.size,
@@ -127,6 +145,8 @@ class Custom(Function):
         if has_prox and not reading.exact_prox and self.name != "f" and declared.strongly_convex:
             return declared
         if reading.smooth and not reading.closed_form and self._knows_more(reading):
+            parts = [part for part in oracles(reading) if isinstance(part, GradientOracle)]
+            marks = {mark: any(getattr(part, mark) for part in parts) for mark in ("has_cones", "has_apex")}
             reading = GradientOracle(
                 declared.program,
                 declared.size,
@@ -135,7 +155,7 @@ class Custom(Function):
                 proved=declared.proved,
                 smoothness=self.lipschitz,
                 strong_convexity=declared.strong_convexity(),
-            )
+            ).replace(**marks)
         needs_prox = has_prox and not reading.exact_prox and not reading.smooth
         return OwnProx(reading, declared) if needs_prox else reading
 

@@ -49,9 +49,14 @@ class LinearConstraint(Function):
 
         return constraint
 
+    def as_bare(self, layout: Layout) -> Custom | None:
+        if self.function is None:
+            return None
+        return Custom(lambda x: self.formula(layout)(layout.ravel(x))).replace(name="M")
+
     def form(self, layout: Layout) -> Form:
-        if self.function is not None:
-            return Custom(lambda x: self.formula(layout)(layout.ravel(x))).replace(name="M").form(layout)
+        if (bare := self.as_bare(layout)) is not None:
+            return bare.form(layout)
         return self.box().form(layout) if self.M is None else through(self.box(), self.M, layout)
 
 

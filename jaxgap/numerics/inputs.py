@@ -1,5 +1,6 @@
 """Turning what people bring into arrays of the working dtype, or into an error that names the cause."""
 
+import os
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxgap.numerics import tables
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, namespace, on_host, real
 
 _LARGEST_DENSE_BYTES = 2**34
+MEMORY_REMEDY = "The limit is 4 GiB, unless the environment variable JAXGAP_MEMORY_GIB gives another."
 _IF_MISSING = "Drop or impute missing values, or give their rows a weight of zero."
 
 
@@ -111,6 +113,11 @@ def non_negative(value: Any, name: str, *, infinite: bool = False) -> Array:
             f"Pass {name} >= 0."
         )
     return result
+
+
+def memory_limit() -> float:
+    """The bytes that a cone program, or one step of its method, may take."""
+    return float(os.environ.get("JAXGAP_MEMORY_GIB", 4)) * 2**30
 
 
 def check_fits(entries: int, what: str, remedy: str) -> None:

@@ -85,6 +85,18 @@ def users_line(source: Sequence[Any]) -> str | None:
     return None
 
 
+def iterates(operation: Operation) -> bool:
+    """Whether the code that a `custom_linear_solve` holds has a loop that runs until a test is met."""
+
+    def has_loop(jaxpr: Any) -> bool:
+        return any(
+            eqn.primitive.name == "while" or any(map(has_loop, core.jaxprs_in_params(eqn.params)))
+            for eqn in jaxpr.eqns
+        )
+
+    return "jaxprs" in operation.params and has_loop(_opened(operation.params["jaxprs"].solve)[0])
+
+
 def _translate(jaxpr: Any, constants: list[Array], order: int | None, kind: Any = None) -> Code:
     """`jaxpr` as the code of a derivative of this `order`, or of values only. It adds to `constants`."""
     count = len(_opened(jaxpr)[0].invars)

@@ -37,7 +37,7 @@ def measured(fn: Callable[..., PyTree], *args: Inexact, coarse_data: bool = Fals
     """
     traced, constants, structure = jaxpr.trace(fn, *(arg.value for arg in args), rules=False)
     if not coarse_data:
-        traced, constants = settled(traced, constants, len(args))
+        traced, constants = settled(traced, constants)
     inputs = [Inexact(jnp.asarray(v), jnp.broadcast_to(e, jnp.shape(v))) for v, e in args]
     data = list(map(_constant, constants))
     if coarse_data:

@@ -21,7 +21,8 @@ class Node:
     """A pytree whose attributes are its children, but for those named in `static`.
 
     Static attributes are hashable structure: a new value compiles again. `static` adds up over base
-    classes. Attributes whose name starts with an underscore are caches, which flattening drops.
+    classes. Attributes whose name starts with an underscore are caches, which flattening drops. A class
+    with a method `make_lazy_fields` has that called before it is flattened.
     """
 
     static: ClassVar[tuple[str, ...]] = ()
@@ -49,7 +50,12 @@ class Node:
             vars(node).update(zip(names[0] + names[1], (*children, *structure), strict=True))
             return node
 
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        def flatten_whole(node: Any) -> tuple[list[Any], Any]:
+            node.make_lazy_fields()
+            return flatten(node)
+
+        is_lazy = hasattr(cls, "make_lazy_fields")
+        jax.tree_util.register_pytree_node(cls, flatten_whole if is_lazy else flatten, unflatten)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed, and no caches."""

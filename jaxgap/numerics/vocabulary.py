@@ -23,7 +23,8 @@ MOVES = words(
 )
 SUMS = words("reduce_sum scatter-add")
 PRODUCTS = words("dot_general conv_general_dilated bcoo_dot_general bcsr_dot_general")
-COMPARISONS = words("lt le gt ge eq ne")
+ORDER = words("lt le gt ge")
+COMPARISONS = ORDER | words("eq ne")
 ELEMENTARY = words(
     "acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh cospi digamma erf erf_inv "
     "erfc exp exp2 expm1 integer_pow lgamma log log1p logistic pow rsqrt sin sinh sinpi sqrt square tan tanh"

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgap.certificates.paper import duality_gap
+from jaxgap.calls.paper import duality_gap
+from jaxgap.calls.start import starting_point
 from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.problem import Problem, check_problem
 from jaxgap.rates import theorems
@@ -16,7 +17,6 @@ from jaxgap.solvers.coordinate_descent import CoordinateDescent
 from jaxgap.solvers.fista import FISTA
 from jaxgap.solvers.proximal_gradient import ProximalGradient
 from jaxgap.solvers.sdca import SDCA
-from jaxgap.solvers.start import starting_point
 
 
 class Guarantee(NamedTuple):

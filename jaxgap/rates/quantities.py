@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
 
-from jaxgap.certificates.certify import certify
-from jaxgap.certificates.paper import duality_gap, level, strength
+from jaxgap.calls.certify import certify
+from jaxgap.calls.paper import duality_gap, level, strength
+from jaxgap.calls.start import starting_point
 from jaxgap.dual_search.setup import set_up
 from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Blockwise, Curvature, Dualisable
@@ -17,7 +18,6 @@ from jaxgap.numerics.tree import Array, PyTree, is_traced, real
 from jaxgap.operators.columns import Columns
 from jaxgap.operators.packed import pack
 from jaxgap.problem import Problem, check_problem
-from jaxgap.solvers.start import starting_point
 
 _LARGEST_GRAM = 200
 _BOUNDED = "g must be a norm or have a bounded domain. Where that domain is no box, pass its radius=."

@@ -1,11 +1,6 @@
-"""Reads the structure of a traced function, so that a bare function gets the form of a known one.
+"""Reads a traced function once, for both routes.
 
-The program becomes a `graph` of flat vectors. Weights are followed back from its output through the
-`linear` primitives to the `terms` of the sum. Each is then an entrywise expression of an `affine` value
-(`pieces`, `closed`, `formulas`), one of the `norms`, one of the `conditions`, or left to autodiff.
-What has no closed form is proved convex by `convexity`, or else probed.
+A `Reading` holds the function's graph, and `matching` gives each value that is not linear its atom.
+`convexity` proves what it can from those. `function` and `objective` keep what the user wrote, to check
+readings against.
 """
-
-from jaxgap.reader.read import read
-
-__all__ = ["read"]

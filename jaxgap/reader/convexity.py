@@ -1,4 +1,4 @@
-"""Proofs of convexity from structure, in NumPy.
+"""Proofs of convexity from structure, in NumPy, for both routes.
 
 Along any line each affine value is affine, and `jets` carries the sign of the second derivative from there
 to the output. What that leaves open of a function of one variable goes to `cells`.
@@ -7,34 +7,37 @@ to the output. What that leaves open of a function of one variable goes to `cell
 import functools
 import math
 import operator
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxgap.graph import cells, jets, linear, moves
+from jaxgap.graph.affine import image_of
+from jaxgap.graph.conditions import guarded
+from jaxgap.graph.intervals import LINE, NOTHING, RAY, Range
+from jaxgap.graph.jets import DEFINED, ON_AN_INTERVAL, UNKNOWN, Jet
+from jaxgap.graph.linear import Share
+from jaxgap.graph.numbers import fold
+from jaxgap.graph.pieces import is_square
+from jaxgap.graph.values import Value, ancestors, everything, repeated
 from jaxgap.numerics.tree import Array
-from jaxgap.reader import cells, jets, linear, moves
-from jaxgap.reader.affine import image_of
-from jaxgap.reader.conditions import guarded, inequalities
-from jaxgap.reader.graph import Graph, Value, ancestors, everything, is_linear
-from jaxgap.reader.intervals import LINE, NOTHING, RAY, Range
-from jaxgap.reader.jets import DEFINED, ON_AN_INTERVAL, UNKNOWN, Jet
-from jaxgap.reader.linear import Share
-from jaxgap.reader.numbers import fold
-from jaxgap.reader.pieces import is_square
+from jaxgap.reader.matching import Matching
 
 _AFFINE = Jet(LINE, LINE)
 _LARGEST_FORM = 1500
+INDEFINITE = (
+    "The matrix of a quadratic form must be positive semidefinite. A singular one that was stored in float32 "
+    "has small negative eigenvalues: add a small multiple of the identity, or write the squares of a factor."
+)
 
 
-class Formulas(Graph):
-    """The graph of a program's values alone: a function with a derivative rule is opened to its formula."""
+class Prover:
+    """What can be proved of some `outputs` of a graph, and of the values before them.
 
-    _lower = Graph._formula
-
-
-class Convexity:
-    """What can be proved of the values of a graph.
+    An atom that is taken to mean a domain counts only if the prover `assumes_domains`, as the cones impose
+    them. With values that are `affine`, the proof is about a function of those.
 
     A traced factor of a curved value is taken to have the sign that it is written with, as λ has in −λ·log x.
     The proof then holds unless `violated` is true at run time.
@@ -43,12 +46,21 @@ class Convexity:
         dips: for an affine root, a place where a formula of it was seen to curve down.
     """
 
-    def __init__(self, graph: Graph):
-        self.x, self.output = graph.x, graph.output
+    def __init__(
+        self,
+        matching: Matching,
+        outputs: Sequence[Value],
+        *,
+        assumes_domains: bool = False,
+        affine: Sequence[Value] = (),
+    ):
+        self.matching, self.outputs = matching, outputs
+        self.assumes_domains, self.affine = assumes_domains, set(affine)
+        self.x = matching.values[0] if matching.values else outputs[0]
         self.dips: dict[Value, cells.Dip] = {}
         self.signs: dict[Value, int] = {}
         self.jets: dict[Value, Jet] = {}
-        self.values = ancestors([graph.output], lambda value: value.degree <= 1)
+        self.values = ancestors(outputs, lambda value: value.degree <= 1 or value in self.affine)
         self.ranged = _ranged(self.values)
         self._propagate({})
         if refined := self._by_cells():
@@ -56,7 +68,15 @@ class Convexity:
 
     @property
     def whole(self) -> Jet:
-        return self.jets[self.output]
+        return self.jets[self.outputs[0]]
+
+    def jet_of(self, value: Value, affine: Sequence[Value] = ()) -> Jet:
+        """The jet of a value; as a function of the values `affine`, if any are given."""
+        if value in self.jets and not affine:
+            return self.jets[value]
+        other = Prover(self.matching, [value], assumes_domains=self.assumes_domains, affine=affine)
+        self.signs |= other.signs
+        return other.whole
 
     def of_sum(self, shares: list[tuple[Value, Share]]) -> Jet:
         """The jet of a sum of values with weights."""
@@ -84,7 +104,7 @@ class Convexity:
 
     def _propagate(self, refined: dict[Value, Jet]) -> None:
         for value in self.values:
-            if value.degree == 1:
+            if value.degree == 1 or value in self.affine:
                 self.jets[value] = _AFFINE
             elif value.degree:
                 self.jets[value] = refined.get(value) or self._jet(value)
@@ -93,7 +113,7 @@ class Convexity:
 
     def _by_cells(self) -> dict[Value, Jet]:
         """Better jets for the largest formulas of one variable on which the output depends."""
-        refined, wanted = {}, {self.output}
+        refined, wanted = {}, set(self.outputs)
         for value in reversed(self.values):
             jet = self.jets[value]
             if value not in wanted or ((jet.is_convex or jet.is_concave) and not jet.has_kink):
@@ -114,21 +134,16 @@ class Convexity:
         return refined
 
     def _jet(self, value: Value) -> Jet:
-        if (guard := guarded(value)) is not None and self._is_convex_set(*guard[:2]):
-            branch = self.jets[guard[2]]
-            domain = np.maximum(branch.domain, ON_AN_INTERVAL)
-            return Jet(branch.value + RAY, LINE, branch.bend + RAY, domain=domain, has_kink=True)
-        if is_linear(value):
+        atom = self.matching.atoms.get(value)
+        is_known = atom is not None and (self.assumes_domains or not atom.has_apex)
+        if atom is not None and is_known and (jet := atom.curvature(self.jet_of)) is not None:
+            return jet
+        if value.is_linear:
             return self._log_sum_exp(value) or self._linear(value)
         if value.kind == "entrywise":
             return jets.entrywise(value, self.jets)
-        inner = self.jets[value.inputs[0]]
-        if value.name in ("reduce_max", "cummax"):
-            return jets.maximum(inner, inner)
-        if value.name in ("reduce_min", "cummin"):
-            return -jets.maximum(-inner, -inner)
         if value.name == "cumlogsumexp":
-            return jets.log(_summed(jets.exp(inner)))
+            return jets.log(_summed(jets.exp(self.jets[value.inputs[0]])))
         return UNKNOWN
 
     def _linear(self, value: Value) -> Jet:
@@ -146,7 +161,9 @@ class Convexity:
         if value.name == "reduce_sum":
             count = Range.at(math.prod(value.shapes[0]) // value.size)
             return self._quadratic_form(value) or jets.multiply(jets.constant(count), inputs[0])
-        return _summed(jets.mixed(*inputs))
+        if value.name in ("cumsum", "scatter-add", "reduce_window_sum"):
+            return _summed(jets.mixed(*inputs))
+        return UNKNOWN  # A loop, a solve or a transform may weigh its operands with either sign.
 
     def _factor(self, value: Value, scaled: Jet) -> Range:
         if not fold(value).traced:
@@ -156,26 +173,17 @@ class Convexity:
         sign = self.signs[value] = _written_sign(value)
         return RAY if sign > 0 else -RAY
 
-    def _is_convex_set(self, test: Value, outcome: bool) -> bool:
-        """Whether the test has its outcome just where some convex values are at most concave ones."""
-        if (pairs := inequalities(test, outcome)) is None or not all(
-            v in self.jets for p in pairs for v in p
-        ):
-            return False
-        differences = [jets.add(self.jets[a], -self.jets[b]) for a, b in pairs]
-        return all(jet.is_convex and jet.domain == DEFINED for jet in differences)
-
     def _log_sum_exp(self, value: Value) -> Jet | None:
         """log Σ exp(a − m) + m = log Σ exp(a), and a − m − log Σ exp(a − m) = a − log Σ exp(a), for any m."""
         if value.name not in ("add", "sub"):
             return None
         for first, second in (value.inputs, value.inputs[::-1])[: 1 + (value.name == "add")]:
-            if (total := _shifted_sum(_repeated(second))) is None:
+            if (total := _shifted_sum(repeated(second))) is None:
                 continue
             shifted = total.inputs[0].inputs[0]
             a = self.jets[shifted.inputs[0]]
             jet = jets.log(_summed(jets.exp(a)))
-            if value.name == "add" and second.name == "log" and first is _repeated(shifted.inputs[1]):
+            if value.name == "add" and second.name == "log" and first is repeated(shifted.inputs[1]):
                 return jet
             if value.name == "sub" and first is shifted and _undoes(second, total):
                 return jets.add(a, -jet)
@@ -200,7 +208,7 @@ def _ranged(values: list[Value]) -> set[Value]:
     """The values whose range may matter. A constant that is only added to the output need not be folded."""
     ranged: set[Value] = set()
     for value in reversed(values):
-        if value.degree > 1 and (value in ranged or not is_linear(value)):
+        if value.degree > 1 and (value in ranged or not value.is_linear):
             ranged.update(value.inputs)
         elif value.degree > 1 and (value.name in ("mul", "div") or value.kind == "product"):
             ranged.update(v for v in value.inputs if not v.degree)
@@ -236,13 +244,6 @@ def _summed(jet: Jet) -> Jet:
     return jets.multiply(jets.constant(RAY), jet)
 
 
-def _repeated(value: Value) -> Value:
-    """What `value` is a broadcast of."""
-    while value.name == "broadcast_in_dim":
-        value = value.inputs[0]
-    return value
-
-
 def _undoes(broadcast: Value, total: Value) -> bool:
     """Whether `broadcast` gives each entry that went into a sum the entry that belongs to its total."""
     origins = everything(broadcast.size)
@@ -262,7 +263,7 @@ def _shifted_sum(value: Value) -> Value | None:
     shifted = total.inputs[0].inputs[0]
     if shifted.name != "sub" or shifted.degree <= 1 or not _undoes(shifted.inputs[1], total):
         return None
-    m = _repeated(shifted.inputs[1])
+    m = repeated(shifted.inputs[1])
     m = m.inputs[1] if m.name == "max" and not m.inputs[0].degree else m
     is_maximum = m.name == "reduce_max" and m.inputs[0].degree == 1
     is_finite_part = m.name == "select_n" and m.inputs[0].name == "is_finite"

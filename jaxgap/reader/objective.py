@@ -1,248 +1,146 @@
-"""A function as the user wrote it, in which a constraint that is met to a tolerance counts as met.
+"""f(Ax) + g(x) as the user wrote it: a sum of terms, each a function inside some steps.
 
-This is what readings are checked against, so it shares no rule with the reader. JAX evaluates each
-primitive of the program, and nothing is changed but the outcomes of comparisons that are all but met.
+Every result is measured by this, on both routes, and not by what it was read as.
 """
 
-import itertools
-from collections.abc import Callable, Sequence
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics import vocabulary
-from jaxgap.numerics.code import Operation, is_float
-from jaxgap.numerics.program import Program
+from jaxgap.forms.form import Form
+from jaxgap.forms.protocols import Certifiable
+from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
-from jaxgap.numerics.tree import Array, Node, on_host
-
-_MONOTONE = (
-    vocabulary.COPIES | vocabulary.MOVES | {"and", "or", "reduce_and", "reduce_or", "convert_element_type"}
-)
-"""If an entry of a Boolean operand of these turns true, no entry of the result turns false."""
-_KEEP_INFINITY = vocabulary.COPIES | {
-    "broadcast_in_dim",
-    "reshape",
-    "convert_element_type",
-    "neg",
-    "add",
-    "mul",
-}
-_TRIALS = 4
+from jaxgap.numerics.tree import Array, Node, real
+from jaxgap.operators import Operator
+from jaxgap.proof.objective import value_near
+from jaxgap.reader.function import Test, Valuation, WrittenFunction
 
 
-def row_tolerance(dtype: np.dtype) -> float:
-    """A row of a constraint counts as met if moving each param by this share of itself could meet it."""
-    if dtype == np.float64:
-        return 1e-10
-    return 16 * float(np.finfo(np.float32).eps)
+class Scale(NamedTuple):
+    """h ↦ c·h."""
+
+    c: Array
 
 
-class Test(NamedTuple):
-    """The comparison at `place` among the operations, whose `outcome` keeps the function finite."""
+class Shift(NamedTuple):
+    """h ↦ h(· − b)."""
 
-    place: int
-    outcome: bool
-    shape: tuple[int, ...]
+    b: Array
 
 
-class Valuation(NamedTuple):
-    """The function at a point. Each list has an array for each test.
-
-    Attributes:
-        value: +inf unless each constraint is met within its allowance.
-        allowances: how far each row may be violated.
-        violations: how far each row that counts as met is from holding.
-        is_at_an_edge: whether the two sides of some row are within its allowance of each other.
-    """
-
-    value: Inexact
-    allowances: list[Array]
-    violations: list[Array]
-    is_at_an_edge: Array
+Step = Scale | Shift | Operator
+"""An operator M is the step h ↦ h(M·)."""
 
 
-def _itself(x: Array) -> Array:
-    return x
+class Summand(Node):
+    """`factor` times h, which is a program or a named function's form, after `steps` that are no scales."""
+
+    def __init__(self, h: Form | WrittenFunction, steps: Sequence[Step]):
+        self.h = h
+        self.steps = [step for step in steps if not isinstance(step, Scale)]
+        scales = (step.c for step in steps if isinstance(step, Scale))
+        self.factor: Array = math.prod(scales, start=np.ones((), real()))
+
+    def argument(self, x: Array, A: Operator | None, size: int) -> Array:
+        """That of h: the first `size` entries of Ax, after the steps."""
+        t = (x if A is None else A.apply(x))[:size]
+        for step in self.steps:
+            t = step.apply(t) if isinstance(step, Operator) else t - step.b
+        return t
+
+    def weighted(self, value: Array) -> Array:
+        """A factor of zero silences even an infinite value."""
+        return self.factor * jnp.where((self.factor == 0) & ~jnp.isfinite(value), 0, value)
+
+    def at(self, x: Array, tolerance: Array, argument: Callable[[Array], Array], *, whole: bool) -> Valuation:
+        """The summand. If it is to be `whole`, its error has the rounding of the `argument` too."""
+        if isinstance(self.h, Form):
+            own = _of_form(self.h, x, argument, whole=whole)
+        elif whole or self.h.tests:
+            own = self.h.at(x, tolerance, argument)
+        else:
+            own = self.h.at(argument(x), tolerance)
+        value, error = map(self.weighted, own.value)
+        return own._replace(value=Inexact(value, error + rounding.relative(value, _FACTOR_ROUNDINGS)))
+
+
+_FACTOR_ROUNDINGS = 8
+"""A factor is within so many roundings of the product of the user's numbers."""
+
+
+def _of_form(h: Form, x: Array, argument: Callable[[Array], Array], *, whole: bool) -> Valuation:
+    """The model's own form judges the constraints of a named function, so here they leave the value unknown."""
+    atom = Certifiable.of(h)
+    if whole:
+        value = value_near(atom, *measured(argument, Inexact.exact(x)))
+    else:
+        value = atom.value_with_error(argument(x))
+    if h.constrained:
+        value = Inexact(rounding.finite(value.value), jnp.where(value.value == jnp.inf, jnp.inf, value.error))
+    return Valuation(value, [], [], jnp.bool_(h.constrained), jnp.bool_(False))
 
 
 class WrittenObjective(Node):
-    """A `program` of one vector, with the `tests` that decide whether it is infinite.
+    """The summands of f and of g.
 
     Attributes:
-        guards: for each `where` that has an infinite branch, its place and the number of its other branch.
+        sizes: those of the arguments of f and of g.
+        reading: where f is a whole objective of the params, which the model splits up: its form.
+        is_rescaled: whether a penalty that was found inside such an f has since been scaled.
     """
 
-    static = ("tests", "guards")
+    static = ("sizes", "is_rescaled")
 
-    def __init__(self, program: Program):
-        self.program = program
-        self.guards, self.tests = _constraints(program)
+    def __init__(self, f: list[Summand], g: list[Summand], sizes: tuple[int, int]):
+        self.f, self.g, self.sizes = f, g, sizes
+        self.reading: Form | None = None
+        self.is_rescaled = False
 
-    def __call__(self, x: Array, allowances: Sequence[Array]) -> tuple[Array, list[Array]]:
-        """The value if each test may be missed by its allowance, and by how much each is missed."""
-        excesses = []
+    def scaled(self, scale: Array) -> "WrittenObjective":
+        """The same for f + scale·g."""
+        g = [part.replace(factor=scale * part.factor) for part in self.g]
+        return self.replace(g=g, is_rescaled=self.reading is not None)
 
-        def lenient(test: Test, allowance: Array) -> Callable[..., Array]:
-            def compare(operation: Operation, a: Array, b: Array) -> Array:
-                excess = _excess(operation.name, test.outcome, a, b)
-                excesses.append(excess)
-                return jnp.where(excess <= allowance, test.outcome, operation(a, b)[0])
+    def functions(self) -> list[WrittenFunction]:
+        """The summands that are programs."""
+        return [part.h for part in self.f + self.g if isinstance(part.h, WrittenFunction)]
 
-            return compare
+    def tests(self) -> list[Test]:
+        """Those of all the summands, in order."""
+        return [test for h in self.functions() for test in h.tests]
 
-        changes = {test.place: lenient(test, each) for test, each in zip(self.tests, allowances, strict=True)}
-        return self._run(x, changes), excesses
+    def _placed(self, x: Array, A: Operator) -> Iterator[tuple[Summand, Callable[[Array], Array]]]:
+        """Each summand with its argument, for a model's A and x, which may have further entries."""
+        takes_params = self.reading is not None and len(x) == self.sizes[1]
+        for part in self.f:
+            yield part, functools.partial(part.argument, A=None if takes_params else A, size=self.sizes[0])
+        for part in self.g:
+            yield part, functools.partial(part.argument, A=None, size=self.sizes[1])
 
-    def unconstrained(self, x: Array) -> Array:
-        """The value with no infinite branch taken."""
+    def at(self, x: Array, A: Operator, tolerance: Array, *, whole: bool = True) -> Valuation:
+        """The objective with its error, where each entry of x may move by `tolerance` of itself."""
+        parts = [part.at(x, tolerance, argument, whole=whole) for part, argument in self._placed(x, A)]
+        return functools.reduce(Valuation.plus, parts)
 
-        def finite_branch(number: int) -> Callable[..., Array]:
-            return lambda _, which, *branches: branches[number]
+    def value(self, x: Array, A: Operator, allowances: list[Array] | None) -> Array:
+        """The objective and nothing more, where each test may be missed by its allowance.
 
-        return self._run(x, {place: finite_branch(number) for place, number in self.guards})
-
-    def _run(self, x: Array, changes: dict[int, Callable[..., Array]]) -> Array:
-        """Evaluates the program, with `changes` in place of the operations at some places."""
-        places = itertools.count()
-
-        def rule(operation: Operation, inputs: list[Array]) -> list[Array]:
-            if (change := changes.get(next(places))) is not None:
-                return [change(operation, *inputs)]
-            return operation(*inputs)
-
-        constants = list(map(jnp.asarray, self.program.constants()))
-        return self.program.code.run([x], constants, rule)[0]
-
-    def excesses(self, x: Array) -> list[Array]:
-        """For each test, a number for each row that is above zero where the row is violated."""
-        return self(x, [0.0] * len(self.tests))[1]
-
-    def at(
-        self,
-        x: Array,
-        tolerance: Array,
-        argument: Callable[[Array], Array] = _itself,
-        *,
-        coarse_data: bool = False,
-    ) -> Valuation:
-        """The function at `argument(x)`, where each entry of x may move by `tolerance` of itself.
-
-        An error of δ·|x| comes out in each row as δ times the size of that row's own terms.
+        With no `allowances` the constraints are left out. Outside those of a form the value is NaN.
         """
-        allowances, violations, is_at_an_edge = [], [], jnp.bool_(False)
-        for excess, allowance in self._allowances(x, tolerance, argument):
-            allowances.append(allowance)
-            violations.append(jnp.where(excess <= allowance, jnp.maximum(excess, 0), 0))
-            is_at_an_edge |= jnp.any(jnp.abs(excess) <= allowance)
-        value = measured(
-            lambda x: self(argument(x), allowances)[0], Inexact.exact(x), coarse_data=coarse_data
-        )
-        return Valuation(value, allowances, violations, is_at_an_edge)
-
-    def _allowances(self, x: Array, tolerance: Array, argument: Callable[[Array], Array]) -> list[Inexact]:
-        """The excess of each test, with how far it moves in the box around x. An endless move allows none."""
-        if not self.tests:
-            return []
-        box = Inexact(x, tolerance * jnp.abs(x))
-        excesses = measured(lambda x: self.excesses(argument(x)), box)
-        if self._is_deep:
-            # The worst case can grow exponentially along a loop, far beyond what any nearby point does.
-            sways = self._sways(x, 8 * len(x) ** 0.5 * tolerance, argument)
-            excesses = [
-                Inexact(excess, jnp.fmin(sway, worst))
-                for (excess, worst), sway in zip(excesses, sways, strict=True)
-            ]
-        return [Inexact(excess, jnp.where(error < jnp.inf, error, -jnp.inf)) for excess, error in excesses]
-
-    @property
-    def _is_deep(self) -> bool:
-        """Whether it has a loop, or a chain of matrix products as an unrolled one does."""
-        names = [operation.name for operation in self.program.operations]
-        return "scan" in names or "while" in names or names.count("dot_general") > 8 or len(names) > 150
-
-    def _sways(self, x: Array, share: Array, argument: Callable[[Array], Array]) -> list[Array]:
-        """How far each excess moves in a few trials that shake params and data by up to `share` of each."""
-
-        def shaken(trial: Array) -> list[Array]:
-            numbers = itertools.count(1)
-
-            def shake(array: Array) -> Array:
-                if not jnp.issubdtype(array.dtype, jnp.floating):
-                    return array
-                pattern = jnp.sin(trial * (next(numbers) + jnp.arange(array.size, dtype=float)) ** 2)
-                return (array * (1 + share * pattern.reshape(array.shape))).astype(array.dtype)
-
-            moved = argument(shake(x))
-            return jax.tree.map(shake, self).excesses(moved)
-
-        trials = jax.vmap(shaken)(jnp.arange(1.0 + _TRIALS))  # The first shakes nothing.
-        return [abs(each[1:] - each[0]).max(axis=0) for each in trials]
-
-
-def _excess(name: str, outcome: bool, a: Array, b: Array) -> Array:
-    """How far the comparison of a with b is from having its outcome, or from the closure of that."""
-    if name in ("eq", "ne"):
-        return jnp.abs(a - b)
-    wants_a_smaller = name.startswith("l") == outcome
-    if wants_a_smaller:
-        return a - b
-    return b - a
-
-
-class _Origin(NamedTuple):
-    """What is known of a value: whether it `varies` with the argument, or `is_infinite` throughout."""
-
-    varies: bool
-    is_infinite: bool
-    is_float: bool
-
-
-def _origins(program: Program) -> dict[int, _Origin]:
-    """The origin of each value of the program, by its number."""
-    origins = {0: _Origin(True, False, True)}
-    for i, constant in enumerate(program.constants()):
-        is_real = jnp.issubdtype(constant.dtype, jnp.floating)
-        is_readable = is_real and constant.size and on_host(constant)
-        # The first entry spares a pass over a data matrix.
-        is_infinite = is_readable and np.isinf(np.asarray(constant).flat[0]) and np.isinf(constant).all()
-        origins[~i] = _Origin(False, bool(is_infinite), is_real)
-    for operation, numbers in program.code.numbered():
-        inputs = [origins[number] for number in operation.inputs]
-        varies = any(origin.varies for origin in inputs)
-        is_infinite = any(origin.is_infinite for origin in inputs)
-        is_infinite &= not varies and operation.name in _KEEP_INFINITY
-        for number, result in zip(numbers, operation.results, strict=True):
-            origins[number] = _Origin(varies, is_infinite and is_float(result), is_float(result))
-    return origins
-
-
-def _constraints(program: Program) -> tuple[tuple[tuple[int, int], ...], tuple[Test, ...]]:
-    """The guards and the tests, found by passing the outcome that each guard wants back to comparisons."""
-    if not any(operation.name == "select_n" for operation in program.operations):
-        return (), ()
-    origins = _origins(program)
-    wanted: dict[int, bool] = {}
-    guards, tests = [], []
-    for place, (operation, numbers) in reversed(list(enumerate(program.code.numbered()))):
-        name, inputs = operation.name, operation.inputs
-        if name == "select_n" and len(inputs) == 3 and origins[inputs[0]].varies:
-            finite = [number for number in (0, 1) if not origins[inputs[1 + number]].is_infinite]
-            if len(finite) == 1:
-                guards.append((place, finite[0]))
-                wanted[inputs[0]] = bool(finite[0])
-        outcome = next((wanted[number] for number in numbers if number in wanted), None)
-        if outcome is None or not origins[numbers[0]].varies:
-            continue
-        if name == "not":
-            wanted[inputs[0]] = not outcome
-        elif name == "select_n":
-            wanted.update(dict.fromkeys(inputs[1:], outcome))
-        elif name in _MONOTONE:
-            wanted.update({number: outcome for number in inputs if not origins[number].is_float})
-        elif name in vocabulary.COMPARISONS and origins[inputs[0]].is_float and name != ("eq", "ne")[outcome]:
-            tests.append(Test(place, outcome, operation.results[0].shape))
-    return tuple(guards), tuple(reversed(tests))
+        total, remaining = jnp.zeros(()), iter(allowances or ())
+        for part, argument in self._placed(x, A):
+            if isinstance(part.h, Form):
+                value = part.h.value(argument(x))
+                value = jnp.where(part.h.constrained & (value == jnp.inf), jnp.nan, value)
+            elif allowances is None:
+                value = part.h.unconstrained(argument(x))
+            else:
+                value = part.h(argument(x), [next(remaining) for _ in part.h.tests])[0]
+            total += part.weighted(value)
+        return total

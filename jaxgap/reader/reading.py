@@ -1,325 +1,62 @@
-"""From the terms of a function to its form."""
+"""`Reading`: a function of one vector, as both lowerings and the prover of convexity see it."""
 
 import functools
-import operator
-from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.blackbox import probes
-from jaxgap.blackbox.bisection import DomainSample, Terms, sample_domain
-from jaxgap.blackbox.formula import Formula
-from jaxgap.blackbox.gradient_oracle import GradientOracle
-from jaxgap.blackbox.subgradient_oracle import SubgradientOracle
-from jaxgap.forms.form import Form
-from jaxgap.forms.sets import UnitSimplex
+from jaxgap.graph.building import Graph
+from jaxgap.graph.loops import straightened
+from jaxgap.graph.respelled import respelled
+from jaxgap.graph.values import Value, ancestors
 from jaxgap.numerics.program import Program
-from jaxgap.numerics.tree import Array, is_traced, real
-from jaxgap.reader import closed, formulas, linear, norms
-from jaxgap.reader.affine import Entries, image_of, on_coordinates, placed
-from jaxgap.reader.closed import piecewise_of, summed
-from jaxgap.reader.conditions import Interval
-from jaxgap.reader.convexity import Convexity, Formulas
-from jaxgap.reader.graph import Graph, Value, ancestors, everything
-from jaxgap.reader.numbers import ZERO, Number
-from jaxgap.reader.signs import first_kink
-from jaxgap.reader.smooth_parts import bottleneck, program_of
-from jaxgap.reader.terms import Group, Shares, Summands
-
-_SURVEYED = 48
-
-
-class Unreadable(Exception):
-    """The function is not a sum of known convex terms. The message says what is in the way."""
-
-
-class ConcaveTerm(Unreadable):
-    """One of several terms is not convex. Their sum may still be."""
-
-
-class NotConvex(Exception):
-    """The function is not convex. The message says how that shows."""
-
-
-def _concave(term: str, *, only: bool) -> Exception:
-    return NotConvex(f"it has {term}") if only else ConcaveTerm(term)
-
-
-class _Numeric(NamedTuple):
-    """Entrywise terms on the coordinates `places` of their base, with a sample of their domain."""
-
-    terms: Terms
-    places: np.ndarray
-    seen: DomainSample
-    smooth: bool
+from jaxgap.reader.function import WrittenFunction
+from jaxgap.reader.matching import Matching
 
 
 class Reading:
-    """Builds the form of a program. A loss needs only gradients of its smooth terms, and no prox."""
+    """The graph of a `program` on `size` entries. All else is worked out when it is first asked for.
 
-    def __init__(self, program: Program, graph: Graph, *, is_loss: bool):
-        self.program, self.graph, self.x, self.is_loss = program, graph, graph.x, is_loss
-        self.parts = Summands(graph)
-        self.constants = self.parts.constants
+    Attributes:
+        name: what errors call the function. The one called "f" is a loss.
+        function: the program, for checks that must not rest on the graph.
+        tests: for the value of each comparison in a constraint, its place among the function's tests.
+    """
 
-    @functools.cached_property
-    def convexity(self) -> Convexity:
-        """Closed forms are convex as they stand, and never ask for this."""
-        own = Convexity(self.graph)
-        if own.whole.is_convex or not any(value.name == "custom" for value in own.values):
-            return own
-        opened = Convexity(Formulas(self.program, self.x.size))
-        if opened.whole.is_convex:
-            own.jets[own.output], own.signs = opened.whole, own.signs | opened.signs
-        return own
+    @np.errstate(all="ignore")
+    def __init__(self, program: Program, size: int, name: str):
+        self.program, self.size, self.name = program, size, name
+        self.straight = straightened(program, size)
+        self.graph = Graph(self.straight, size, respelled)
+        self.function = WrittenFunction(self.straight)
+        self.tests = {self.graph.results[test.place]: i for i, test in enumerate(self.function.tests)}
+        if not self.tests:  # Only a constraint inside a loop needs the loop taken apart.
+            self.function = WrittenFunction(program)
+        self.matching = functools.cache(functools.partial(Matching, self.graph.output))
 
-    def as_a_whole(self, obstacle: Unreadable) -> Form:
-        """The program itself as a form."""
-        output, size, proved = self.graph.output, self.x.size, bool(self.convexity.whole.is_convex)
-        quadratic, doubted = output.degree <= 2, isinstance(obstacle, ConcaveTerm) and not proved
-        # A quadratic's probe is thorough. Any other function with a concave term is not taken on trust.
-        smooth = quadratic or (not doubted and (self.is_loss or first_kink([output]) is None))
-        concave = self._refuted(self.program, [output], size, proved)
-        if not is_traced(concave) and concave:
-            raise NotConvex(f"it has {obstacle}" if doubted else "a midpoint lies above its chord")
-        program = probes.poisoned(self.program, size, concave)
-        if smooth:
-            return GradientOracle(program, size, quadratic=quadratic, proved=proved)
-        return SubgradientOracle(program, size, str(obstacle), trusted=not doubted, proved=proved)
 
-    def by_terms(self) -> Form:
-        """The sum of the forms of the terms."""
-        parts, unknown = self.parts, self.parts.unknown
-        if any(not n.weights.traced and np.any(n.weights.value < 0) for n in parts.norms):
-            raise ConcaveTerm("a norm with a negative weight")
-        if (forms := norms.forms_of(parts.norms)) is None:
-            raise Unreadable("a sum of many norms that are not Euclidean")
-        forms += parts.sets + self._simplex()
-        groups = list(parts.groups.values())
-        if unknown:
-            joining = [group for group in groups if self._joins_unknown(group)]
-            groups = [group for group in groups if all(group is not other for other in joining)]
-            shares = unknown + [share for group in joining for share in group.shares]
-            forms.append(self._unknown(shares, alone=not groups and not forms))
-        alone = len(groups) == 1 and not forms
-        forms += [self._separable(group, alone) for group in groups]
-        constant = self._take_constant()
-        return summed(
-            forms if forms and constant.is_zero else [*forms, piecewise_of(self.x.size, constant=constant)]
-        )
+def check_broadcasts(reading: Reading) -> None:
+    """Raises where a column of data and the argument are crossed into a square, and all of it is summed.
 
-    def _take_shares(self) -> Shares:
-        """The constant terms, which the first form that can carry them takes."""
-        shares, self.constants = self.constants, []
-        return shares
+    A pairwise computation differs: it has a square of data or the argument on both axes, or sums by rows.
+    """
+    graph, size, name = reading.graph, reading.size, reading.name
 
-    def _take_constant(self) -> Number:
-        return linear.constant_part(dict(self._take_shares()), 1)
+    def axis(value: Value) -> int | None:
+        """The axis along which a square that is a repeated vector varies."""
+        is_square = value.name == "broadcast_in_dim" and value.step.params["shape"] == (size, size)
+        if not is_square or value.inputs[0].size != size or size == 1:
+            return None
+        return value.step.params["broadcast_dimensions"][value.shapes[0].index(size)]
 
-    def _on(self, form: Form, base: Value) -> Form:
-        return form if base is self.x else placed(form, [Entries(base, everything(base.size))])
-
-    def _simplex(self) -> list[Form]:
-        """Takes x ≥ 0 and Σx = 1 out of the groups, if both are there."""
-        groups, size = self.parts.groups, self.x.size
-
-        def is_floor(c: Interval, places: np.ndarray) -> bool:
-            return len(places) == size and c.lower.equals(0) and c.upper.equals(np.inf)
-
-        floors = [pair for pair in groups[self.x].intervals if is_floor(*pair)] if self.x in groups else []
-        for base, group in groups.items():
-            image, bounds = image_of(base), [interval for interval, _ in group.intervals]
-            is_total = base.size == 1 and not image.products and len(image.direct.cols) == size
-            is_one = any(c.lower.equals(1) for c in bounds) and any(c.upper.equals(1) for c in bounds)
-            if (
-                floors
-                and is_total
-                and image.direct.weights.equals(1)
-                and is_one
-                and len(bounds) == 2
-                and not group.terms
-            ):
-                del groups[base]
-                groups[self.x].intervals = [
-                    pair for pair in groups[self.x].intervals if pair is not floors[0]
-                ]
-                if not groups[self.x].intervals and not groups[self.x].terms:
-                    del groups[self.x]
-                return [UnitSimplex(size)]
-        return []
-
-    # Convexity.
-
-    def _is_proved(self, shares: Shares) -> bool:
-        """Whether these terms are convex. A proof of the whole is a proof of each group of terms."""
-        return bool(self.convexity.whole.is_convex or self.convexity.of_sum(shares).is_convex)
-
-    def _refuted(self, program: Program, values: list[Value], size: int, proved: bool) -> Array:
-        """Whether the program of a sum of `values` has failed its proof or its probes. It may be traced."""
-        if proved:
-            return self.convexity.violated()
-        # A function of a factorised matrix is meant for positive definite ones, which random chords miss.
-        if any(v.degree and v.name in ("lu", "cholesky") for v in ancestors(values)):
-            return False
-        quadratic = max(value.degree for value in values) <= 2
-        return probes.bends_down(program, size, quadratic=quadratic, smooth=first_kink(values) is None)
-
-    def _dips(self, group: Group) -> Array:
-        """Whether a group is above its chord where intervals saw one of its formulas curve down."""
-        roots = [term.value.root for term in group.terms if term.value.root in self.convexity.dips]
-        if not roots or group.intervals or not all(share.weights.is_sharp for _, share in group.shares):
-            return False
-        (centre, width), size = self.convexity.dips[roots[0]], group.base.size
-        chord = centre + np.array([[-1.0], [0.0], [1.0]]) * width + np.zeros(roots[0].size)
-        source = np.zeros(size, int)
-        source[image_of(roots[0]).selection if group.base is self.x else everything(size)] = everything(
-            roots[0].size
-        )
-        return probes.is_above_chord(program_of(group.shares, group.base), chord[:, source].astype(real()))
-
-    # Terms that are not entrywise.
-
-    def _joins_unknown(self, group: Group) -> bool:
-        """Whether the terms of a group are more likely part of the unknown ones than a penalty."""
-        if group.intervals or group.is_linear:
-            return group.is_linear
-        if not self.is_loss:
-            return False
-        forms = closed.as_piecewise(group.terms, group.base.size)
-        return forms is None or (group.base is not self.x and all(form.smooth for form in forms))
-
-    def _unknown(self, shares: Shares, *, alone: bool) -> Form:
-        values = [value for value, _ in shares]
-        if not self.is_loss and (kink := first_kink(values)) is not None:
-            raise Unreadable(f"the operation `{kink}`")
-        root, quadratic = bottleneck(values, self.x), max(value.degree for value in values) <= 2
-        program, proved = self._program(shares, root, alone), self._is_proved(shares)
-        concave = self._refuted(program, values, root.size, proved)
-        if not is_traced(concave) and concave:
-            raise _concave(f"a term with `{values[0].name}` that is not convex", only=alone)
-        program = probes.poisoned(program, root.size, concave)
-        return self._on(GradientOracle(program, root.size, quadratic=quadratic, proved=proved), root)
-
-    def _has_idle_rule(self) -> bool:
-        """Whether the graph needs none of the program's derivative rules, as that of `relu`."""
-        is_kept = any(value.name in ("custom", "declared") for value in self.graph.known.values())
-        return "custom" in self.program.code.names() and not is_kept
-
-    def _program(self, shares: Shares, root: Value, alone: bool) -> Program:
-        shares = shares + self._take_shares()
-        if alone and root is self.x and not self._has_idle_rule():
-            return self.program
-        if not all(share.weights.is_sharp for _, share in shares):
-            raise Unreadable("weights that cancel")
-        return program_of(shares, root)
-
-    # Entrywise terms.
-
-    def _separable(self, group: Group, alone: bool) -> Form:
-        base, terms, size = group.base, group.terms, group.base.size
-        boxes: list[Any] = [
-            on_coordinates(
-                piecewise_of(len(places), lower=interval.lower, upper=interval.upper), places, size
+    for total in graph.known.values():
+        if total.name == "reduce_sum" and total.size == 1 and total.inputs[0].size == size * size > 1:
+            steps = ancestors(total.inputs, lambda value: value.kind != "entrywise" or value.size == 1)
+            sources = [value for value in steps if value.kind != "entrywise" and value.size > 1]
+            moving, fixed = (
+                {axis(v) for v in sources if bool(v.degree) == varies} for varies in (True, False)
             )
-            for interval, places in group.intervals
-        ]
-        if (forms := closed.as_piecewise(terms, size)) is not None:
-            form = summed(forms + boxes)
-            if form.as_piecewise() is not None or (self.is_loss and any(part.smooth for part in forms)):
-                return self._on(form, base)
-        elif not boxes and (logistic := closed.as_logistic(terms, size)) is not None:
-            return self._on(logistic, base)
-        elif self.is_loss and base is self.x and (split := self._loss_and_penalty(group)) is not None:
-            return summed(split + boxes)
-        return self._on(self._numeric_form(group, boxes, alone), base)
-
-    def _loss_and_penalty(self, group: Group) -> list[Form] | None:
-        """Smooth terms and, apart from them, closed ones that are not linear: if both are convex."""
-
-        def is_closed(term: closed.Summand) -> bool:
-            return term.value.degree > 1 and closed.as_piecewise([term], self.x.size) is not None
-
-        penalty = list(filter(is_closed, group.terms))
-        rest = Group(self.x, [term for term in group.terms if all(term is not other for other in penalty)])
-        if not penalty or rest.is_linear:
-            return None
-        jet = self.convexity.of_sum(rest.shares)
-        if not jet.is_convex or jet.has_kink:
-            if self._is_proved(group.shares) and not self.convexity.has_kink(group.shares):
-                return None
-            numeric = self._numeric(rest, [], few=True)
-            if is_traced(numeric.seen) or not numeric.smooth or not np.isnan(numeric.seen.concave).all():
-                return None
-        refuted = self.convexity.violated() if jet.is_convex else self._dips(rest)
-        if not is_traced(refuted) and refuted:
-            return None
-        loss = self._smooth(rest, refuted, proved=bool(jet.is_convex), alone=False)
-        return [loss, *(closed.as_piecewise(penalty, self.x.size) or ())]
-
-    def _numeric(self, group: Group, boxes: list[Any], *, few: bool) -> _Numeric:
-        used = np.zeros(group.base.size, bool)
-        for places in [term.places for term in group.terms] + [
-            places for _, places in group.intervals if boxes
-        ]:
-            used[places] = True
-        size, rank = int(used.sum()), np.cumsum(used) - 1
-        own = [term._replace(places=rank[term.places]) for term in group.terms]
-        terms = functools.reduce(operator.add, (formulas.scalar_terms(term, size) for term in own))
-        hints = [hint for term in own for hint in formulas.hints(term, size)]
-        for box in boxes:
-            ends = [end[np.flatnonzero(used)] if np.ndim(end) else end for end in (box.lower, box.upper)]
-            terms, hints = terms + Terms.box(*ends), hints + ends
-        seen = sample_domain(*(_few(terms, hints, size) if few else (terms, hints)))
-        if not is_traced(seen):
-            return _Numeric(terms, np.flatnonzero(used), seen, not seen.has_kink.any())
-        # With traced numbers only the formula can tell: one with kinks is smooth only if it curves.
-        values = [term.value for term in group.terms]
-        curves = self.is_loss and not all(map(formulas.is_straight, values))
-        return _Numeric(
-            terms, np.flatnonzero(used), seen, not boxes and (curves or first_kink(values) is None)
-        )
-
-    def _smooth(self, group: Group, refuted: Array, *, proved: bool, alone: bool) -> Form:
-        program, size = self._program(group.shares, group.base, alone), group.base.size
-        quadratic = all(term.value.degree <= 2 for term in group.terms)
-        program = probes.poisoned(program, size, refuted)
-        return GradientOracle(program, size, separable=True, quadratic=quadratic, proved=proved)
-
-    def _numeric_form(self, group: Group, boxes: list[Any], alone: bool) -> Form:
-        by_gradient = not boxes and (self.is_loss or group.base is not self.x)
-        by_gradient &= image_of(group.base).offset.within(1)
-        proved = self._is_proved(group.shares)
-        refuted = self.convexity.violated() if proved else self._dips(group)
-        if by_gradient and proved and not self.convexity.has_kink(group.shares):
-            return self._smooth(group, refuted, proved=True, alone=alone)
-        only = alone and image_of(group.base).selection is not None
-        if not is_traced(refuted) and refuted:
-            raise _concave("a separable term that curves down", only=only)
-        numeric = self._numeric(group, boxes, few=by_gradient)
-        if is_traced(concave := numeric.seen.concave):
-            refuted = refuted | ~jnp.isnan(concave).all()
-        elif len(spots := concave[~np.isnan(concave)]):
-            raise _concave(f"a separable term that curves down, or jumps, near {spots[0]:.3g}", only=only)
-        if by_gradient and numeric.smooth:
-            return self._smooth(group, refuted, proved=proved, alone=alone)
-        terms, places, seen, smooth = self._numeric(group, boxes, few=False) if by_gradient else numeric
-        level = self._take_constant() / Number(np.float64(len(places))) if self.constants else ZERO
-        level = level.unless(refuted) if is_traced(refuted) else level
-        terms = terms if level is ZERO else terms + Terms.level(level.array(), level.error())
-        form = Formula(terms, len(places), seen, smooth=smooth).replace(proved=proved)
-        return on_coordinates(form, places, group.base.size)
-
-
-def _few(terms: Terms, hints: list[Array], size: int) -> tuple[Terms, list[Array]]:
-    """Some of the coordinates, among them those at which each parameter is least and greatest."""
-    vectors = [leaf for leaf in jax.tree.leaves(terms.parameters) if np.ndim(leaf) and not is_traced(leaf)]
-    extremes = [find(leaf) for leaf in vectors for find in (np.argmin, np.argmax)]
-    index = np.concatenate([extremes, np.linspace(0, size - 1, _SURVEYED)]).astype(int)
-
-    def pick(leaf: Array) -> Array:
-        return leaf[index] if np.ndim(leaf) else leaf
-
-    parameters, errors, hints = jax.tree.map(pick, (terms.parameters, terms.errors, hints))
-    return terms.replace(parameters=parameters, errors=errors), hints
+            if len(moving) == 1 and None not in moving | fixed and fixed - moving:
+                raise ValueError(
+                    f"{name} broadcasts an array of shape ({size}, 1) against one of shape ({size},), which "
+                    f"gives {size}×{size} terms in place of {size}. Flatten the column, as in y.ravel()."
+                )

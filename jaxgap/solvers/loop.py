@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.certificates.bound import Certifier, examine
-from jaxgap.certificates.general import ByCones
+from jaxgap.certificates.by_cones import ByCones
 from jaxgap.certificates.minorant import by_minorant
 from jaxgap.model import Model
 from jaxgap.numerics import rounding

@@ -1,107 +1,186 @@
-"""When `solve` takes the general route: by name, by default, or after another method has failed."""
+"""Which method a problem takes, in one table, and how its iterates are certified."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxgap import general
+from jaxgap.blackbox.gradient_oracle import GradientOracle
+from jaxgap.blackbox.oracle import nodes_of
+from jaxgap.blackbox.own_prox import OwnProx
+from jaxgap.blackbox.prox_oracle import ProxOracle
+from jaxgap.calculus.compound import has_cuts
 from jaxgap.certificates.bound import Certifier
+from jaxgap.certificates.by_cones import certifying, solved
 from jaxgap.certificates.denoising import Denoising
-from jaxgap.certificates.general import ByCones, certifying, solved
-from jaxgap.conic.arrays import DEAR_STEP, step_cost
 from jaxgap.conic.model import ConicModel
 from jaxgap.dual_search.setup import set_up
+from jaxgap.forms.form import Form
+from jaxgap.forms.piecewise import PiecewiseQuadratic
+from jaxgap.forms.protocols import Blockwise
+from jaxgap.forms.sets import Compact
 from jaxgap.model import Model
-from jaxgap.numerics.tree import Array, constant, is_traced
-from jaxgap.problem import Problem
-from jaxgap.results import Solution
+from jaxgap.numerics.tree import Array, constant, is_staging, is_traced, on_host
+from jaxgap.operators import Operator
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.direct import DirectProx
-from jaxgap.solvers.interior_point import InteriorPoint, solve_conic
+from jaxgap.solvers.fista import FISTA
+from jaxgap.solvers.handover import SDCAThenInteriorPoint
+from jaxgap.solvers.interior_point import InteriorPoint
 from jaxgap.solvers.primal_dual import PrimalDual
-from jaxgap.status import Status
+from jaxgap.solvers.primal_recovery import has_primal_recovery
+from jaxgap.solvers.quasi_newton import QuasiNewton
+from jaxgap.solvers.sdca import SDCA
+from jaxgap.solvers.separable_interior_point import SeparableInteriorPoint
+from jaxgap.solvers.working_set import WorkingSet
 
-_ANSWERS = (Status.CONVERGED, Status.UNBOUNDED, Status.NO_FEASIBLE_POINT)
-_FAILURES = (Status.INFEASIBLE, Status.NOT_FINITE, Status.NO_BOUND, Status.NO_MINIMISER, Status.STALLED)
+_MOST_ENTRIES = 2 * 10**7
+"""The cone program keeps several copies of A's entries."""
+_LARGEST_FACTOR = 4000
+"""The side of the largest matrix that the separable interior-point method may factor."""
+_CHEAP_STEP = 40
+"""In passes over A: with steps this cheap that method is worth starting with."""
+_NEWTON_STEPS = 40
+
+Cones = Callable[[], ConicModel | None]
+"""Makes the cone program when it is first asked for; None where the problem has none."""
 
 
-def conic_route(problem: Problem, solver: Solver | None) -> ConicModel | None:
-    """The cone program to solve, or None for a method that takes f and g whole.
+class Route(NamedTuple):
+    """A method, and whether it suits a model that no earlier route has taken."""
 
-    Raises:
-        ValueError: if neither can be done.
+    suits: Callable[[Model], bool]
+    solver: Callable[[Model], Solver]
+
+
+def default_solver(model: Model, cones: Cones = lambda: None) -> Solver:
+    """The method of the first route that suits. The cone program is made only if the choice rests on it."""
+    if not PrimalDual.suits(model) and (conic := cones()) is not None:
+        has_another_method = has_proxes(model) and PrimalDual.applies(model)
+        if not has_another_method or certifying(conic) is not None:
+            return InteriorPoint()
+    return next(route.solver(model) for route in _ROUTES if route.suits(model))
+
+
+# Whether a problem needs its cone program.
+
+
+def needs_cones(model: Model) -> bool:
+    """Whether no method that takes f and g whole suits `model`. Such methods are the quicker ones."""
+    f, g = model.f, model.g
+    if nodes_of((f, g), (ProxOracle, OwnProx)) and _has_steps(model):
+        return False  # The user has said how the function is to be handled.
+    has_apex = any(oracle.has_apex for oracle in nodes_of(f, GradientOracle))
+    if has_apex or not g.exact_prox or not _has_bounds(model):
+        return True
+    is_linear = isinstance(f, PiecewiseQuadratic) and f.smooth and not f.has("curvature")
+    if f.smooth and (not is_linear or _is_compact(g)):
+        return False
+    has_dual = g.strongly_convex and (g.as_piecewise() is not None or not g.free().dimension)
+    is_separable = Blockwise.of(f).scalars() is not None and not f.constrained
+    return not (has_dual and (is_linear or is_separable))
+
+
+def has_proxes(model: Model) -> bool:
+    """Whether PDHG or a gradient method can take the terms as they were read, and certify the result."""
+    return _has_bounds(model) and _has_steps(model)
+
+
+def can_store(A: Operator) -> bool:
+    """Whether the entries of A may be gathered and copied."""
+    return not A.sharded and A.stored <= _MOST_ENTRIES
+
+
+def _has_steps(model: Model) -> bool:
+    return model.g.missing_prox() is None and (model.f.smooth or model.f.missing_prox() is None)
+
+
+def _has_bounds(model: Model) -> bool:
+    """A loss that has no form is left to autodiff, whatever kinks and constraints it has."""
+    only_seems_smooth = any(oracle.has_cones for oracle in nodes_of(model.f, GradientOracle))
+    return has_cuts(model.f) and has_cuts(model.g) and not only_seems_smooth
+
+
+def _is_compact(g: Form) -> bool:
+    """Of its domain. Traced bounds are taken to be finite."""
+    if not isinstance(g, PiecewiseQuadratic):
+        return isinstance(g, Compact)
+    return all(not on_host(end) or np.isfinite(end).all() for end in (g.lower, g.upper))
+
+
+# The methods that take f and g whole.
+
+
+def _has_dual_method(model: Model) -> bool:
+    """Whether the loss has kinks, and form (B) is smooth in a separable way."""
+    is_separable = not model.f.smooth and Blockwise.of(model.f).scalars() is not None
+    return is_separable and has_primal_recovery(model.g)
+
+
+def _may_factor(model: Model) -> bool:
+    """Whether the separable interior-point method applies, and its factor fits."""
+    if not _has_dual_method(model) or min(model.A.shape) > _LARGEST_FACTOR:
+        return False
+    return model.f.as_piecewise() is not None and model.g.as_piecewise() is not None
+
+
+def _is_fixed(model: Model) -> bool:
+    """Under jit the loop can't change its method on the way."""
+    return is_staging() or is_traced(model)
+
+
+def _is_sparse(A: Operator) -> bool:
+    return 2 * A.stored < A.shape[0] * A.shape[1]
+
+
+def _passes(A: Operator) -> float:
+    """The time of a Newton step, in passes over A. A dense product is about 30 times as quick as a loop."""
+    side, length = sorted(A.shape)
+    gram = A.stored**2 / (2 * length) / (1 if _is_sparse(A) else 15)
+    return (gram + side**3 / 100) / A.stored
+
+
+def _factors_at_once(model: Model) -> bool:
+    if not _may_factor(model):
+        return False
+    if _is_fixed(model):
+        return min(model.A.shape) <= _LARGEST_FACTOR / 4
+    return not _is_sparse(model.A) and _passes(model.A) <= _CHEAP_STEP
+
+
+def _factors_later(model: Model) -> bool:
+    return _may_factor(model) and not _is_fixed(model)
+
+
+_ROUTES = (
+    Route(_factors_at_once, lambda _: SeparableInteriorPoint()),
+    Route(_factors_later, lambda model: SDCAThenInteriorPoint(_NEWTON_STEPS * (5 + _passes(model.A) / 2))),
+    Route(_has_dual_method, lambda _: SDCA()),
+    Route(lambda model: not model.f.smooth, lambda _: PrimalDual()),
+    Route(DirectProx.applies, lambda _: DirectProx()),
+    Route(PrimalDual.suits, lambda _: PrimalDual()),
+    Route(QuasiNewton.suits, lambda _: QuasiNewton()),
+    Route(WorkingSet.applies, lambda _: WorkingSet()),
+    Route(lambda _: True, lambda _: FISTA()),
+)
+
+
+# Certificates.
+
+
+def certifier_for(model: Model, solver: Solver, x: Array, cones: Cones = lambda: None) -> Certifier:
+    """How the iterates of a `solver` that starts at `x` are certified.
+
+    The cone program's bound is for a method whose own iterates would prove little or nothing.
     """
-    if isinstance(solver, InteriorPoint) or (solver is None and problem.refusal is not None):
-        return problem.cone_program()
-    if solver is not None or problem.conic is None:
-        return None
-    if PrimalDual.suits(problem.model):
-        return None
-    is_dear = step_cost(constant(problem.conic.program)) > DEAR_STEP
-    return (
-        None
-        if is_dear and general.has_proxes(problem.model) and PrimalDual.applies(problem.model)
-        else problem.conic
-    )
-
-
-def _is_denoising(model: Model, solver: Solver) -> bool:
-    """Whether this method's results are certified by a cut of g alone."""
     if isinstance(solver, PrimalDual):
-        return PrimalDual.denoises(model)
-    return isinstance(solver, DirectProx) and Denoising.applies(model)
-
-
-def certifier_for(problem: Problem, solver: Solver, x: Array, *, is_named: bool) -> Certifier:
-    """How the iterates of a `solver` that starts at `x` are certified. It `is_named` if the user chose it."""
-    if is_named and (cones := _certifying_cones(problem, solver)) is not None:
-        return cones
-    model = constant(problem.model)
-    return Denoising() if _is_denoising(model, solver) else set_up(model, x)
-
-
-def _certifying_cones(problem: Problem, solver: Solver) -> ByCones | None:
-    """The cone program's bound, for a named method whose own iterates would prove little or nothing."""
-    if _is_denoising(problem.model, solver) or (conic := certifying(problem.conic)) is None:
-        return None
-    is_inexact = bool(conic.constraints) or not problem.model.g.exact_prox
-    is_needed = not general.has_proxes(problem.model) or (isinstance(solver, PrimalDual) and is_inexact)
-    return solved(conic) if is_needed else None
-
-
-def general_answer(problem: Problem, *limits: Any, gap: Array = np.inf) -> Solution | None:
-    """The general route's result for a concrete problem, if it settles the matter or narrows the `gap`."""
-    if not general.is_affordable(problem.model.A):
-        return None
-    try:
-        model = problem.cone_program()
-    except ValueError:
-        return None
-    if step_cost(model.program) > DEAR_STEP:
-        return None
-    solution = solve_conic(problem, model, *limits)
-    is_nearer = int(solution.code) == Status.PRECISION_LIMIT and float(solution.gap) < float(gap)
-    return solution if int(solution.code) in _ANSWERS or is_nearer else None
-
-
-def has_failed(problem: Problem, solution: Solution, has_own_budget: bool) -> bool:
-    """Whether a default method is known to have ended in a way that the general route may mend."""
-    failures = _FAILURES if has_own_budget else (*_FAILURES, Status.MAX_STEPS)
-    code = solution.code
-    return not is_traced(code) and np.asarray(code).item() in failures and not is_traced(problem)
-
-
-def with_multipliers(problem: Problem, solution: Solution) -> Solution:
-    """`solution`, whose multipliers the general route finds when they are first asked for, if it has none."""
-    if "multipliers" in vars(solution):
-        return solution
-    if not (problem.model.f.constrained or problem.model.g.constrained or problem.conic is not None):
-        return solution.replace(multipliers=())
-
-    def find() -> tuple:
-        return solve_conic(
-            problem, problem.cone_program(), None, 1e-8 if problem.dtype == np.float64 else None
-        ).multipliers
-
-    vars(solution)["_find_multipliers"] = find
-    return solution
+        is_denoising = PrimalDual.denoises(model)
+    else:
+        is_denoising = isinstance(solver, DirectProx) and Denoising.applies(model)
+    if is_denoising:
+        return Denoising()
+    if (conic := certifying(cones())) is not None:
+        is_inexact = bool(conic.constraints) or not model.g.exact_prox
+        if not has_proxes(model) or (isinstance(solver, PrimalDual) and is_inexact):
+            return solved(conic)
+    return set_up(constant(model), x)

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.numerics.code import Operation
-from jaxgap.numerics.jaxpr import COMPARISONS
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array, Node, namespace, real
+from jaxgap.numerics.vocabulary import COMPARISONS
 from jaxgap.proof.conjugates.bisection import Sample
 
 _BRANCHES = COMPARISONS | {"abs", "sign", "max", "min", "clamp", "bessel_i0e"}

@@ -36,6 +36,15 @@ class SmoothTerm(Node):
         return (np.arange(place.max() + 1)[:, None] == place).astype(float)
 
 
+class Domain(Node):
+    """The `rows` that a formula is taken to mean positive, or definite as a matrix if it has a `side`."""
+
+    static = ("side", "text")
+
+    def __init__(self, rows: Matrix, side: int, text: str):
+        self.rows, self.side, self.text = rows, side, text
+
+
 class ColumnCounts(NamedTuple):
     """The numbers of columns of each kind, in their order."""
 

@@ -1,0 +1,151 @@
+"""Solves with a matrix S that varies. By Schur's complement, U ⪰ BᵀS⁻¹B if [[S, B], [Bᵀ, U]] ⪰ 0."""
+
+import math
+from typing import Self
+
+import jax
+import numpy as np
+
+from jaxgap.atoms import matrices
+from jaxgap.atoms.base import Atom, Context, JetOf
+from jaxgap.atoms.builder import ONE, Builder, inexact
+from jaxgap.graph.intervals import LINE, RAY
+from jaxgap.graph.jets import ON_AN_INTERVAL, Jet
+from jaxgap.graph.linear import origins
+from jaxgap.graph.numbers import fold
+from jaxgap.graph.patterns import are_same
+from jaxgap.graph.values import Value, ancestors, evaluate, remembered, shaped
+from jaxgap.numerics.matrix import Matrix, pick
+
+
+class MatrixFraction(Atom):
+    """⟨b, S⁻¹b⟩ for an affine b."""
+
+    names = ("reduce_sum",)
+    ends_linearly = True
+    is_epigraph = True
+    has_apex = True
+
+    def __init__(self, value: Value, matrix: Value, vector: Value):
+        super().__init__(value)
+        self.matrix, self.vector = matrix, vector
+
+    @classmethod
+    def match(cls, value: Value, context: Context) -> Self | None:
+        operands = _fraction_of(value)
+        return operands and cls(value, *operands)
+
+    def curvature(self, jet_of: JetOf) -> Jet:
+        return Jet(RAY, LINE, RAY, order=1, domain=ON_AN_INTERVAL, has_kink=True)
+
+    def cones(self, builder: Builder) -> Matrix | None:
+        matrix = builder.rows(self.matrix)
+        if not matrices.may_be_symmetric(matrix):
+            return None
+        return _fraction(builder, matrix, builder.rows(self.vector, math.isqrt(matrix.height)), self.value)
+
+
+class Inverse(Atom):
+    """S⁻¹B for a constant B."""
+
+    names = ("custom_linear_solve",)
+    is_epigraph = True
+    has_apex = True
+
+    @classmethod
+    def match(cls, value: Value, context: Context) -> Self | None:
+        if _solved_matrix(value) is None or value.inputs[-1].degree:
+            return None
+        return cls(value)
+
+    def cones(self, builder: Builder) -> Matrix | None:
+        matrix = builder.rows(self.value.inputs[0])
+        return _solution(builder, matrix, self.value) if matrices.may_be_symmetric(matrix) else None
+
+
+@remembered
+def _solved_matrix(value: Value) -> Value | None:
+    """The affine S, if `value` is a `solve` or an `inv` that factors it."""
+    if value.name != "custom_linear_solve" or not value.inputs[0].degree:
+        return None
+    matrix, shape = value.inputs[0], value.shapes[0]
+    steps = ancestors(value.inputs[:-1], lambda v: v is matrix)
+    factors = [v for v in steps if v.name in ("lu", "cholesky") and v.degree]
+    is_plain = (
+        len(shape) == 2 and shape[0] == shape[1] and not any(v.kind == "x" for v in steps if v is not matrix)
+    )
+    is_own = all(
+        v is matrix or not v.degree or v.name in ("stop_gradient", "transpose")
+        for factor in factors
+        for v in ancestors(factor.inputs, lambda v: v is matrix)
+    )
+    is_known = all(v.degree or not fold(v).traced for v in value.inputs[:-1])
+    return matrix if factors and is_plain and is_own and is_known and matrix.degree == 1 else None
+
+
+def _fraction_of(value: Value) -> tuple[Value, Value] | None:
+    """(S, b), if `value` is ⟨b, S⁻¹b⟩ for an affine vector b, by `solve` or by `inv`."""
+    if value.name != "reduce_sum" or value.size != 1 or value.inputs[0].name != "mul":
+        return None
+    for vector, image in (value.inputs[0].inputs, value.inputs[0].inputs[::-1]):
+        candidates = [(_solved_matrix(image), image.inputs[-1])] if image.inputs else []
+        if image.name == "dot_general":
+            candidates = [(_inverted(a), b) for a, b in (image.inputs, image.inputs[::-1])]
+        for matrix, right in candidates:
+            if (
+                matrix is not None
+                and are_same(right, vector)
+                and vector.degree <= 1
+                and image.size**2 == matrix.size
+            ):
+                return matrix, vector
+    return None
+
+
+def _inverted(value: Value) -> Value | None:
+    """S, if `value` is S⁻¹ or its transpose."""
+    while value.name == "transpose" and len(value.shapes[0]) == 2 and origins(value) is not None:
+        value = value.inputs[0]
+    if (matrix := _solved_matrix(value)) is None or (right := value.inputs[-1]).degree or fold(right).traced:
+        return None
+    identity = np.eye(math.isqrt(matrix.size)).ravel()
+    return matrix if np.array_equal(fold(right).value, identity) else None
+
+
+def _fraction(builder: Builder, matrix: Matrix, right: Matrix, source: Value) -> Matrix:
+    """BᵀS⁻¹B, for the rows of S and of B."""
+    matrix = matrices.symmetric_operand(builder, matrix, source)
+    bound = matrices.symmetric_variable(builder, right.height // math.isqrt(matrix.height), source)
+    builder.constrain("semidefinite", matrices.bordered(matrix, right, bound)).imposed = True
+    builder.matrices.append(bound.cols.reshape(math.isqrt(bound.height), -1))
+    return bound
+
+
+def _solution(builder: Builder, matrix: Matrix, value: Value) -> Matrix:
+    """S⁻¹B for a constant B. It is tight where it is used in ⟨C, S⁻¹⟩ for a semidefinite C."""
+    side = math.isqrt(matrix.height)
+    inverse = _fraction(
+        builder, matrix, matrices.times_identity(Matrix.selection(np.array([ONE])), side), value
+    )
+    results, rights = _layout(value, side)
+    i, j, k = np.indices((side, side, results.shape[1])).reshape(3, -1)
+    weights = pick(inexact(fold(value.inputs[-1])), rights[j, k])
+    return Matrix.of(results[i, k], i * side + j, weights, value.size).without_zeros() @ inverse
+
+
+def _layout(value: Value, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """The place of entry (i, k) in the result and in B, which solves with diagonal matrices show."""
+
+    def solve(diagonal: np.ndarray, right: np.ndarray) -> np.ndarray:
+        operands = evaluate(
+            value.inputs[:-1], {value.inputs[0]: np.diag(diagonal).astype(value.dtype).ravel()}
+        )
+        operands = [*operands, right.astype(value.dtype)]
+        result = value.step.call(*(shaped(*pair, np) for pair in zip(operands, value.shapes, strict=True)))
+        return np.rint(np.asarray(result)).astype(int).ravel()
+
+    with jax.core.eval_context():
+        places = solve(np.ones(side), np.arange(value.size))
+        rows = solve(1 / (1 + np.arange(side)), np.ones(value.size))
+    results = np.lexsort((places, rows)).reshape(side, -1)
+    return results, places[results]

@@ -1,0 +1,80 @@
+"""Sorted entries.
+
+None of them is convex alone, but the sum of the k largest is. So they get columns that only hold their
+place, until a weighted sum of them can be written in such sums.
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from jaxgap.atoms.base import Atom, Context
+from jaxgap.atoms.builder import Builder
+from jaxgap.atoms.cones import larger
+from jaxgap.graph.values import Value
+from jaxgap.numerics.matrix import Matrix
+from jaxgap.numerics.rounding import Inexact, growth
+from jaxgap.numerics.tree import on_host
+
+
+class SortedEntries(Atom):
+    names = ("sort", "top_k")
+    is_polyhedral = True
+
+    @classmethod
+    def match(cls, value: Value, context: Context) -> Self | None:
+        return cls(value) if value.result == 0 else None
+
+    def cones(self, builder: Builder) -> Matrix:
+        value = self.value
+        shape, params = value.shapes[0], value.step.params
+        operand = builder.rows(value.inputs[0], math.prod(shape))
+        axis = params.get("dimension", params.get("axis", -1))
+        lines = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axis, -1)
+        families = [
+            Sorted(builder, operand.take(line), len(line), value) for line in lines.reshape(-1, shape[axis])
+        ]
+        columns = np.reshape([family.columns for family in families], lines.shape)
+        if value.name == "top_k":
+            columns = columns[..., ::-1][..., : params["k"]]
+        return Matrix.selection(np.moveaxis(columns, -1, axis).ravel())
+
+
+class Sorted:
+    """The `count` values of an `operand`, in ascending order, at `columns`. These are its entries."""
+
+    def __init__(self, builder: Builder, operand: Matrix, count: int, source: Value):
+        self.builder, self.operand, self.count, self.source = builder, operand, count, source
+        self.columns = builder.columns(count, variable=False)
+        builder.placeholders.setdefault(source, []).append(self)
+
+    def total(self) -> Matrix:
+        return self.operand.collect(np.zeros(self.count, int), 1)
+
+    def largest(self, ks: np.ndarray, sign: int) -> Matrix:
+        """For each k the sum of the k largest of sign·values: the least kθ + Σ max(value − θ, 0) over θ."""
+        levels = Matrix.selection(self.builder.columns(len(ks)))
+        which, entry = np.indices((len(ks), self.count)).reshape(2, -1)
+        excess = (self.operand if sign > 0 else -self.operand).take(entry) - levels.take(which)
+        excess = larger(self.builder, excess, Matrix.zeros(excess.height), self.source)
+        return levels.scaled(Inexact(1.0 * ks, 0.0)) + excess.collect(which, len(ks))
+
+    def weighted(self, weights: Matrix) -> Matrix:
+        """One row of weights on the values, summed by parts from the weight that is nearest zero."""
+        w = weights.array(self.count)[0]
+        present = weights.array(self.count, np.ones(len(weights.cols)))[0] > 0
+        steps = w[1:] - w[:-1]
+        pivot = self.pivot(np.abs(w) if on_host(w) else present)
+        live = steps != 0 if on_host(w) else present[1:] | present[:-1]
+        result = self.total().scaled(Inexact(w[pivot], 0.0)) if present[pivot] else Matrix.zeros(1)
+        for sign, side in ((1, np.arange(pivot, self.count - 1)), (-1, np.arange(pivot))):
+            if len(j := side[live[side]]):
+                sums = self.largest(self.count - 1 - j if sign > 0 else j + 1, sign)
+                result += sums.scaled(Inexact(steps[j], growth(1) * abs(steps[j]))).collect(0 * j, 1)
+        # The values' absolute sum is at most that of the operand's entries, which carry the weights' errors.
+        errors = self.operand.scaled(Inexact(0.0, weights.error.max()))
+        return result + errors.collect(np.zeros(errors.height, int), 1)
+
+    def pivot(self, sizes: np.ndarray) -> int:
+        return int(np.argmin(sizes))

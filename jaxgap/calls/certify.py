@@ -1,0 +1,78 @@
+"""`certify`: the gap at any point."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.calls import precision
+from jaxgap.calls.last_word import confirmed
+from jaxgap.calls.term_duals import with_term_duals
+from jaxgap.certificates import by_cones
+from jaxgap.certificates.bound import examine
+from jaxgap.conic.solve import with_slope_of
+from jaxgap.dual_search.setup import set_up
+from jaxgap.model import Model
+from jaxgap.numerics.tree import Array, PyTree, constant, is_traced
+from jaxgap.problem import Problem, check_problem
+from jaxgap.proof.gap import verdict
+from jaxgap.results import Certificate
+from jaxgap.status import Status
+
+
+@jax.custom_jvp
+def as_objective(value: Array, model: Model, x: Array) -> Array:
+    """`value`, known to be D(x), with the derivative of D."""
+    return value
+
+
+@as_objective.defjvp
+def _objective_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return as_objective(*primals), jax.jvp(Model.objective, primals[1:], tangents[1:])[1]
+
+
+def certify(problem: Problem, params: PyTree, *, dual: PyTree = None) -> Certificate:
+    """Proves how far `params` are from the minimum, at the cost of about one gradient.
+
+    Args:
+        problem: the problem.
+        params: any point, from any optimiser, or a result of `solve`.
+        dual: a candidate for the dual point, shaped like Ax. A non-smooth `f` needs one for a tight gap.
+
+    Returns:
+        A `Certificate`: `objective − min D ≤ gap`. Autodiff sees `lower_bound` and `dual` as constants.
+
+    Example:
+        >>> import jaxgap as jg
+        >>> problem = jg.Problem(jg.LeastSquares(jnp.array([3.0, -1.0])), jg.L1(0.5), jnp.eye(2))
+        >>> bool(jg.certify(problem, jnp.array([2.5, -0.5])).gap < 1e-12)
+        True
+    """
+    twin = precision.in_float64(check_problem(problem), params, dual)
+    if twin is None:
+        certificate = _certify(problem, params, dual)
+    else:
+        with jax.enable_x64(True):
+            certificate = _certify(twin, params, dual)
+        if certificate.status == Status.INFEASIBLE:
+            certificate = precision.restated(problem, twin, certificate, params)
+        certificate = precision.narrowed(certificate)
+    return with_term_duals(problem, confirmed(problem, certificate, params), params)
+
+
+def _certify(problem: Problem, params: PyTree, dual: PyTree) -> Certificate:
+    model, x = problem.model, problem.ravel(params)
+    candidate = None if dual is None else problem.ravel_dual(dual)
+    conic = by_cones.certifying(problem.conic)
+    setup = set_up(model, x) if conic is None else by_cones.solved(conic)
+    findings = examine(constant(model), setup, constant(x), constant(candidate))
+    lower_bound, gap, code = verdict(findings, findings.bound)
+    objective = findings.objective.value
+    if is_traced(objective, model, x):
+        objective = (
+            as_objective(objective, model, x) if conic is None else with_slope_of(objective, conic.value(x))
+        )
+        gap = jnp.where(code == Status.CERTIFIED, objective - lower_bound, gap)
+    w = problem.unravel_dual(findings.bound.w.value)
+    premises = setup.premises() if isinstance(setup, by_cones.ByCones) else problem.premises()
+    return Certificate(
+        objective=objective, lower_bound=lower_bound, gap=gap, dual=w, code=code, **premises._asdict()
+    )

@@ -1,0 +1,89 @@
+"""What surrounds a run of any method: the precision that it has, and the last word on its status."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgap.calls import precision
+from jaxgap.calls.last_word import confirmed
+from jaxgap.numerics.tree import Array, constant, namespace, on_host, real
+from jaxgap.problem import Problem
+from jaxgap.results import Solution
+from jaxgap.solvers.adapters import FromJaxopt, FromOptax
+from jaxgap.solvers.tolerance import Tolerance, null_share, perfect_fit_level
+from jaxgap.status import Status
+
+Method = Callable[[Problem, Array | None, Array | None], Solution]
+"""Solves a problem to `tol` and `rtol`, in the working dtype."""
+
+_FLOAT32_RTOL = 1e-2
+"""The default tolerance of a proof in float32 itself, which seldom gets to the 1e-4 that the run aims at."""
+_FINEST_RTOL = 1e-8
+"""A float32 objective can't show a smaller gap."""
+
+
+def to_tolerance(
+    method: Method, problem: Problem, solver: Any, tol: Array | None, rtol: Array | None
+) -> Solution:
+    """The solution by `method`, through the float64 twin where there is one."""
+    twin = precision.in_float64(problem, tol, rtol)
+    if isinstance(solver, FromOptax | FromJaxopt) and problem.model.g.constrained:
+        twin = None  # The optimiser projects by its own numbers, onto a set that float32 has moved.
+    if twin is None:
+        solution = _with_assumptions(problem, method(problem, tol, rtol))
+    else:
+        solution = _through_twin(method, problem, twin, Tolerance.of(problem.model, tol, rtol))
+    solution = confirmed(problem, solution, solution.params)
+    if tol is not None or rtol is not None:
+        return solution
+    is_coarse = twin is None and real() == np.float32
+    return _by_default_tolerance(problem, solution, _FLOAT32_RTOL if is_coarse else 0.0)
+
+
+def _with_assumptions(problem: Problem, solution: Solution) -> Solution:
+    """The general route states its own."""
+    if "assumptions" in vars(solution):
+        return solution
+    return solution.replace(**problem.premises()._asdict())
+
+
+def _through_twin(method: Method, problem: Problem, twin: Problem, tolerance: Tolerance) -> Solution:
+    absolute, relative = float(tolerance.absolute), float(tolerance.relative)
+    with jax.enable_x64(True):
+        # Half of the tolerance is left for rounding the params.
+        solution = method(twin, absolute / 2, max(relative / 2, _FINEST_RTOL))
+        solution = _with_assumptions(twin, solution)
+    params = precision.in_float32(solution.params)
+    solution = precision.narrowed(precision.restated(problem, twin, solution, params))
+    gap, code = float(solution.gap), int(solution.status)
+    if gap < np.inf and gap <= np.fmax(absolute, relative * abs(float(solution.objective))):
+        code = Status.CONVERGED
+    elif code == Status.CONVERGED:
+        code = Status.PRECISION_LIMIT
+    return _with_status(solution, np.asarray(code, np.int32))
+
+
+def _by_default_tolerance(problem: Problem, solution: Solution, rtol: float) -> Solution:
+    """A run that rounding has stopped has still converged if it meets `rtol`, or is a perfect fit."""
+    xp = namespace(solution.code)
+    code = xp.asarray(solution.code)
+    stopped = (code == Status.PRECISION_LIMIT) | (code == Status.STALLED)
+    if xp is np and not stopped:
+        return solution
+    model, x = constant(problem.model), constant(problem.ravel(solution.params))
+    if problem.conic is None:
+        level = perfect_fit_level(model, x)
+    else:
+        level = constant(problem.conic).zero_level() * null_share(model, x)
+    xp = namespace(level, code)
+    size, gap = xp.abs(constant(solution.objective)), xp.asarray(solution.gap)
+    size = xp.where(xp.isfinite(gap), size, 0)
+    met = (gap <= rtol * size) | (xp.maximum(size, gap) <= xp.asarray(level))
+    return _with_status(solution, xp.where(stopped & met, np.int32(Status.CONVERGED), code))
+
+
+def _with_status(solution: Solution, code: Array) -> Solution:
+    converged = code == Status.CONVERGED
+    return solution.replace(code=jax.device_put(code) if on_host(code) else code, converged=converged)

@@ -1,0 +1,137 @@
+"""`solve`."""
+
+import functools
+import warnings
+
+import numpy as np
+
+from jaxgap.calls import start
+from jaxgap.calls.by_cones import general_answer, has_failed, solve_conic, with_multipliers
+from jaxgap.calls.causes import advice, missing_minimiser
+from jaxgap.calls.certify import as_objective
+from jaxgap.calls.conclusion import to_tolerance
+from jaxgap.calls.term_duals import with_term_duals
+from jaxgap.certificates.bound import Certifier
+from jaxgap.certificates.by_cones import ByCones
+from jaxgap.numerics.compilation import repeatable
+from jaxgap.numerics.tree import Array, Layout, PyTree, constant, is_eager, is_traced, on_host
+from jaxgap.problem import Problem, check_problem
+from jaxgap.results import Solution
+from jaxgap.solvers import loop
+from jaxgap.solvers.base import Solver
+from jaxgap.solvers.implicit import as_minimiser
+from jaxgap.solvers.progress import GapBar
+from jaxgap.solvers.tolerance import Tolerance
+from jaxgap.status import ConvergenceWarning, Status
+
+
+def solve(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    tol: Array | None = None,
+    rtol: Array | None = None,
+    max_steps: int | None = None,
+    init: PyTree = None,
+    progress: bool = False,
+) -> Solution:
+    """Minimises D until the certified gap is at most max(`tol`, `rtol`·|objective|).
+
+    With neither tolerance, `rtol` is 1e-8 (1e-6 for a non-smooth f or an iterative prox, 1e-4 in float32). A
+    perfect fit then converges too: one whose objective and gap are at most 1e-12 (1e-6 in float32) of the
+    loss of a constant prediction. Outside a trace, a float32 problem is solved in float64 and rounded. Under
+    one it can't be, and the default tolerance is 1e-2, though the run goes on to 1e-4 if rounding allows.
+
+    Args:
+        problem: the problem.
+        solver: the method; `problem.explain()` names the default.
+        tol: an absolute tolerance for the gap.
+        rtol: a tolerance relative to the objective.
+        max_steps: the budget of steps.
+        init: params, or an earlier result, to start from. A point outside the constraints is moved inside.
+        progress: whether to show a bar with the gap.
+
+    Returns:
+        A `Solution`. Outside a trace, one that has not converged comes with a `ConvergenceWarning`.
+        Derivatives of `params` and `objective` are implicit: those of the minimiser and of the minimum.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxgap as jg
+        >>> problem = jg.Problem(jg.LeastSquares(jnp.array([3.0, -1.0])), jg.L1(0.5), jnp.eye(2))
+        >>> solution = jg.solve(problem)
+        >>> solution.params.round(3).tolist(), solution.status
+        ([2.5, -0.5], CONVERGED)
+    """
+
+    def method(working: Problem, tol: Array | None, rtol: Array | None) -> Solution:
+        """`working` is the problem, or its float64 twin."""
+        limits = (tol, rtol, max_steps, init, progress)
+        if (conic := working.cones_for(solver)) is not None:
+            return solve_conic(working, conic, *limits)
+        first = start.starting_point(working, init)
+        specialist = functools.partial(_solve, working, first, tol, rtol, max_steps, progress)
+        if solver is not None:
+            return specialist(start.in_working_dtype(solver))
+        if first.is_outside and not is_traced(limits):
+            return general_answer(working, *limits) or specialist(solver=None)
+        solution = specialist(solver=None)
+        if has_failed(working, solution, max_steps is not None):
+            return general_answer(working, *limits, gap=solution.gap) or solution
+        return solution
+
+    solution = to_tolerance(method, check_problem(problem), solver, tol, rtol)
+    warn_if_unfinished(problem, solution)
+    return with_term_duals(problem, with_multipliers(problem, solution), solution.params)
+
+
+def _solve(
+    problem: Problem,
+    first: start.Start,
+    tol: Array | None,
+    rtol: Array | None,
+    max_steps: int | None,
+    progress: bool,
+    solver: Solver | None,
+) -> Solution:
+    model = constant(problem.model)
+    # The default methods for a likelihood need few steps, unless its coefficients run off for ever.
+    is_endless = None if solver else functools.cache(lambda: missing_minimiser(problem) is not None)
+    method = constant(start.choose(model, solver).prepare(model, first.x))
+    certifier = problem.certifier_for(method, first.x, is_named=solver is not None)
+    budget = start.count(method.max_steps if max_steps is None else max_steps, "max_steps")
+    tolerance = constant(Tolerance.of(model, tol, rtol))
+    report = GapBar().report if progress else None
+    run = loop.run(model, certifier, method, first.x, first.w, tolerance, budget, report, is_endless)
+    return as_solution(problem, certifier, run)
+
+
+def as_solution(problem: Problem, certifier: Certifier, run: loop.Run) -> Solution:
+    """The end of a run in the user's shapes, with derivatives in the problem's leaves."""
+    model, x, w = problem.model, run.x, run.standing.bound.w.value
+    objective, (lower_bound, gap, code) = run.standing.objective.value, run.standing.verdict
+    if not is_eager() and is_traced(model):
+        x = as_minimiser(model, x, w)
+        objective, lower_bound = (as_objective(value, model, x) for value in (objective, lower_bound))
+    solution = Solution(
+        params=model.layout.unravel(x) if len(model.layout.shapes) == 1 else _unravel(model.layout, x),
+        objective=objective,
+        lower_bound=lower_bound,
+        gap=gap,
+        dual=problem.unravel_dual(w),
+        steps=run.steps,
+        converged=(np.asarray(code) if on_host(code) else code) == Status.CONVERGED,
+        code=code,
+    )
+    if isinstance(certifier, ByCones):
+        return solution.replace(**certifier.premises()._asdict())
+    return solution
+
+
+_unravel = repeatable(Layout.unravel, static_argnums=0)
+
+
+def warn_if_unfinished(problem: Problem, solution: Solution) -> None:
+    if not is_traced(solution.code) and not solution.converged:
+        status = Status(int(solution.code))
+        message = f"{status.name} after {solution.steps} steps, at gap {solution.gap:.3g}."
+        warnings.warn(f"{message} {advice(problem, solution)}", ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,159 @@
+"""Which operations are linear, and loops and branches as the reader needs them.
+
+An affine loop stays as it is, and so does a smooth recurrence. The others are taken apart.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxgap.numerics import jaxpr, vocabulary
+from jaxgap.numerics.code import Operation, is_float
+from jaxgap.numerics.program import Program
+from jaxgap.numerics.tree import Array, real
+
+_LINEAR = vocabulary.COPIES | vocabulary.MOVES | vocabulary.SUMS
+_LINEAR |= vocabulary.words(
+    "add add_any complex conj cumsum fft imag neg real reduce_window_sum select_n sub"
+)
+_SOLVES = ("triangular_solve", "custom_linear_solve")
+_GATHER: dict[str, tuple[Any, Any]] = {"add": (0, jnp.sum), "and": (True, jnp.all), "or": (False, jnp.any)}
+"""The ways in which a loop may gather terms: where each starts, and all its steps at once."""
+
+
+def is_linear(name: str, varies: Sequence[bool]) -> bool:
+    """Whether an operation on floats is affine, over the reals, in those of its operands that vary."""
+    if name == "mul" or name in vocabulary.PRODUCTS:
+        return sum(varies) == 1
+    if name == "div":
+        return not varies[1]
+    return name in _LINEAR
+
+
+def straightened(program: Program, size: int) -> Program:
+    """The same function of one vector, in which every `scan` that depends on it is affine or smooth."""
+    if not {"scan", "cond"} & program.code.names():
+        return program
+
+    def function(x: Array) -> Array:
+        constants = [(jnp.asarray(constant), 0.0) for constant in program.constants()]
+        return program.code.run([(x, 1.0)], constants, _written_out)[0][0]
+
+    return Program(function, jax.ShapeDtypeStruct((size,), real()))
+
+
+def degrees_of(operation: Operation, degrees: list[float]) -> Sequence[float]:
+    """The degree of each result as a polynomial in the argument; inf for any beyond 1."""
+    name, highest = operation.name, max(degrees, default=0.0)
+    if not highest:
+        return [0.0] * len(operation.results)
+    if name == "scan":
+        return _of_loop(operation, degrees)
+    if name in _SOLVES:  # A solver that iterates is linear in its right side only if it converges.
+        keeps_degree = not any(degrees[:-1]) and not jaxpr.iterates(operation)
+    elif name == "convert_element_type":
+        dtype = operation.results[0].dtype
+        keeps_degree = is_float(operation.results[0]) and jnp.finfo(dtype).dtype == real()
+    else:
+        keeps_degree = is_linear(name, [degree > 0 for degree in degrees])
+    return [highest if keeps_degree and highest == 1 else math.inf] * len(operation.results)
+
+
+def _of_loop(operation: Operation, degrees: list[float]) -> Sequence[float]:
+    operands, constants = operation.split(degrees)
+    fixed, carried = operation.params["fixed"], operation.params["carried"]
+    while True:
+        results = operation.bodies[0].run(operands, constants, degrees_of)
+        carry = list(map(max, operands[fixed : fixed + carried], results))
+        if carry == operands[fixed : fixed + carried]:
+            return carry + results[carried:]
+        operands[fixed : fixed + carried] = carry
+
+
+def _written_out(operation: Operation, inputs: list[tuple[Array, float]]) -> list[tuple[Array, float]]:
+    """Evaluates an operation on arrays that come with their degrees."""
+    degrees = degrees_of(operation, [degree for _, degree in inputs])
+    if max(degrees, default=0) <= 1 or operation.name not in ("scan", "cond"):
+        return list(zip(operation(*(array for array, _ in inputs)), degrees, strict=True))
+    operands, constants = operation.split(inputs)
+    if operation.name == "cond":
+        cases = zip(
+            *(body.run(operands[1:], constants, _written_out) for body in operation.bodies), strict=True
+        )
+        index = operands[0][0]
+        return [(jax.lax.select_n(index, *(array for array, _ in case)), math.inf) for case in cases]
+    fixed, carried = operation.params["fixed"], operation.params["carried"]
+    if (sums := _accumulators(operation, degrees[:carried])) is not None:
+        return list(zip(_all_turns_at_once(operation, inputs, sums), degrees, strict=True))
+    steps = operation.bodies[0].names()
+    if steps <= vocabulary.SMOOTH and not steps <= vocabulary.ALGEBRAIC:  # Only autodiff could read them.
+        return list(zip(operation(*(array for array, _ in inputs)), degrees, strict=True))
+    carry, xs, ys = operands[fixed : fixed + carried], operands[fixed + carried :], {}
+    for i in range(operation.params["length"])[:: -1 if operation.params["reverse"] else 1]:
+        slices = [(jax.lax.index_in_dim(array, i, keepdims=False), degree) for array, degree in xs]
+        results = operation.bodies[0].run(operands[:fixed] + carry + slices, constants, _written_out)
+        carry, ys[i] = results[:carried], [array for array, _ in results[carried:]]
+    stacked = (jnp.stack(column) for column in zip(*(ys[i] for i in sorted(ys)), strict=True))
+    return carry + list(zip(stacked, degrees[carried:], strict=True))
+
+
+def _accumulators(operation: Operation, degrees: Sequence[float]) -> dict[int, str] | None:
+    """How each part of a loop's carry that is not affine gathers its terms; None if one has any other use."""
+    fixed, count = operation.params["fixed"], len(operation.inputs) - operation.captured
+
+    def follow(step: Operation, uses: list[Any]) -> list[Any]:
+        """None, or the accumulator that a value is and how it has gathered; False for any other use."""
+        own = [use for use in uses if use is not None]
+        if len(own) != 1 or not own[0]:
+            return [False if own else None] * len(step.results)
+        if step.name == "convert_element_type" and is_float(step.results[0]) and own[0][1] in (None, "add"):
+            return own
+        name = "add" if step.name == "sub" and uses[0] else step.name
+        return [(own[0][0], name) if name in _GATHER and own[0][1] in (None, name) else False] * len(
+            step.results
+        )
+
+    uses = [
+        (i - fixed, None) if 0 <= i - fixed < len(degrees) and degrees[i - fixed] > 1 else None
+        for i in range(count)
+    ]
+    results = operation.bodies[0].run(uses, [None] * operation.captured, follow)
+    sums = {i: use[1] for i, use in enumerate(results) if use and use[0] == i and use[1]}
+    is_plain = all(
+        i in sums or (use is None and (i >= len(degrees) or degrees[i] <= 1)) for i, use in enumerate(results)
+    )
+    return sums if is_plain else None
+
+
+def _all_turns_at_once(
+    operation: Operation, inputs: list[tuple[Array, float]], sums: dict[int, str]
+) -> list[Array]:
+    """A loop as an affine one for its states, and its body on all of those together."""
+    (operands, constants), params = operation.split(inputs), operation.params
+    fixed, carried = params["fixed"], params["carried"]
+    first, xs = (
+        [array for array, _ in part]
+        for part in (operands[fixed : fixed + carried], operands[fixed + carried :])
+    )
+
+    def turn(states: dict[int, Array], slices: list[Array]) -> list[Array]:
+        carry = [
+            jnp.full_like(first[i], _GATHER[sums[i]][0]) if i in sums else states[i] for i in range(carried)
+        ]
+        arguments = operands[:fixed] + [(array, 1.0) for array in carry + slices]
+        return [array for array, _ in operation.bodies[0].run(arguments, constants, _written_out)]
+
+    def advance(states: dict[int, Array], slices: list[Array]) -> tuple[dict[int, Array], dict[int, Array]]:
+        results = turn(states, slices)
+        return {i: results[i].astype(states[i].dtype) for i in states}, states
+
+    start = {i: first[i] for i in range(carried) if i not in sums}
+    last, states = jax.lax.scan(advance, start, xs, params["length"], params["reverse"])
+    terms = jax.vmap(turn, axis_size=params["length"])(states, xs)
+    totals = {
+        i: _GATHER[name][1](jnp.concatenate([first[i][None], terms[i]]), axis=0) for i, name in sums.items()
+    }
+    return [(last | totals)[i] for i in range(carried)] + terms[carried:]

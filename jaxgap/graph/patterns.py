@@ -1,0 +1,97 @@
+"""Calls of JAX's library, told by comparing a value's steps with those that this version of JAX makes."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap.graph.building import Graph
+from jaxgap.graph.numbers import Number, fold
+from jaxgap.graph.values import Value, ancestors, remembered
+from jaxgap.numerics.program import Program
+from jaxgap.numerics.tree import Array
+
+
+def operands_of(function: Callable[[Array, Array], Array], value: Value) -> list[Value]:
+    """[a, b], if `value` is the entrywise function(a, b); else none."""
+    found = _leaves(_entrywise(function, value.dtype), value, "slice")
+    return found if len(found) == 2 else []
+
+
+@remembered
+def determined(value: Value) -> Value | None:
+    """M, if `value` is det(M). JAX has formulas of their own for sides of two and three."""
+    if value.size != 1 or not value.is_float or value.degree < 2:
+        return None
+    steps = ancestors([value], lambda v: v.name == "lu" or not v.degree)
+    sizes = {v.inputs[0].size for v in steps if v.name == "lu" and v.degree}
+    for size in sizes or {v.size for v in steps if v.degree == 1} & {4, 9}:
+        found = _leaves(_determinant(math.isqrt(size), value.dtype), value, "x")
+        if len(found) == 1 and found[0].size == size:
+            return found[0]
+    return None
+
+
+def are_same(a: Value, b: Value) -> bool:
+    """Whether the two are known to be equal, as is an expression with literals that is written twice."""
+    found: dict[tuple[Value, Value], bool] = {}
+
+    def same(a: Value, b: Value) -> bool:
+        if a is b or not (a.degree and b.degree):
+            return a is b or (a.degree == b.degree and not fold(a).traced and _are_equal(fold(a), fold(b)))
+        if (a, b) not in found:
+            is_alike = (a.step, a.shapes, len(a.inputs)) == (b.step, b.shapes, len(b.inputs))
+            found[a, b] = is_alike and all(map(same, a.inputs, b.inputs))
+        return found[a, b]
+
+    return same(a, b)
+
+
+@functools.cache
+def _entrywise(function: Callable[[Array, Array], Array], dtype: Any) -> Value:
+    return _steps(lambda x: function(x[:2], x[2:]), 4, dtype)
+
+
+@functools.cache
+def _determinant(side: int, dtype: Any) -> Value:
+    return _steps(lambda x: jnp.linalg.det(x.reshape(side, side)), side**2, dtype)
+
+
+def _steps(function: Callable[[Array], Array], size: int, dtype: Any) -> Value:
+    with jax.core.eval_context():
+        return Graph(Program(function, jax.ShapeDtypeStruct((size,), dtype)), size).output
+
+
+def _leaves(pattern: Value, value: Value, leaf: str) -> list[Value]:
+    """What stands for the steps of `pattern` called `leaf`, if `value` has its other steps and constants."""
+    found: dict[tuple[Value, Value], bool] = {}
+
+    def matches(model: Value, own: Value) -> bool:
+        if not model.degree:
+            return not own.degree and _are_equal(fold(model), fold(own))
+        if (model, own) not in found:
+            found[model, own] = model.name == leaf or (
+                _are_alike(model, own) and all(map(matches, model.inputs, own.inputs))
+            )
+        return found[model, own]
+
+    if not matches(pattern, value):
+        return []
+    return [own for model, own in sorted(found, key=lambda pair: pair[0].order) if model.name == leaf]
+
+
+def _are_equal(a: Number, b: Number) -> bool:
+    if b.traced or (np.ndim(a.value) and np.ndim(b.value) and np.size(a.value) != np.size(b.value)):
+        return False
+    return bool(np.all((a.value == b.value) | (np.isnan(a.value) & np.isnan(b.value))))
+
+
+def _are_alike(a: Value, b: Value) -> bool:
+    """An entrywise step may have any shape."""
+    if (a.name, a.dtype, a.shapes, len(a.inputs)) != (b.name, b.dtype, b.shapes, len(b.inputs)):
+        return False
+    return a.step.params.get("y") == b.step.params.get("y") if a.kind == "entrywise" else a.step == b.step

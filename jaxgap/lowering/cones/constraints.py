@@ -1,0 +1,87 @@
+"""The cones of a comparison."""
+
+import numpy as np
+
+from jaxgap.atoms.builder import ONE, Builder, Cones, masked
+from jaxgap.atoms.cones import larger
+from jaxgap.atoms.matrices import times_identity
+from jaxgap.atoms.spectral import Eigenvalues
+from jaxgap.graph.conditions import Comparison
+from jaxgap.graph.numbers import fold
+from jaxgap.graph.values import Refusal, Value, ancestors
+from jaxgap.numerics.matrix import Matrix
+from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.segments import segment_sum
+from jaxgap.numerics.tree import namespace, on_host
+
+
+def constrain(builder: Builder, comparison: Comparison) -> Cones:
+    """Adds the cones of a comparison."""
+    test, (a, b) = comparison.test, comparison.sides
+    if not comparison.is_equality and (matrix := _matrix_inequality(builder, comparison)) is not None:
+        return builder.constrain("semidefinite", matrix)
+    tolerance = builder.rows(b).cols if comparison.is_band and b.degree else np.zeros(0, int)
+    if np.any(builder.is_convex[tolerance]):
+        rows = masked(_band_of_a_constant(builder, test), comparison.wanted)
+    else:
+        rows = masked(builder.rows(b, test.size) - builder.rows(a, test.size), comparison.wanted)
+    if comparison.is_equality:
+        builder.require_affine(rows, test)
+        return builder.constrain("zero", rows)
+    if on_host(rows.value):  # Under an infinite limit a term may be infinite too, so its domain is not used.
+        rows = masked(rows, segment_sum(1.0 * (rows.value == np.inf), rows.rows, rows.height) == 0)
+    builder.require_convex(-rows)
+    return builder.constrain("orthant", rows)
+
+
+def _matrix_inequality(builder: Builder, comparison: Comparison) -> Matrix | None:
+    """The matrix that is semidefinite if all eigenvalues are on one side of one number."""
+    for sign, spectrum, level in ((1, *comparison.sides[::-1]), (-1, *comparison.sides)):
+        spectrum, level = (
+            v.inputs[0] if v.name == "broadcast_in_dim" and v.degree else v for v in (spectrum, level)
+        )
+        if (
+            spectrum.name != "eigh"
+            or not spectrum.degree
+            or not (on_host(comparison.wanted) and comparison.wanted.all())
+        ):
+            continue
+        if level.size > 1 and (level.degree or not fold(level).equals(fold(level).take(0))):
+            continue
+        builder.raw(spectrum)
+        for family in builder.placeholders.get(spectrum, ()):
+            assert isinstance(family, Eigenvalues)
+            rows = builder.rows(level).take(np.array([0]))
+            builder.require_convex(rows if sign > 0 else -rows)
+            matrix = family.operand - times_identity(rows, family.count)
+            return matrix if sign > 0 else -matrix
+    return None
+
+
+def _band_of_a_constant(builder: Builder, test: Value) -> Matrix:
+    """The slack of isclose(c, t), that is, of |c − t| ≤ atol + rtol·|t|: an interval, for a constant c.
+
+    Its upper end has the sign of c + atol and its lower end that of c − atol, which settles |t| at each.
+    """
+    (c, t), tolerance = test.inputs[0].inputs[0].inputs, builder.rows(test.inputs[1])
+    sizes = [v for v in ancestors([test.inputs[1]]) if v.name == "abs" and v.inputs[0] is t]
+    scaled = tolerance.only(tolerance.cols != ONE)
+    rtol, atol = (
+        Inexact(*(segment_sum(e, m.rows, test.size) for e in m.entries))
+        for m in (scaled, tolerance.only(tolerance.cols == ONE))
+    )
+    is_plain = len(sizes) == 1 and np.array_equal(scaled.cols, builder.rows(sizes[0]).cols)
+    if c.degree or not is_plain or t.degree > 1 or not on_host(rtol) or np.any(rtol.value >= 1):
+        cause = (
+            "The tolerance of `isclose(a, b)` grows with |b|, which is not convex where both a and b vary."
+        )
+        raise Refusal(test, f"{cause} Write `a == b` or `isclose(a - b, 0)`, or pass rtol=0.")
+    excess, centre = builder.rows(t) - builder.rows(c, test.size), fold(c).value
+    ends = []
+    for side in (1, -1):
+        signs = namespace(centre, atol).where(centre + side * atol.value >= 0, 1.0, -1.0)
+        ends.append(
+            (excess if side > 0 else -excess)
+            - builder.rows(t).scaled(Inexact(signs * rtol.value, rtol.error))
+        )
+    return tolerance.only(tolerance.cols == ONE) - larger(builder, ends[0], ends[1], test)

@@ -1,0 +1,146 @@
+"""Entrywise terms that have a closed form: one kink and a square, or a logistic loss."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgap import calculus
+from jaxgap.forms import piecewise_rules
+from jaxgap.forms.form import Form
+from jaxgap.forms.likelihoods import LogisticLoss
+from jaxgap.forms.piecewise import PiecewiseQuadratic
+from jaxgap.graph import pieces
+from jaxgap.graph.linear import Share
+from jaxgap.graph.numbers import ONE, SHARP, TWO, ZERO, Number
+from jaxgap.graph.pieces import Piece, piece_of
+from jaxgap.graph.values import Value, everything
+from jaxgap.lowering.forms.placing import on_coordinates
+from jaxgap.numerics.tree import real
+
+
+class Summand(NamedTuple):
+    """A share of an entrywise `value` in the function. Its entries depend on the coordinates `places`."""
+
+    value: Value
+    share: Share
+    places: np.ndarray
+
+    @property
+    def piece(self) -> Piece | None:
+        """The term without its weights."""
+        piece = piece_of(self.value)
+        return None if piece is None else piece.take(self.share.of)
+
+
+def piecewise_of(size: int, **parts: Number) -> PiecewiseQuadratic:
+    """A `PiecewiseQuadratic` that knows how far its parts may be from the user's numbers."""
+
+    def is_place(name: str) -> bool:
+        return name in ("kink", "lower", "upper")
+
+    error = {
+        name: part.error() for name, part in parts.items() if not part.within(1 if is_place(name) else SHARP)
+    }
+    values = {name: part.value for name, part in parts.items()}
+    return PiecewiseQuadratic(size, **values, error=error, roundings=SHARP)
+
+
+def _curves(piece: Piece, way: int) -> bool:
+    """Whether a piece is convex (`way` = 1) or concave (−1), as far as can be seen."""
+    (left, right), square = piece.slopes, piece.squares[0]
+    bends = left.traced or right.traced or np.all(way * left.value <= way * right.value)
+    return bool(bends and (square.traced or np.all(way * square.value >= 0)))
+
+
+def _form(piece: Piece, weights: Number, size: int) -> PiecewiseQuadratic | None:
+    """Σ weights·piece, if that is convex with one curvature."""
+    if not piece.squares[0].equals(piece.squares[1]):
+        return None
+    constant = (piece.height * weights).add_up(np.zeros(size, int), 1).take(0)
+    factor = None
+    if weights.traced and weights.is_sharp and not piece.is_affine:
+        # Kept apart, a traced weight hides nothing of the term's shape.
+        piece, weights = (piece, weights) if _curves(piece, 1) else (pieces.negated(piece), -weights)
+        factor = weights.unless(weights.value < 0).array()
+    else:
+        piece = piece.map(weights.__mul__)
+    if not _curves(piece, 1):
+        return None
+    (left, right), curvature = piece.slopes, TWO * piece.squares[0]
+    hidden = left is not right and (left.traced or right.traced)
+    right = right.unless(left.value > right.value) if hidden else right
+    curvature = curvature.unless(curvature.value < 0) if curvature.traced else curvature
+    form = piecewise_of(size, left=left, right=right, kink=piece.kink, curvature=curvature)
+    form.coercive &= not hidden or piece.slopes[1].equals(-left) or (-piece.slopes[1]).equals(left)
+    if factor is not None:
+        form = piecewise_rules.scaled(factor, form.replace(roundings=2 * SHARP))
+    return form if constant.is_zero else piecewise_rules.merged(form, piecewise_of(size, constant=constant))
+
+
+def as_piecewise(terms: list[Summand], size: int) -> list[Form] | None:
+    """The terms as `PiecewiseQuadratic` forms on `size` coordinates; None if one is not a convex `Piece`."""
+    found = [term.piece for term in terms if term.piece is not None]
+    if len(found) < len(terms):
+        return None
+    forms: list[Any] = [
+        _form(piece, t.share.weights, len(t.places)) for piece, t in zip(found, terms, strict=True)
+    ]
+    if None in forms and all(np.array_equal(term.places, terms[0].places) for term in terms):
+        weighted: list[Any] = [
+            piece.map(t.share.weights.__mul__) for piece, t in zip(found, terms, strict=True)
+        ]
+        total = functools.reduce(lambda p, q: p and pieces.add(p, q), weighted)
+        forms, terms = [total and _form(total, ONE, len(terms[0].places))], terms[:1]
+    if None in forms:
+        return None
+    return [on_coordinates(form, term.places, size) for form, term in zip(forms, terms, strict=True)]
+
+
+def _direction(term: Summand) -> Number | None:
+    """s, where the term is logaddexp(0, s·t) with signs s; or the slope of a term that is s·t."""
+    operands = term.value.inputs if term.value.name == "logaddexp" else (term.value,)
+    varying = [
+        piece_of(v) for v in operands if v.degree or not (piece_of(v) or Piece(ZERO, ONE)).height.is_zero
+    ]
+    if len(varying) != 1 or (line := varying[0]) is None or not line.is_affine:
+        return None
+    through_zero = line.kink.is_zero and line.height.is_zero and line.slopes[0].within(1)
+    return term.share.of(line.slopes[0]) if through_zero and not line.slopes[0].traced else None
+
+
+def as_logistic(terms: list[Summand], size: int) -> Form | None:
+    """Σⱼ wⱼ·log(1 + exp(±tⱼ)), however its terms are split; log(1 + eᵗ) − t = log(1 + e⁻ᵗ)."""
+    if not all(term.value.name == "logaddexp" or term.value.degree == 1 for term in terms):
+        return None
+    rising, falling, slope = np.zeros((3, size))
+    for term in terms:
+        signs, weights = _direction(term), term.share.weights
+        if signs is None or weights.traced or not weights.is_sharp:
+            return None
+        if term.value.degree == 1:
+            slope[term.places] += signs.value * weights.value
+            continue
+        if not np.all(np.abs(signs.value) == 1) or np.any(weights.value < 0):
+            return None
+        if len(terms) == 1 and term.places is everything(size):
+            return _logistic(np.broadcast_to(-signs.value, size), weights.value)
+        rising[term.places] += weights.value * (signs.value > 0)
+        falling[term.places] += weights.value * (signs.value < 0)
+    total, up, down = rising + falling, rising + slope, falling - slope
+    if (
+        np.any((up != 0) & (down != 0))
+        or np.any(up < 0)
+        or np.any(down < 0)
+        or np.any(slope * rising * falling)
+    ):
+        return None
+    return _logistic(np.where(up > 0, -1.0, 1.0), total[0] if total.min() == total.max() else total)
+
+
+def _logistic(y: np.ndarray, weights: np.ndarray) -> Form:
+    return LogisticLoss(y.astype(real()), np.asarray(weights, real())).replace(roundings=SHARP + 2)
+
+
+def summed(forms: list[Form]) -> Form:
+    return forms[0] if len(forms) == 1 else calculus.summed(forms)

@@ -1,0 +1,84 @@
+"""The forms of norms of groups of affine entries."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgap import calculus
+from jaxgap.atoms.powers import Norms, without_common_scale
+from jaxgap.forms.form import Form
+from jaxgap.forms.norms import Groups, NuclearNorm, PNorm
+from jaxgap.forms.piecewise import PiecewiseQuadratic
+from jaxgap.graph.affine import Entries, image_of
+from jaxgap.graph.linear import Share
+from jaxgap.graph.numbers import SHARP, Number, join
+from jaxgap.graph.values import Value
+from jaxgap.lowering.forms.placing import in_order, placed
+from jaxgap.reader.reading import Reading
+
+_MOST_TERMS = 64
+
+
+def norms_of(reading: Reading, value: Value, share: Share) -> Norms | None:
+    """A share of `value` in a scalar, as a weighted sum of norms whose numbers are sharp."""
+    atom = reading.matching().atoms.get(value)
+    if atom is None or (norms := atom.form(share)) is None:
+        return None
+    norms = without_common_scale(norms)
+    return norms if norms.weights.is_sharp and all(part.is_sharp for part in norms.entries) else None
+
+
+def _weighted(unit: Form, weights: Number) -> Form:
+    """A norm times weights that are not known to be negative, with an allowance for their roundings."""
+    weights = weights.unless(weights.value < 0) if weights.traced else weights
+    form: Any = calculus.scaled(weights.array(), unit)
+    return form.replace(roundings=form.roundings + SHARP)
+
+
+def _unit_norm(p: float | tuple[int, ...], size: int) -> Form:
+    if isinstance(p, tuple):
+        return NuclearNorm(p)
+    return PiecewiseQuadratic(size, left=-1.0, right=1.0, roundings=0) if p == 1 else PNorm(size, p)
+
+
+def _only(norms: Norms, label: int) -> list[Entries]:
+    ends = np.cumsum([len(part.cols) for part in norms.entries])
+    picks = (np.flatnonzero(labels == label) for labels in np.split(norms.labels, ends[:-1]))
+    parts = zip(norms.entries, picks, strict=True)
+    return [Entries(e.root, e.cols[i], e.scale.take(i), e.centre.take(i)) for e, i in parts if len(i)]
+
+
+def _group_lasso(terms: list[Norms]) -> Form:
+    labels, weights = [], []
+    sizes: list[int] = []
+    for norms in terms[::-1]:
+        used, own = np.unique(norms.labels, return_inverse=True)
+        labels.append(own + sum(sizes))
+        weights.append(norms.weights.take(used))
+        sizes.append(len(used))
+    groups, weight = np.concatenate(labels), join(weights, sizes, always=len(terms) > 1)
+    entries, order = in_order([part for norms in terms[::-1] for part in norms.entries])
+    if sum(sizes) == 1:
+        return placed(_weighted(PNorm(len(groups), 2.0), weight.take(0)), entries)
+    return placed(_weighted(Groups(groups[order]), weight), entries)
+
+
+def forms_of(terms: list[Norms]) -> list[Form] | None:
+    """The forms of some norms. Euclidean norms of entries that no matrix mixes become one group lasso."""
+
+    def is_plain(norms: Norms) -> bool:
+        return norms.p == 2 and not any(image_of(part.root).products for part in norms.entries)
+
+    plain = list(filter(is_plain, terms))
+    forms = [_group_lasso(plain)] if plain else []
+    for norms in terms:
+        if norms.p == 2:
+            forms += [] if is_plain(norms) else [_group_lasso([norms])]
+            continue
+        if len(labels := np.unique(norms.labels)) > _MOST_TERMS:
+            return None
+        for label in labels:
+            entries = _only(norms, label)
+            unit = _unit_norm(norms.p, sum(len(part.cols) for part in entries))
+            forms.append(placed(_weighted(unit, norms.weights.take(label)), entries))
+    return forms

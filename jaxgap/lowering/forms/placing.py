@@ -1,0 +1,133 @@
+"""Forms placed on the entries of affine values, through an operator that is never multiplied out."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxgap import calculus
+from jaxgap.forms.form import Form
+from jaxgap.graph import linear
+from jaxgap.graph.affine import AffineImage, Entries, are_distinct, image_of, until_products
+from jaxgap.graph.linear import Share
+from jaxgap.graph.numbers import ONE, join, matrix_of
+from jaxgap.graph.values import Value, evaluate, everything
+from jaxgap.numerics.program import Program
+from jaxgap.numerics.tree import real
+from jaxgap.operators import Beside, LinearMap, Negated, Operator, Repeated, Sparse, as_operator
+
+_ENTRY_ROUNDINGS = 2
+"""What an operator's own allowance covers of the error in its entries."""
+
+
+def _sparse(share: Share, shape: tuple[int, int]) -> Operator:
+    data = share.weights
+    if data.traced:
+        rows, cols = jnp.asarray(share.rows), jnp.asarray(share.cols)
+        return Sparse(jnp.broadcast_to(data.value, cols.shape), rows, cols, shape)
+    entries = (np.broadcast_to(data.value, share.cols.shape), (share.rows, share.cols))
+    matrix = scipy.sparse.csc_array(entries, shape=shape)
+    return as_operator(matrix.toarray() if shape[1] == 1 else matrix, "a matrix in the function")
+
+
+def _blocks(image: AffineImage, rows: int) -> Operator | None:
+    """Matrices that multiply separate stretches of x, side by side; `direct` fills the gaps."""
+    blocks, signs = {}, [share.weights for share in image.products.values()]
+    sign = signs[0] if signs and signs[0].equals(-1) else ONE
+    for value, share in image.products.items():
+        product = linear.product_of(value)
+        if (
+            product is None
+            or not share.weights.equals(sign)
+            or not np.array_equal(share.rows, everything(rows))
+        ):
+            return None
+        index, matrix = image_of(product.operand).selection, matrix_of(product.matrix, product.shape)
+        in_order = value.size == rows and np.array_equal(share.cols, share.rows)
+        if (
+            not in_order
+            or matrix is None
+            or index is None
+            or np.any(np.diff(index) != 1)
+            or index[0] in blocks
+        ):
+            return None
+        block = as_operator(matrix.T if product.transposed else matrix, "a matrix in the function")
+        blocks[int(index[0])] = Repeated(block, product.tasks) if product.tasks > 1 else block
+    direct, parts, start, used = image.direct.times(sign), [], 0, 0
+    for first in [*sorted(blocks), image.x.size]:
+        if first < start:
+            return None
+        if first > start:
+            gap = direct.take(np.flatnonzero((start <= direct.cols) & (direct.cols < first)))
+            parts.append(_sparse(gap._replace(cols=gap.cols - start), (rows, first - start)))
+            used += len(gap.cols)
+        parts += [blocks[first]] if first in blocks else []
+        start = first + parts[-1].shape[1] * (first in blocks)
+    if used < len(direct.cols) or not direct.weights.within(_ENTRY_ROUNDINGS):
+        return None
+    *_, operator = itertools.accumulate(parts, Beside)
+    return operator if sign is ONE else Negated(operator)
+
+
+def _linear_map(entries: list[Entries], x: Value) -> LinearMap:
+    def values(point: jax.Array) -> jax.Array:
+        roots = evaluate([part.root for part in entries], {x: point})
+        parts = zip(entries, roots, strict=True)
+        return jnp.concatenate(
+            [p.scale.array() * (v if p.cols is everything(len(v)) else v[p.cols]) for p, v in parts]
+        )
+
+    program = Program(
+        lambda v: jax.jvp(values, (jnp.zeros_like(v),), (v,))[1], jax.ShapeDtypeStruct((x.size,), real())
+    )
+    return LinearMap(program, (sum(len(part.cols) for part in entries), x.size))
+
+
+def on_coordinates(form: Form, index: np.ndarray, size: int) -> Form:
+    """x ↦ form(x[index])."""
+    is_all = index is everything(size) or np.array_equal(index, everything(size))
+    return form if is_all else calculus.selected(form, index, size)
+
+
+def _coordinates(entries: list[Entries]) -> np.ndarray | None:
+    """The coordinates of x that the entries are, if they are distinct and not scaled."""
+    picks = [image_of(part.root).selection for part in entries]
+    if any(pick is None or not part.scale.equals(1) for pick, part in zip(picks, entries, strict=True)):
+        return None
+    index = np.concatenate([np.take(pick, part.cols) for pick, part in zip(picks, entries, strict=True)])
+    return index if are_distinct(index) else None
+
+
+def in_order(entries: list[Entries]) -> tuple[list[Entries], np.ndarray | slice]:
+    """Entries that are coordinates of x in the order of x, and the permutation that puts them so."""
+    if (index := _coordinates(entries)) is None:
+        return entries, slice(None)
+    order = np.argsort(index, kind="stable")
+    centre = join([part.centre for part in entries], [len(part.cols) for part in entries])
+    return [Entries(image_of(entries[0].root).x, index[order], ONE, centre.take(order))], order
+
+
+def placed(form: Form, entries: list[Entries]) -> Form:
+    """`form` of the concatenated `entries`, as a function of x."""
+    images, sizes = [image_of(part.root) for part in entries], [len(part.cols) for part in entries]
+    x, scale = images[0].x, join([part.scale for part in entries], sizes)
+    if not (centre := join([part.centre for part in entries], sizes)).is_zero:
+        form = calculus.shifted(form, (scale * centre).array() + np.zeros(form.size, real()))
+    if (index := _coordinates(entries)) is not None:
+        return on_coordinates(form, index, x.size)
+    if not any(image.products for image in images):
+        shares, first = [], 0
+        for part in entries:
+            start = Share(first + everything(len(part.cols)), part.cols, part.scale)
+            shares.append(linear.expand(part.root, start, until_products).get(x, start.take(slice(0))))
+            first += len(part.cols)
+        if (share := linear.merged(shares, x.size)).weights.within(_ENTRY_ROUNDINGS):
+            return calculus.composed(form, _sparse(share, (form.size, x.size)))
+    elif len(entries) == 1 and scale.equals(1) and are_distinct(entries[0].cols):
+        root = entries[0].root
+        if (operator := _blocks(images[0], root.size)) is not None:
+            return calculus.composed(on_coordinates(form, entries[0].cols, root.size), operator)
+    return calculus.composed(form, _linear_map(entries, x))
