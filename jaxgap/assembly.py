@@ -1,5 +1,6 @@
 """From the `A`, `like` and `intercept` of a problem to an operator between flat vectors."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,11 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.numerics import inputs, jaxpr, rounding
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
-from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, on_host, real
-from jaxgap.operators import Beside, Identity, LinearMap, Ones, Operator, Repeated, operator_of
+from jaxgap.numerics.tree import Array, Layout, PyTree, is_eager, is_traced, on_host, real
+from jaxgap.operators import (
+    Beside,
+    Dense,
+    Identity,
+    LinearMap,
+    Ones,
+    Operator,
+    Repeated,
+    Sparse,
+    operator_of,
+    stored_matrix,
+)
 
 
 class Design(NamedTuple):
@@ -88,6 +101,19 @@ def _from_matrix(matrix: Any, like: PyTree, expected: tuple[int, ...] | None, in
     return Design(_for_each(operator_of(matrix, "A"), tasks), coef, Layout.array(d, *tasks), matrix)
 
 
+def stored_design(operator: Operator, coef: Layout, output: Layout) -> Design:
+    """Returns the design of an operator that was built earlier, from a matrix that may since have changed.
+
+    Only float64 entries on the host are the user's own numbers. An operator stands in for any others.
+    """
+    inner = operator.inner if isinstance(operator, Repeated) else operator
+    if not isinstance(inner, Dense | Sparse):
+        return Design(operator, coef, output)
+    if real() == np.float64 and on_host(inner):
+        return Design(operator, coef, output, stored_matrix(inner))
+    return Design(operator, coef, output, inner)
+
+
 def _for_each(operator: Operator, tasks: tuple[int, ...]) -> Operator:
     return operator if math.prod(tasks) == 1 else Repeated(operator, math.prod(tasks))
 
@@ -135,20 +161,48 @@ def _bends(program: Program, example: Any) -> bool:
     return any(kept.run([True], [False] * len(constants), lambda op, args: [any(args)] * len(op.results)))
 
 
-@jax.jit(static_argnums=1)
 def _is_linear_on_samples(program: Program, size: int) -> Array:
-    """Whether A(x) equals its derivative at 0 applied to x, at scales from 0 to 1e12."""
+    """Whether A(x) equals its derivative at 0 applied to x, at scales from 0 to 1e12.
+
+    Most linear programs are their own derivative, step for step. The two then agree to the last bit, which
+    spares the analysis of their rounding, and the second that it takes to compile.
+    """
+    if is_eager() and _agrees_exactly(program, size):
+        return True
+    return _agrees_within_rounding(program, size)
+
+
+def _on_samples(program: Program, size: int, agree: Callable[..., Array]) -> Array:
+    """Whether `agree(program, derivative, x)` holds in every entry, at every sample x."""
 
     def derivative(x: Array) -> Array:
         return jax.jvp(program, (jnp.zeros(size),), (x,))[1]
 
-    def agrees(scale: Array) -> Array:
-        x = Inexact.exact(scale * jnp.sin(1.0 + jnp.arange(size) ** 2.0))
-        a, b = measured(program, x), measured(derivative, x)
-        difference = rounding.add(a, Inexact(-b.value, b.error))
-        return jnp.all(jnp.abs(difference.value) <= difference.error)
+    def at(scale: Array) -> Array:
+        return agree(program, derivative, scale * direction).all()
 
-    return jax.lax.map(agrees, jnp.array([0.0, 1e-4, 1.0, -1e4, 1e12])).all()
+    direction = jnp.sin(1.0 + jnp.arange(size) ** 2.0)
+    return jax.lax.map(at, jnp.array([0.0, 1e-4, 1.0, -1e4, 1e12])).all()
+
+
+@functools.partial(compiled, static_argnums=1)
+def _agrees_exactly(program: Program, size: int) -> Array:
+    def agree(first: Program, second: Callable[[Array], Array], x: Array) -> Array:
+        z = first(x)
+        return jnp.isfinite(z) & (z == second(x))
+
+    return _on_samples(program, size, agree)
+
+
+@jax.jit(static_argnums=1)
+def _agrees_within_rounding(program: Program, size: int) -> Array:
+    def agree(first: Program, second: Callable[[Array], Array], x: Array) -> Array:
+        a = measured(first, Inexact.exact(x))
+        b = measured(second, Inexact.exact(x))
+        difference = rounding.add(a, Inexact(-b.value, b.error))
+        return jnp.abs(difference.value) <= difference.error
+
+    return _on_samples(program, size, agree)
 
 
 def with_intercept(design: Design) -> tuple[Operator, Layout]:

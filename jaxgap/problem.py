@@ -4,7 +4,7 @@ import contextlib
 import functools
 import pickle
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -157,11 +157,11 @@ class Problem(Node):
             loss, design, penalty = self._split(loss, design, penalty, g is None)
         operator, layout = assembly.with_intercept(design) if intercept else (design.operator, design.coef)
         self.coef, self.output, self.dtype = design.coef, design.output, real()
+        self._awaits_evidence = True
         self._assemble(loss, penalty, operator, layout)
         self.model.written = compared
         self._written = written if self._traces else None
         self.model.radius = None if radius is None else assembly.checked_radius(radius)
-        self.model.redundancy = redundancy.flat_directions(design, self.model)
         self.hint = assembly.hint(like, design.coef, layout.size)
         # A weighted norm's form does not tell λ from the weights, and `duality_gap` needs to.
         self.lam = None if getattr(g, "weights", None) is None else getattr(g, "lam", None)
@@ -170,10 +170,43 @@ class Problem(Node):
         self._awaits_cones = routes.needs_cones(self.model) and routes.can_store(operator)
         if refuted is not None and not _overrules(self.conic):
             raise refuted
-        if not is_eager() or is_traced(self.model):  # Later it could be asked for inside another trace.
-            self.make_lazy_fields()
+        is_later_too_late = not is_eager() or is_traced(self.model)  # It could be inside another trace.
+        if is_later_too_late:
+            self._make_cones()
+        if is_later_too_late or not self._awaits_cones:
+            self._find_evidence(design)
 
     def make_lazy_fields(self) -> None:
+        """Before the problem is flattened, after which its numbers may no longer be there to look at."""
+        self._make_cones()
+        self.with_evidence()
+
+    def with_evidence(self) -> "Problem":
+        """The problem itself, once its model has the right inverses of its sums and its flat directions.
+
+        They may take dense factorisations, for which the cone route has no use.
+        """
+        if vars(self).get("_awaits_evidence"):
+            operator: Any = self._operator
+            with self._as_when_built():
+                operator = operator.left if self.intercept else operator
+                self._find_evidence(assembly.stored_design(operator, self.coef, self.output))
+        return self
+
+    def _find_evidence(self, design: assembly.Design) -> None:
+        model, self._awaits_evidence = self.model, False
+        self._assemble(self.loss or model.f, self.penalty or model.g, self._operator, model.layout)
+        self.model.written, self.model.radius = model.written, model.radius
+        self.model.redundancy = redundancy.flat_directions(design, self.model)
+
+    @contextlib.contextmanager
+    def _as_when_built(self) -> Iterator[None]:
+        """In the problem's own dtype, and for concrete numbers outside any trace that has begun since."""
+        outside = contextlib.nullcontext() if is_traced(self.model) else jax.core.eval_context()
+        with outside, jax.enable_x64(self.dtype == np.float64):
+            yield
+
+    def _make_cones(self) -> None:
         """Makes the cone program, if the problem needs one and has not made it yet."""
         if not vars(self).get("_awaits_cones"):
             return
@@ -191,10 +224,7 @@ class Problem(Node):
         """The second lowering: of the terms as written, or else of the forms that are left of them."""
         sides = vars(self).get("_sides")
         operator, size, shifts = self._operator, self.coef.size, Shifts.PREDICTIONS
-        with contextlib.ExitStack() as context:
-            context.enter_context(jax.enable_x64(self.dtype == np.float64))
-            if not is_traced(self.model):
-                context.enter_context(jax.core.eval_context())
+        with self._as_when_built():
             if sides is None:
                 sides = Sides(terms_of(self.f, self.output), terms_of(self.g, self.coef))
             elif not self._has_own_matrix:
@@ -205,7 +235,7 @@ class Problem(Node):
     @property
     def conic(self) -> ConicModel | None:
         """The cone program, where no method that takes f and g whole suits the problem."""
-        self.make_lazy_fields()
+        self._make_cones()
         return self.cones
 
     @property
@@ -282,7 +312,7 @@ class Problem(Node):
     def __reduce_ex__(self, protocol: Any) -> Any:
         """By the constructor's arguments. A problem that was derived from another has only its attributes."""
         if "_call" not in vars(self):
-            return object.__new__, (Problem,), (vars(self.replace()),)
+            return object.__new__, (Problem,), (vars(self.with_evidence().replace()),)
         if self._built_again() is None:
             raise pickle.PicklingError(_CHANGED)
         return arguments.by_arguments(Problem, self._arguments())
@@ -300,6 +330,8 @@ class Problem(Node):
         again, (positional, named) = object.__new__(Problem), self._arguments()
         with jax.enable_x64(self.dtype == np.float64):
             again._build(*positional, **named)
+        if not vars(self).get("_awaits_evidence"):
+            again.with_evidence()
         return again if arguments.have_equal_leaves(again._traced_parts(), self._traced_parts()) else None
 
     def _traced_parts(self) -> PyTree:
@@ -315,7 +347,12 @@ class Problem(Node):
             self._build(*_arguments_of(state))
 
     def _assemble(self, loss: Form, penalty: Form, operator: Operator, layout: Layout) -> None:
+        has_evidence = not vars(self).get("_awaits_evidence")
+        if has_evidence:
+            loss, penalty = loss.with_evidence(), penalty.with_evidence()
         self.model = assembled(loss, penalty, operator, layout)
+        if has_evidence:  # What is left of a penalty without its smooth terms is a new sum.
+            self.model.g = self.model.g.with_evidence()
         # Kept only where the model's differ, so that each number is one leaf wherever it can be.
         self.loss = None if loss is self.model.f else loss
         self.penalty = None if penalty is self.model.g else penalty
@@ -326,8 +363,11 @@ class Problem(Node):
 
     def _scaled(self, scale: Array) -> "Problem":
         scale = namespace(scale).asarray(scale, real())
-        self.make_lazy_fields()
+        self._make_cones()
+        if not is_eager():
+            self.with_evidence()
         model, scaled = self.model, self.replace(lam=None if self.lam is None else scale * self.lam)
+        scaled._awaits_evidence = vars(self).get("_awaits_evidence", False)
         penalty = calculus.scaled(scale, self.penalty or model.g)
         scaled._assemble(self.loss or model.f, penalty, self._operator, model.layout)
         scaled.model = scaled.model.replace(radius=model.radius, redundancy=model.redundancy)
@@ -390,7 +430,7 @@ class Problem(Node):
         return self._derived(Problem._dual)
 
     def _dual(self) -> "Problem":
-        model, dual = self.model, object.__new__(Problem)
+        model, dual = self.with_evidence().model, object.__new__(Problem)
         f = (vars(self).get("_loss_with_mask") or model.f) if self.loss is None else model.f
         g_star, f_star = Dualisable.of(model.g).dual(), Dualisable.of(f).dual()
         dual.model = Model(g_star, f_star, Negated(model.A.transpose()), self.output)
@@ -423,7 +463,7 @@ class Problem(Node):
 
     def _described(self) -> list[str]:
         """What was read of f, g and A, for a method that takes them whole."""
-        model = self.model
+        model = self.with_evidence().model
         f, g = self.loss or model.f, self.penalty or model.g
         lines = [
             f"f = {f.describe('z')}",
@@ -442,7 +482,7 @@ class Problem(Node):
 
     def assumptions(self) -> tuple[str, ...]:
         """What a certificate of this problem rests on, beyond the model of rounding."""
-        model = self.model
+        model = self.with_evidence().model
         lines = [f"f: {line}" for line in (self.loss or model.f).assumptions()]
         lines += [f"g: {line}" for line in (self.penalty or model.g).assumptions()]
         if model.radius is not None:

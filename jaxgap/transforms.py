@@ -85,9 +85,9 @@ def track_gap(problem: Problem, every: int = 1) -> Any:
     """
     import optax  # Slow to import, and only its users need it.
 
-    model, every = constant(check_problem(problem).model), start.count(every, "every", 1)
-
-    conic = by_cones.certifying(constant(problem.conic))
+    every = start.count(every, "every", 1)
+    conic = by_cones.certifying(constant(check_problem(problem).conic))
+    model = constant(problem.model if conic else problem.with_evidence().model)
 
     def prepared(x: Array) -> Setup | by_cones.ByCones | None:
         return set_up(model, x) if conic is None else by_cones.solved(conic)

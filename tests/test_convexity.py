@@ -16,9 +16,9 @@ from jaxgap.blackbox import probes
 from jaxgap.blackbox.bisection import Terms
 from jaxgap.blackbox.oracle import oracles
 from jaxgap.blackbox.tracing import trace_value
+from jaxgap.graph.building import Graph
 from jaxgap.numerics import vocabulary
 from jaxgap.numerics.tree import Layout
-from jaxgap.graph.building import Graph
 from jaxgap.reader.convexity import Prover
 from jaxgap.reader.matching import Matching
 

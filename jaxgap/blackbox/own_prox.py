@@ -30,6 +30,10 @@ class OwnProx(Proximable):
     def __init__(self, reading: Form, declared: ProxOracle):
         self.reading, self.declared, self.size = reading, declared, reading.size
 
+    def with_evidence(self) -> Form:
+        reading = self.reading.with_evidence()
+        return self if reading is self.reading else OwnProx(reading, self.declared)
+
     def prox(self, x: Array, step: Array) -> Array:
         return self.declared.prox(x, step)
 

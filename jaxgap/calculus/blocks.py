@@ -38,6 +38,12 @@ class Blocks(Compound):
     def members(self) -> list[Form]:
         return self.parts
 
+    def with_evidence(self) -> Form:
+        parts = [part.with_evidence() for part in self.parts]
+        if all(new is old for new, old in zip(parts, self.parts, strict=True)):
+            return self
+        return Blocks(parts, [index.array for index in self.indices], self.size)
+
     def _rest(self) -> np.ndarray:
         return np.delete(np.arange(self.size), np.concatenate([index.array for index in self.indices]))
 

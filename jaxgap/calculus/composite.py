@@ -11,7 +11,7 @@ import numpy as np
 from jaxgap import released
 from jaxgap.calculus import splitting
 from jaxgap.calculus.compound import Compound
-from jaxgap.calculus.right_inverses import right_inverse_for
+from jaxgap.calculus.right_inverses import WHILE_BUILDING, Deferred, TooLarge, right_inverse_for
 from jaxgap.calculus.terms import Term
 from jaxgap.calculus.transformed import feasible_nearby
 from jaxgap.forms.form import Form
@@ -41,13 +41,17 @@ class _ConjugateSearch(NamedTuple):
 
 @released.formerly(lift="right_inverse")
 class Composite(Compound):
-    """Σᵢ hᵢ(Mᵢx). Its prox suggests a slope for each term, and a `RightInverse` shares out the rest."""
+    """Σᵢ hᵢ(Mᵢx). Its prox suggests a slope for each term, and a `RightInverse` shares out the rest.
+
+    A right inverse that needs a large factorisation is `Deferred` until `with_evidence`. Meanwhile the sum
+    names no free directions and bounds its conjugate by +inf, which is true but proves nothing.
+    """
 
     static = ("order",)
 
-    def __init__(self, terms: Sequence[Term], size: int):
+    def __init__(self, terms: Sequence[Term], size: int, right_inverse: RightInverse | None = None):
         self.terms, self.size, self.order = list(terms), size, splitting.exact_order(terms)
-        self.right_inverse = right_inverse_for(terms, size)
+        self.right_inverse = right_inverse or right_inverse_for(terms, size, WHILE_BUILDING)
         forms, plain = [term.form for term in terms], [term.form for term in terms if term.map is None]
         self.smooth, self.quadratic = all(h.smooth for h in forms), all(h.quadratic for h in forms)
         self.constrained, self.exact_prox = any(h.constrained for h in forms), self.order is not None
@@ -59,6 +63,13 @@ class Composite(Compound):
 
     def members(self) -> list[Form]:
         return [term.form for term in self.terms]
+
+    def with_evidence(self) -> Form:
+        terms = [Term(h.with_evidence(), M) for h, M in self.terms]
+        are_same = all(new.form is old.form for new, old in zip(terms, self.terms, strict=True))
+        if are_same and not isinstance(self.right_inverse, Deferred):
+            return self
+        return Composite(terms, self.size, right_inverse_for(terms, self.size))
 
     @property
     def _atoms(self) -> Terms:
@@ -83,9 +94,8 @@ class Composite(Compound):
 
     def _resolve(self, v: Array, step: Array) -> tuple[Array, list[Array]]:
         if self.order is None:
-            return splitting.by_duality(
-                self.terms, v, step, ill_conditioned=isinstance(self.right_inverse, PseudoInverse)
-            )
+            is_general = isinstance(self.right_inverse, PseudoInverse | Deferred)
+            return splitting.by_duality(self.terms, v, step, ill_conditioned=is_general)
         return splitting.in_order(self.terms, self.order, v, step)
 
     def prox(self, x: Array, step: Array) -> Array:
@@ -258,6 +268,8 @@ class Composite(Compound):
 
     def route(self) -> str:
         prox = "exact prox" if self.exact_prox else "prox by an inner dual solver"
+        if isinstance(self.right_inverse, TooLarge):
+            return f"{prox}; no bound on the conjugate without `radius`, as M is too large to factorise"
         if type(self.right_inverse) is RightInverse:
             return f"{prox}; no bound on the conjugate without `radius`, as the null space of M is not known"
         return f"{prox}; conjugate bounded by splitting the slope among the terms"

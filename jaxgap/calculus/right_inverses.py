@@ -5,6 +5,7 @@ K stacks the rows of each Mᵢ in which hᵢ is not affine.
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,12 +32,45 @@ from jaxgap.proof.conjugates.right_inverses import (
     product,
 )
 
-_LARGEST_SVD = 2**35
-"""The most operations, m·n², that are spent on factorising an m×n matrix."""
+_FEW_PARTS = 64
+"""So many null vectors of a graph count as linear in its size."""
 
 
-def right_inverse_for(terms: Sequence[Term], size: int) -> RightInverse:
-    """The cheapest one that the proof accepts for these terms."""
+class Deferred(RightInverse):
+    """Stands in for a right inverse that was too dear to find while building. It proves nothing."""
+
+
+class TooLarge(RightInverse):
+    """Stands in for a right inverse that is too dear to find at all. It proves nothing."""
+
+
+class OverBudget(Exception):
+    """The next step of the search would cost more than its `Budget`."""
+
+
+class Budget(NamedTuple):
+    """The most `entries` of a dense array and `operations` of a factorisation, and the result beyond them."""
+
+    entries: int
+    operations: int
+    otherwise: type[RightInverse]
+
+    def require(self, *, entries: int, operations: int = 0) -> None:
+        if entries > self.entries or operations > self.operations:
+            raise OverBudget
+
+    def require_svd(self, height: int, width: int, size: int) -> None:
+        """All `width` right singular vectors are kept, and each is spread over `size` coordinates."""
+        self.require(entries=max(height, size) * width, operations=height * width**2)
+
+
+WHILE_BUILDING = Budget(2**16, 2**22, Deferred)
+"""A few milliseconds. Only a certificate that takes the sum whole has any use for the result."""
+FOR_A_CERTIFICATE = Budget(2**26, 2**35, TooLarge)
+
+
+def right_inverse_for(terms: Sequence[Term], size: int, budget: Budget = FOR_A_CERTIFICATE) -> RightInverse:
+    """Returns the cheapest right inverse that the proof accepts for these terms, within the `budget`."""
     frees = [term.form.free() for term in terms]
     rows = {i: np.delete(np.arange(t.form.size), frees[i].coordinates) for i, t in enumerate(terms)}
     rows = {i: own for i, own in rows.items() if len(own)}
@@ -54,16 +88,25 @@ def right_inverse_for(terms: Sequence[Term], size: int) -> RightInverse:
         return RightInverse()
     if list(rows) == [0] and isinstance(terms[0].map, maps.Differences) and len(rows[0]) == size - 1:
         return Prefixes(size)
-    return _through_matrix(terms, rows, plain, size)
+    try:
+        return _through_matrix(terms, rows, plain, size, budget)
+    except OverBudget:
+        return budget.otherwise()
 
 
-def _through_matrix(terms: Sequence[Term], rows: Rows, plain: Rows, size: int) -> RightInverse:
-    affordable = sum(map(len, rows.values())) * size * size <= _LARGEST_SVD
-    blocks = {i: _entries(terms[i].map, size) for i in rows}
+def _through_matrix(
+    terms: Sequence[Term], rows: Rows, plain: Rows, size: int, budget: Budget
+) -> RightInverse:
+    """Finds a right inverse from the entries of K, and raises `OverBudget` before it would spend too much."""
+    height = sum(map(len, rows.values()))
+    # A graph has two entries in a row. Any more are worth reading only where a factorisation may follow.
+    stored = sum(M.stored for i in rows if (M := terms[i].map) is not None)
+    if budget is WHILE_BUILDING:
+        budget.require(entries=stored - 8 * (height + size))
+    blocks = {i: _entries(terms[i].map, size, budget) for i in rows}
     known = [[part[rows[i]] for part in block] for i, block in blocks.items() if block is not None]
     if len(known) < len(blocks):
-        if not affordable:
-            return RightInverse()
+        budget.require_svd(height, size, size)
         dense = jnp.concatenate([jax.vmap(terms[i].apply, 1, 1)(jnp.eye(size))[rows[i]] for i in rows])
         as_computed = Inexact(jax.lax.stop_gradient(dense), np.zeros((), real()))
         return _by_svd(rows, as_computed, np.ones(size, bool))
@@ -72,17 +115,26 @@ def _through_matrix(terms: Sequence[Term], rows: Rows, plain: Rows, size: int) -
     with suppress(Unproved):
         return Cover(plain, touched)
     with suppress(Unproved):
-        return Forest(rows, K, spanning_tree(EdgeRows.of(K)))
-    if not affordable:
-        return RightInverse()
+        graph = EdgeRows.of(K)
+        parents = spanning_tree(graph)
+        # Each part of the graph that does not reach the ground has a dense vector in the null space.
+        is_grounded = np.isin(np.arange(size), graph.heads[graph.tails == graph.ground])
+        loose_parts = np.count_nonzero(touched & ~is_grounded & (parents == graph.ground))
+        budget.require(entries=(int(loose_parts) - _FEW_PARTS) * size)
+        return Forest(rows, K, parents)
+    budget.require_svd(height, int(touched.sum()), size)
     return _by_svd(rows, Inexact(*(part[:, touched].toarray() for part in K)), touched)
 
 
-def _entries(M: Operator | None, size: int) -> Inexact | None:
+def _entries(M: Operator | None, size: int, budget: Budget) -> Inexact | None:
     """Of a map with `size` columns, as sparse matrices; None where they can't be looked at."""
     if isinstance(M, maps.Product):
-        outer, inner = _entries(M.outer, M.inner.shape[0]), _entries(M.inner, size)
-        return None if outer is None or inner is None else product(outer, inner)
+        outer = _entries(M.outer, M.inner.shape[0], budget)
+        inner = _entries(M.inner, size, budget)
+        if outer is None or inner is None:
+            return None
+        budget.require(entries=maps.fill_in(outer.value, inner.value))
+        return product(outer, inner)
     K = scipy.sparse.eye_array(size, format="csr") if M is None else maps.entries(M)
     return None if K is None else Inexact(K, scipy.sparse.csr_array(K.shape))
 

@@ -22,6 +22,7 @@ from jaxgap.subsolvers.taut_string import total_variation_prox
 _MOST_STEPS = 10_000
 _POWER_STEPS = 30
 _LARGEST_FACTOR = 2000
+_MOST_ENTRIES = 2**24
 
 
 def _is_variation(term: Term) -> bool:
@@ -180,8 +181,10 @@ def by_duality(
     h = terms[0].form
     has_kinks = isinstance(h, PiecewiseQuadratic) and np.all(h.kinds.array == HAS_KINK)
 
+    can_factor = h.size <= _LARGEST_FACTOR and h.size * len(v) <= _MOST_ENTRIES
+
     def solve(_: object, y: Array) -> Array:
-        if ill_conditioned and len(terms) == 1 and has_kinks and h.size <= _LARGEST_FACTOR:
+        if ill_conditioned and len(terms) == 1 and has_kinks and can_factor:
             return _by_factoring(terms[0], v, step) / units[0]
         return _accelerated(ascend, y, tolerance)
 

@@ -40,6 +40,12 @@ class AffineTransformed(Compound):
     def members(self) -> list[Form]:
         return [self.inner]
 
+    def with_evidence(self) -> Form:
+        inner = self.inner.with_evidence()
+        if inner is self.inner:
+            return self
+        return AffineTransformed(inner, **self._outer._asdict())
+
     @property
     def _atom(self) -> Certifiable:
         return Certifiable.of(self.inner)

@@ -85,7 +85,7 @@ def _audit(problem: Problem, params: PyTree, within: Array, solver: Solver | Non
 def _by_a_run(
     problem: Problem, params: PyTree, solver: Solver | None, within: Array
 ) -> tuple[Certifier, Findings, _End]:
-    model, first = constant(problem.model), start.starting_point(problem, params)
+    model, first = constant(problem.with_evidence().model), start.starting_point(problem, params)
     method = start.choose(model, solver).prepare(model, first.x)
     certifier = problem.certifier_for(method, first.x, is_named=solver is not None)
     findings = examine(model, certifier, constant(problem.ravel(params)))

@@ -59,9 +59,10 @@ def certify(problem: Problem, params: PyTree, *, dual: PyTree = None) -> Certifi
 
 
 def _certify(problem: Problem, params: PyTree, dual: PyTree) -> Certificate:
-    model, x = problem.model, problem.ravel(params)
+    x = problem.ravel(params)
     candidate = None if dual is None else problem.ravel_dual(dual)
     conic = by_cones.certifying(problem.conic)
+    model = problem.model if conic else problem.with_evidence().model
     setup = set_up(model, x) if conic is None else by_cones.solved(conic)
     findings = examine(constant(model), setup, constant(x), constant(candidate))
     lower_bound, gap, code = verdict(findings, findings.bound)

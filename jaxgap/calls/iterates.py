@@ -34,7 +34,7 @@ def iterates(
         >>> jg.iterates(problem, jg.FISTA(), 5, every=2).step.tolist()
         [0, 2, 4, 5]
     """
-    model = constant(check_problem(problem).model)
+    model = constant(check_problem(problem).with_evidence().model)
     steps, every = start.count(steps, "steps"), start.count(every, "every", 1)
     marks = np.append(np.arange(0, steps, every), steps).astype(np.int32)
     x, w, _ = start.starting_point(problem, init)

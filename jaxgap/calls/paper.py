@@ -35,7 +35,7 @@ def duality_gap(
     """
     if support not in ("ball", "box"):
         raise ValueError(f'support must be "ball" or "box", not {support!r}.')
-    model, x = check_problem(problem).model, problem.ravel(params)
+    model, x = check_problem(problem).with_evidence().model, problem.ravel(params)
     if radius is None:
         return _gap(model, x, set_up(model, x), None, problem.lam, support)
     return _gap(model, x, None, inputs.non_negative(radius, "radius", infinite=True), problem.lam, support)

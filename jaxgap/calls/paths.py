@@ -51,7 +51,7 @@ def scale_max(problem: Problem) -> Array:
         with jax.enable_x64(True):
             largest = scale_max(twin)
         return jax.device_put(round_up(largest))
-    model = constant(problem.model)
+    model = constant(problem.with_evidence().model)
     if (reason := model.g.missing_prox()) is not None:
         raise ValueError(reason)
     return _scale_max(model)
@@ -127,6 +127,10 @@ def solve_path(
     if scales.ndim != 1:
         raise ValueError(f"scales must be a sequence of numbers, but its shape is {scales.shape}.")
     continuation = _Continuation(solver, max_steps)
+    working = precision.in_float64(check_problem(problem)) or problem
+    with jax.enable_x64(working.dtype == np.float64):
+        if working.cones_for(solver) is None:
+            working.with_evidence()  # All scales share it.
 
     def solve_at(scale: Array) -> Solution:
         return to_tolerance(continuation.solve, problem.scaled(scale), solver, tol, rtol)
@@ -136,7 +140,7 @@ def solve_path(
         solution = solve_at(scale)
         return continuation.point, solution
 
-    if is_staging() or is_traced(check_problem(problem), scales):
+    if is_staging() or is_traced(problem.model, scales):
         first = start.Start(start.starting_point(problem, None).x, jnp.zeros(problem.model.A.shape[0]))
         stacked = jax.lax.scan(step, first, scales)[1]
         return Path(scales=scales, intercept=problem.intercept, **vars(stacked))
@@ -170,7 +174,7 @@ class _Continuation:
     def solve(self, problem: Problem, tol: Array | None, rtol: Array | None) -> Solution:
         if (conic := problem.cones_for(self.solver)) is not None:
             return solve_conic(problem, conic, tol, rtol, self.max_steps)
-        model = constant(problem.model)
+        model = constant(problem.with_evidence().model)
         first = self.point or start.starting_point(problem, None)
         structure = jax.tree.structure(model)
         method = self.prepared.get(structure)

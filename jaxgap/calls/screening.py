@@ -27,7 +27,7 @@ def screen(problem: Problem, params: PyTree) -> PyTree:
         >>> jg.screen(problem, jnp.array([2.5, 0.0])).tolist()
         [False, True]
     """
-    model, x = check_problem(problem).model, constant(problem.ravel(params))
+    model, x = check_problem(problem).with_evidence().model, constant(problem.ravel(params))
     # A bound that rests on the user's radius has no dual feasible point behind it.
     return model.layout.unravel(_screen(constant(model).replace(radius=None), set_up(model, x), x))
 

@@ -93,7 +93,7 @@ def _solve(
     progress: bool,
     solver: Solver | None,
 ) -> Solution:
-    model = constant(problem.model)
+    model = constant(problem.with_evidence().model)
     # The default methods for a likelihood need few steps, unless its coefficients run off for ever.
     is_endless = None if solver else functools.cache(lambda: missing_minimiser(problem) is not None)
     method = constant(start.choose(model, solver).prepare(model, first.x))

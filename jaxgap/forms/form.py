@@ -80,6 +80,14 @@ class Form(released.OldTraits, Node):
         """PROOF. The directions along which h is affine."""
         return Free(np.zeros(0, int))
 
+    def with_evidence(self) -> "Form":
+        """Returns h with the dear evidence that a bound on its conjugate needs, or itself if it lacks none.
+
+        Building a form takes linear time, so a large factorisation waits for this call. The result may know
+        more `free` directions, and have other traits.
+        """
+        return self
+
     def as_piecewise(self) -> "PiecewiseQuadratic | None":
         """h as a `PiecewiseQuadratic`, where it is one. PROOF, for screening and minorants."""
         return None

@@ -15,6 +15,9 @@ from jaxgap.numerics.tree import Array, on_host
 from jaxgap.operators import Dense, Operator, Repeated, Sparse, as_matrix, as_operator, operator_of
 from jaxgap.proof import products
 
+_MOST_FILL_IN = 2**20
+"""A product that would gain more entries is not multiplied out merely to be looked at."""
+
 
 class Differences(Operator):
     """x ↦ (xⱼ₊₁ − xⱼ)ⱼ."""
@@ -116,12 +119,21 @@ def _rebuilt(M: Operator) -> Any:
         return scipy.sparse.kron(inner, scipy.sparse.eye_array(M.tasks))
     if isinstance(M, Product):
         outer, inner = entries(M.outer), entries(M.inner)
-        return None if outer is None or inner is None else outer @ inner
+        if outer is None or inner is None or fill_in(outer, inner) > _MOST_FILL_IN:
+            return None
+        return outer @ inner
     if isinstance(M, Dense) and on_host(M.matrix):
         return np.asarray(M.matrix)
     if isinstance(M, Sparse) and on_host(M.data, M.rows, M.cols):
         return scipy.sparse.coo_array((np.asarray(M.data), (np.asarray(M.rows), np.asarray(M.cols))), M.shape)
     return None
+
+
+def fill_in(outer: scipy.sparse.csr_array, inner: scipy.sparse.csr_array) -> int:
+    """Bounds how many more entries outer·inner has than its factors. A product of low rank has many."""
+    multiplications = int(np.diff(inner.indptr)[outer.indices].sum())
+    most_entries = min(multiplications, outer.shape[0] * inner.shape[1])
+    return most_entries - outer.nnz - inner.nnz
 
 
 def _differences(size: int) -> scipy.sparse.csr_array:
@@ -142,9 +154,18 @@ def grid_differences(shape: tuple[int, ...]) -> Operator:
     return as_map(scipy.sparse.vstack([along(axis) for axis, length in enumerate(shape) if length > 1]), "M")
 
 
+def _is_crowded(M: Operator) -> bool:
+    """Whether M is dense, with over two nonzeros to a row. Counting them spares a sparse copy."""
+    if not isinstance(M, Dense) or not on_host(M.matrix):
+        return False
+    return bool(np.count_nonzero(np.asarray(M.matrix)) > 2 * M.shape[0])
+
+
 def selected_by(M: Operator) -> np.ndarray | None:
     """Where Mx = x[index] with distinct indices: that index."""
-    if M.shape[0] > M.shape[1] or isinstance(M, Differences) or (matrix := entries(M)) is None:
+    if M.shape[0] > M.shape[1] or isinstance(M, Differences) or _is_crowded(M):
+        return None
+    if (matrix := entries(M)) is None:
         return None
     picks = np.all(np.diff(matrix.indptr) == 1) and np.all(matrix.data == 1)
     return matrix.indices.astype(int) if picks and np.bincount(matrix.indices).max() == 1 else None
@@ -154,6 +175,6 @@ def is_differences(M: Operator) -> bool:
     """Whether row j of M is ±(xⱼ₊₁ − xⱼ)."""
     if isinstance(M, Differences):
         return True
-    if M.shape[0] != M.shape[1] - 1 or (matrix := entries(M)) is None:
+    if M.shape[0] != M.shape[1] - 1 or _is_crowded(M) or (matrix := entries(M)) is None:
         return False
     return (abs(matrix) != abs(_differences(M.shape[1]))).nnz == 0 and not matrix.sum(axis=1).any()

@@ -8,6 +8,7 @@ from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
+from jaxgap.numerics.scalar import signs
 from jaxgap.numerics.tree import Array, T, real
 from jaxgap.operators.base import Operator, Visit
 
@@ -90,9 +91,10 @@ class LinearMap(Operator):
 
 @compiled
 def _sketched_norms(operator: LinearMap) -> Array:
-    """E(Aᵀg)ⱼ² = ‖Aⱼ‖² for a standard normal g."""
+    """E(Aᵀg)ⱼ² = ‖Aⱼ‖² for a vector g of independent signs."""
 
-    def probe(key: Array) -> Array:
-        return operator.adjoint(jax.random.normal(key, operator.shape[:1])) ** 2
+    def add_sketch(seed: Array, total: Array) -> Array:
+        return total + operator.adjoint(signs(seed, operator.shape[:1])) ** 2
 
-    return jnp.sqrt(jax.lax.map(probe, jax.random.split(jax.random.key(0), _SKETCHES)).mean(axis=0))
+    total = jax.lax.fori_loop(0, _SKETCHES, add_sketch, jnp.zeros(operator.shape[1]))
+    return jnp.sqrt(total / _SKETCHES)

@@ -131,7 +131,7 @@ def _support(
     problem: Problem, x: Array, radius: float | None
 ) -> tuple[float | None, float | None, float | None]:
     """L, B and the radius of the ball."""
-    model, piecewise = problem.model, problem.model.g.as_piecewise()
+    model, piecewise = problem.with_evidence().model, problem.model.g.as_piecewise()
     if Dualisable.of(model.g).norm(x) is not None:
         lam = float(strength(model, problem.lam))
         height = float(level(model, set_up(model, x), x)) if radius is None else radius * lam
