@@ -14,6 +14,7 @@ from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
+from jaxgap.numerics.settings import users_rules
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_eager, is_traced, on_host, real
 from jaxgap.operators import (
     Beside,
@@ -123,7 +124,8 @@ def _from_function(A: Callable[[PyTree], PyTree], coef: Layout) -> Design:
     are_complex: list[bool] = []
 
     def flat(x: Array) -> Array:
-        z = A(coef.unravel(x))
+        with users_rules():
+            z = A(coef.unravel(x))
         outputs.append(Layout.of(z))
         are_complex.extend(map(jnp.iscomplexobj, jax.tree.leaves(z)))
         return jnp.concatenate([jnp.ravel(leaf).real.astype(real()) for leaf in jax.tree.leaves(z)])

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgap.numerics.settings import own_rules
 from jaxgap.results import Path, Trajectory
 
 __all__ = ["bracket", "gaps", "path", "validation_curve"]
@@ -28,6 +29,7 @@ def _finite(values: Any) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+@own_rules
 def gaps(runs: Trajectory | Mapping[str, Trajectory], *, ax: Any = None) -> Any:
     """Draws the gap against the step, on a log scale, for one result of `iterates` or a dict of them.
 
@@ -44,6 +46,7 @@ def gaps(runs: Trajectory | Mapping[str, Trajectory], *, ax: Any = None) -> Any:
     return ax
 
 
+@own_rules
 def bracket(run: Trajectory, *, ax: Any = None) -> Any:
     """Draws the objective and the lower bound of a result of `iterates`; the minimum lies between them.
 
@@ -59,6 +62,7 @@ def bracket(run: Trajectory, *, ax: Any = None) -> Any:
     return ax
 
 
+@own_rules
 def path(result: Path, *, ax: Any = None) -> Any:
     """Draws each coefficient of a result of `solve_path` that is ever nonzero, against the falling scale.
 

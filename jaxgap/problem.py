@@ -29,6 +29,7 @@ from jaxgap.lowering.cones import Shifts
 from jaxgap.model import Model, assembled, with_free_tail
 from jaxgap.numerics import arguments, inputs, tables
 from jaxgap.numerics.compilation import repeatable
+from jaxgap.numerics.settings import first_reading, own_rules
 from jaxgap.numerics.tree import Array, Layout, Node, PyTree, is_eager, is_traced, namespace, on_host, real
 from jaxgap.numerics.twins import are_one_function
 from jaxgap.operators import Identity, LinearMap, Negated, Operator, Stacked, as_matrix, stored_matrix
@@ -63,6 +64,7 @@ class _Call(NamedTuple):
     intercept: bool
 
 
+@own_rules
 class Problem(Node):
     """The convex problem min D(x) = f(Ax) + g(x), as a pytree.
 
@@ -93,6 +95,7 @@ class Problem(Node):
     hint: Array | None = None
     """The params in `like`, where they are not zero: a point that may be in the domain."""
 
+    @first_reading
     def __init__(
         self,
         f: Any,
@@ -113,7 +116,7 @@ class Problem(Node):
         self._names = tables.column_names(A)
         alignment.check_order(f, g, A)
         if intercept and (cause := empty_classes(self.loss or self.model.f)) is not None:
-            warnings.warn(cause, stacklevel=2)
+            warnings.warn(cause, stacklevel=3)
         if self.dtype == np.float32 and is_eager() and on_host(self.model):
             # At once: later, a bare function may see other values in the variables that it closes over.
             self._twin = _twin(self, f, g, matrix, like, intercept, radius)
@@ -233,6 +236,7 @@ class Problem(Node):
         return conic if self.hint is None else conic.replace(hint=self.hint)
 
     @property
+    @own_rules
     def conic(self) -> ConicModel | None:
         """The cone program, where no method that takes f and g whole suits the problem."""
         self._make_cones()

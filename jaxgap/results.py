@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxgap import released
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, Node, PyTree, is_traced, on_host
 from jaxgap.status import StatusArray
 
@@ -23,6 +24,7 @@ class Record(Node):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(released.with_convexity(state))
 
+    @own_rules
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={_brief(getattr(self, name), name)}" for name in self.shown)
         return f"{type(self).__name__}({fields})"
@@ -55,6 +57,7 @@ class _OnDemand:
     def __set_name__(self, owner: type, name: str) -> None:
         self.finder, self.cache = f"_find_{name}", f"_{name}"
 
+    @own_rules
     def __get__(self, result: Any, owner: type) -> Any:
         fields = {} if result is None else vars(result)
         if self.cache in fields or self.finder not in fields:
@@ -89,6 +92,7 @@ class Certificate(Record):
     term_duals = _OnDemand()
 
     @property
+    @own_rules
     def status(self) -> Array:
         return np.asarray(self.code).view(StatusArray) if on_host(self.code) else self.code
 

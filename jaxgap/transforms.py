@@ -12,6 +12,7 @@ from jaxgap.dual_search.setup import Setup, set_up
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
 from jaxgap.numerics.compilation import repeatable
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, PyTree, constant
 from jaxgap.problem import Problem, check_problem
 from jaxgap.proof.gap import verdict
@@ -69,6 +70,7 @@ def _shaped_like(problem: Problem, x: Array, params: PyTree) -> PyTree:
     )
 
 
+@own_rules
 def track_gap(problem: Problem, every: int = 1) -> Any:
     """A transformation that certifies the updated params at every `every`-th step. Put it last in a chain.
 
@@ -92,11 +94,13 @@ def track_gap(problem: Problem, every: int = 1) -> Any:
     def prepared(x: Array) -> Setup | by_cones.ByCones | None:
         return set_up(model, x) if conic is None else by_cones.solved(conic)
 
+    @own_rules
     def init(params: PyTree) -> TrackGapState:
         prepared(_ravel(problem, params))
         inf, count = jnp.full((), jnp.inf, float), jnp.zeros((), jnp.int32)
         return TrackGapState(inf, -inf, inf + 0, count, count + Status.NO_BOUND, count + 0)
 
+    @own_rules
     def update(updates: PyTree, state: TrackGapState, params: PyTree = None, **_: Any) -> tuple:
         _require(params, "track_gap")
         x = constant(_ravel(problem, optax.apply_updates(params, updates)))
@@ -130,6 +134,7 @@ def _track(
     return jax.lax.cond(step % every == 0, certified, skipped)
 
 
+@own_rules
 def proximal_step(problem: Problem, learning_rate: Any) -> Any:
     """A transformation that turns a gradient step on f(Ax) into x⁺ = prox_{γg}(x + update).
 
@@ -153,9 +158,11 @@ def proximal_step(problem: Problem, learning_rate: Any) -> Any:
     if not callable(learning_rate):
         learning_rate = optax.constant_schedule(inputs.non_negative(learning_rate, "learning_rate"))
 
+    @own_rules
     def init(params: PyTree) -> ProximalStepState:
         return ProximalStepState(jnp.zeros((), jnp.int32), jnp.asarray(problem.output.size, jnp.int32))
 
+    @own_rules
     def update(updates: PyTree, state: ProximalStepState, params: PyTree = None, **_: Any) -> tuple:
         _require(params, "proximal_step")
         rate = jnp.asarray(learning_rate(state.proximal_count), float)

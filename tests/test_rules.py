@@ -14,6 +14,8 @@ from scipy import optimize, special
 import jaxgap as jg
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.program import Program
+from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.running_error import measured
 
 rng = np.random.default_rng(0)
 A = rng.normal(size=(12, 3))
@@ -133,6 +135,67 @@ def minimum(w, ridge=1.0):
 def test_a_loss_is_solved_by_its_rule(spelling):
     solution = jg.solve(jg.Problem(lambda z: spelling(W, z), jg.Ridge(1.0), A))
     assert solution.converged and solution.lower_bound <= minimum(W) <= solution.objective + 1e-12
+
+
+def newton_step(s, t):
+    """Towards the root of eˢ − 1 = eᵗ, which is softplus."""
+    return s - (jnp.expm1(s) - jnp.exp(t)) / jnp.exp(s)
+
+
+def by_newton(t):
+    def newton(_, start):
+        return lax.fori_loop(0, 60, lambda _, s: newton_step(s, t), start)
+
+    residual = lambda s: jnp.expm1(s) - jnp.exp(t)
+    return lax.custom_root(residual, jnp.maximum(t, 0), newton, lambda h, y: y / h(jnp.ones_like(y)))
+
+
+def by_jaxopt(t):
+    import jaxopt
+
+    return jaxopt.FixedPointIteration(newton_step, maxiter=60, tol=0).run(jnp.maximum(t, 0), t).params
+
+
+def by_linear_solve(t):
+    def iterate(double, b):
+        return lax.fori_loop(0, 60, lambda _, s: s + (b - double(s)) / 4, b)
+
+    return lax.custom_linear_solve(lambda s: 2 * s, 2 * jnp.logaddexp(0, t), iterate, symmetric=True)
+
+
+@pytest.mark.filterwarnings("ignore:JAXopt is no longer maintained")
+@pytest.mark.parametrize("softplus", [by_newton, by_jaxopt, by_linear_solve])
+def test_a_loss_that_iterates_to_an_implicit_function_is_solved_in_full_precision(softplus):
+    solution = jg.solve(jg.Problem(lambda z: softplus(W * z).sum(), jg.Ridge(1.0), A))
+    assert solution.converged and solution.lower_bound <= minimum(W) <= solution.objective + 1e-12
+
+
+TURNS = {
+    "newton": lambda xp, p, q, t: (p - (p + xp.exp(p) - t) / (1 + xp.exp(p)), q),
+    "cancelling inside": lambda xp, p, q, t: (p - (p + 100 - t - 100 + p * p * p / 9) / 2, q),
+    "flat at the centre": lambda xp, p, q, t: (p + (p - t) * (p - t) * 9 - (p - t), q),
+    "expanding": lambda xp, p, q, t: (p + p / 8, q),
+    "coupled": lambda xp, p, q, t: (p - (p - q) / 2, q - (q - xp.sin(p) - t) / 2),
+    "mixing entries": lambda xp, p, q, t: (p - p[::-1] / 8, q),
+    "with a kink": lambda xp, p, q, t: (p - p + 1.125 * xp.maximum(p - t, 0) + t, q),
+}
+
+
+@pytest.mark.parametrize("name", TURNS)
+def test_the_error_of_a_loop_holds_whether_or_not_it_contracts(name, float32):
+    turn, radius = TURNS[name], 1e-3
+    centre = np.linspace(-1, 1, 8, dtype=np.float32)
+    loop = lambda p, t: lax.fori_loop(0, 20, lambda _, pair: turn(jnp, *pair, t), (p, t))[0]
+    box = Inexact(centre, np.full(8, radius, np.float32))
+    value, error = compiled(lambda box: measured(loop, box, Inexact.exact(centre)))(box)
+    for signs in (np.ones(8), -np.ones(8), np.sign(centre)):
+        t = centre.astype(float)
+        pair = (t + radius * signs, t)
+        for _ in range(20):
+            pair = turn(np, *pair, t)
+        assert np.all(np.abs(pair[0] - np.asarray(value)) <= error)
+    if name in ("newton", "cancelling inside"):
+        assert error.max() < radius / 4
 
 
 def test_a_separable_penalty_keeps_its_rule_and_its_prox():

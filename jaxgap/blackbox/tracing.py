@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.numerics.program import Program
+from jaxgap.numerics.settings import users_rules
 from jaxgap.numerics.tree import Array, Layout, PyTree, on_host, real
 
 _ARGUMENTS = {
@@ -51,7 +52,9 @@ def trace_value(fn: Callable[[PyTree], Array], name: str, layout: Layout) -> Pro
     wrong_results = []  # In words, since a tracer must not outlive its trace.
 
     def scalar(x: PyTree) -> Array:
-        if _is_scalar(value := fn(x)):
+        with users_rules():
+            value = fn(x)
+        if _is_scalar(value):
             return jnp.asarray(value, real()).reshape(())
         found = f"a {value.dtype} array of shape {value.shape}" if hasattr(value, "dtype") else None
         wrong_results.append(found or type(value).__name__)
@@ -77,7 +80,9 @@ def trace_prox(prox: Callable[[PyTree, Array], PyTree], name: str, layout: Layou
     results = []
 
     def flat(x: PyTree, step: Array) -> Array:
-        results.append(Layout.of(p := prox(x, step)))
+        with users_rules():
+            p = prox(x, step)
+        results.append(Layout.of(p))
         return jnp.concatenate([jnp.ravel(leaf).astype(real()) for leaf in jax.tree.leaves(p)])
 
     program = trace(flat, name, layout, jax.ShapeDtypeStruct((), real()))

@@ -13,6 +13,7 @@ from jaxgap.certificates.bound import Certifier, examine
 from jaxgap.numerics import inputs
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, PyTree, constant, on_host
 from jaxgap.problem import Problem, check_problem
 from jaxgap.proof import narrowing
@@ -33,6 +34,7 @@ class _End(NamedTuple):
     code: Array
 
 
+@own_rules
 def audit(problem: Problem, params: PyTree, *, within: float = 1.1, solver: Solver | None = None) -> Bracket:
     """Brackets the true suboptimality: `at_least ≤ objective − min D ≤ gap`.
 

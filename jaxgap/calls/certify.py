@@ -11,6 +11,7 @@ from jaxgap.certificates.bound import examine
 from jaxgap.conic.solve import with_slope_of
 from jaxgap.dual_search.setup import set_up
 from jaxgap.model import Model
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, PyTree, constant, is_traced
 from jaxgap.problem import Problem, check_problem
 from jaxgap.proof.gap import verdict
@@ -25,10 +26,12 @@ def as_objective(value: Array, model: Model, x: Array) -> Array:
 
 
 @as_objective.defjvp
+@own_rules
 def _objective_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return as_objective(*primals), jax.jvp(Model.objective, primals[1:], tangents[1:])[1]
 
 
+@own_rules
 def certify(problem: Problem, params: PyTree, *, dual: PyTree = None) -> Certificate:
     """Proves how far `params` are from the minimum, at the cost of about one gradient.
 

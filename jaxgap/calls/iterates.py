@@ -12,6 +12,7 @@ from jaxgap.dual_search.setup import Setup, set_up
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.rounding import Inexact
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, PyTree, constant
 from jaxgap.problem import Problem, check_problem
 from jaxgap.proof.gap import Bound, verdict
@@ -20,6 +21,7 @@ from jaxgap.solvers.base import Solver, State
 from jaxgap.status import Status
 
 
+@own_rules
 def iterates(
     problem: Problem, solver: Solver | None, steps: int, *, every: int = 1, init: PyTree = None
 ) -> Trajectory:

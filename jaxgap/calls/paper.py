@@ -7,10 +7,12 @@ from jaxgap.dual_search.setup import Setup, quick_setup, set_up
 from jaxgap.forms.protocols import Certifiable, Dualisable
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.problem import Problem, check_problem
 
 
+@own_rules
 def duality_gap(
     problem: Problem, params: PyTree, radius: Array | None = None, support: str = "ball"
 ) -> Array:

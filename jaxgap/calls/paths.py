@@ -20,6 +20,7 @@ from jaxgap.model import Model
 from jaxgap.numerics import inputs
 from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.rounding import Inexact, eps
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, constant, is_staging, is_traced, namespace, on_host, real
 from jaxgap.problem import Problem, check_problem
 from jaxgap.proof.fenchel.bound import slopes
@@ -35,6 +36,7 @@ from jaxgap.subsolvers.projections import RootInterval
 _DEFAULT_LENGTH = 100
 
 
+@own_rules
 def scale_max(problem: Problem) -> Array:
     """The smallest t at which the penalised coefficients of f + t·g are all zero: λmax, for `L1(1.0)`.
 
@@ -94,6 +96,7 @@ def _gauge(g: Form, u: Array) -> Array:
     return jax.lax.fori_loop(0, 8, refine, jnp.vdot(u, u) / g.value(g.prox(u, eps() ** 2)))
 
 
+@own_rules
 def solve_path(
     problem: Problem,
     scales: Array | None = None,
@@ -205,4 +208,4 @@ def _warn_if_unfinished(problem: Problem, solutions: list[Solution], scales: np.
             f"{len(unfinished)} of {len(scales)} scales did not converge; the first, "
             f"{scale:.3g}, ended with {Status(int(first.code)).name}. {advice(problem.scaled(scale), first)}"
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -8,12 +8,14 @@ from jaxgap.forms.protocols import Blockwise, Curvature
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import precisely
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, PyTree, constant
 from jaxgap.problem import Problem, check_problem
 from jaxgap.proof.fenchel import screening
 from jaxgap.proof.gap import verdict
 
 
+@own_rules
 def screen(problem: Problem, params: PyTree) -> PyTree:
     """A boolean mask, shaped like the params, of the coefficients proved to be zero at every minimiser.
 

@@ -14,6 +14,7 @@ from jaxgap.calls.term_duals import with_term_duals
 from jaxgap.certificates.bound import Certifier
 from jaxgap.certificates.by_cones import ByCones
 from jaxgap.numerics.compilation import repeatable
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, Layout, PyTree, constant, is_eager, is_traced, on_host
 from jaxgap.problem import Problem, check_problem
 from jaxgap.results import Solution
@@ -25,6 +26,7 @@ from jaxgap.solvers.tolerance import Tolerance
 from jaxgap.status import ConvergenceWarning, Status
 
 
+@own_rules
 def solve(
     problem: Problem,
     solver: Solver | None = None,
@@ -134,4 +136,4 @@ def warn_if_unfinished(problem: Problem, solution: Solution) -> None:
     if not is_traced(solution.code) and not solution.converged:
         status = Status(int(solution.code))
         message = f"{status.name} after {solution.steps} steps, at gap {solution.gap:.3g}."
-        warnings.warn(f"{message} {advice(problem, solution)}", ConvergenceWarning, stacklevel=3)
+        warnings.warn(f"{message} {advice(problem, solution)}", ConvergenceWarning, stacklevel=4)

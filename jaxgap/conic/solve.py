@@ -11,6 +11,7 @@ from jaxgap.conic.model import ConicModel
 from jaxgap.conic.run import ConicRun, Outcome, Target
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import precisely
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, on_host
 from jaxgap.proof.conic.program import ConeProgram
 
@@ -44,6 +45,7 @@ def as_central(program: ConeProgram, point: PrimalDualPoint) -> PrimalDualPoint:
 
 
 @as_central.defjvp
+@own_rules
 def _central_jvp(primals: tuple, tangents: tuple) -> tuple[PrimalDualPoint, PrimalDualPoint]:
     point = as_central(*primals)
     return point, _motion(primals[0], point, tangents[0])

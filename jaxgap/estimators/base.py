@@ -17,6 +17,7 @@ from jaxgap.estimators.objective import Fit, Objective, Task, summed
 from jaxgap.estimators.samples import Samples
 from jaxgap.functions.custom import as_function
 from jaxgap.numerics import arguments
+from jaxgap.numerics.settings import own_rules
 
 FEATURES: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": np.float64}
 """How scikit-learn is to check and convert X."""
@@ -56,6 +57,7 @@ class ConvexModel(BaseEstimator):
         """The samples with the weights that they have in the objective."""
         return samples
 
+    @own_rules
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Minimises the objective, and proves how closely.
 
@@ -129,7 +131,7 @@ class ConvexModel(BaseEstimator):
         self.converged_ = status == jg.Status.CONVERGED
         if not self.converged_:
             message = f"{status.name} after {self.n_iter_} steps, at gap {self.gap_:.3g}. {fit.advice}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return self
 
     def _linear(self, X: Any) -> np.ndarray:

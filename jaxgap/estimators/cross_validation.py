@@ -19,6 +19,7 @@ import jaxgap as jg
 from jaxgap.estimators.base import ConvexModel
 from jaxgap.estimators.objective import Fit, Objective
 from jaxgap.estimators.samples import Samples
+from jaxgap.numerics.settings import own_rules
 
 
 class CrossValidated(ConvexModel):
@@ -40,6 +41,7 @@ class CrossValidated(ConvexModel):
     def _can_train_on(self, samples: Samples) -> bool:
         return bool(samples.each_weight.any())
 
+    @own_rules
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Finds the alpha with the best mean score over the folds, and fits all the samples with it.
 
@@ -151,4 +153,4 @@ def _warn_of_unfinished(statuses: np.ndarray, alphas: np.ndarray, advice: str) -
             f"{len(folds)} of the {statuses.size} fits on the folds did not converge; the first, at alpha = "
             f"{alphas[places[0]]:.3g}, ended with {status.name}. {advice}"
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)

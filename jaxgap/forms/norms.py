@@ -12,6 +12,7 @@ from jaxgap.forms.sets import Compact
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import padded, share_within, show
 from jaxgap.numerics.rounding import Inexact, growth
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, Fixed, on_host, real
 from jaxgap.proof.conjugates import norms
 from jaxgap.proof.protocols import Cut
@@ -242,6 +243,7 @@ def _shrunk(matrix: Array, level: Array) -> Array:
 
 
 @_shrunk.defjvp
+@own_rules
 def _shrunk_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """By divided differences, which stay finite where singular values are equal and the SVD's own do not."""
     (matrix, level), (change, rise) = primals, tangents

@@ -24,7 +24,7 @@ def check_order(f: Any, g: Any, A: Any) -> None:
                 warnings.warn(
                     f"The index of {label} in {name} is in another order than {what}, but entries are "
                     f"matched by position. {remedy}; or, if the positions are right, pass y.to_numpy().",
-                    stacklevel=3,
+                    stacklevel=4,
                 )
 
 

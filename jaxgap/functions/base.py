@@ -15,6 +15,7 @@ from jaxgap.numerics import inputs
 from jaxgap.numerics.arguments import Remembering
 from jaxgap.numerics.arithmetic import is_zero
 from jaxgap.numerics.compilation import repeatable
+from jaxgap.numerics.settings import first_reading, own_rules
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, namespace, on_host, real
 from jaxgap.operators import Operator, Repeated, maps
 
@@ -25,6 +26,7 @@ AS_FORMULAS = contextvars.ContextVar("as_formulas", default=False)
 """Set while a bare function is traced, so that a named function called inside it shows no tolerances."""
 
 
+@own_rules
 class Function(Remembering):
     """A closed convex function h of an array or a pytree of arrays. It is itself a pytree.
 
@@ -38,6 +40,11 @@ class Function(Remembering):
     """
 
     __array_ufunc__ = None  # So that a NumPy scalar times a function is left to `__rmul__`.
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith("jaxgap."):  # A user's subclass is the user's code.
+            own_rules(cls)
 
     def __init__(self) -> None:
         """A function without numbers takes no arguments."""
@@ -66,6 +73,7 @@ class Function(Remembering):
             forms[layout, real()] = form
         return form, layout, layout.ravel(x)
 
+    @first_reading
     def __call__(self, x: PyTree) -> Array:
         """h(x); +inf outside a constraint."""
         if AS_FORMULAS.get():
@@ -74,6 +82,7 @@ class Function(Remembering):
         form, _, flat = self._lowered(x, "x")
         return _value(form, flat)
 
+    @first_reading
     def prox(self, x: PyTree, step: Array = 1.0) -> PyTree:
         """argmin h(p) + ‖p − x‖²/(2·step), shaped like `x`, for a positive number `step`."""
         form, layout, flat = self._lowered(x, "x")
@@ -84,6 +93,7 @@ class Function(Remembering):
             raise ValueError(reason)
         return layout.unravel(_prox(form, flat, step))
 
+    @first_reading
     def conjugate(self, u: PyTree) -> Array:
         """h*(u) = sup ⟨u, x⟩ − h(x). Where it has no closed form: an upper bound, possibly +inf."""
         form, _, flat = self._lowered(u, "u")

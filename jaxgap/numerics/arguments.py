@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Node, PyTree, is_traced, on_host
 
 
@@ -33,6 +34,7 @@ class Unrepeatable(ValueError):
     """The arguments of an object are unknown, or would not give that object again."""
 
 
+@own_rules
 class Remembering(Node):
     """A `Node` that keeps private copies of its arguments, unless they are traced."""
 

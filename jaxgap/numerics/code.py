@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array
 
 Rule = Callable[["Operation", list[Any]], Sequence[Any]]
@@ -192,6 +193,7 @@ def _custom(operation: Operation, *inputs: Array) -> list[Array]:
 
 
 @functools.partial(_custom.defjvp, symbolic_zeros=True)
+@own_rules
 def _custom_jvp(operation: Operation, inputs: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
     """Both modes of autodiff work, to any order, whichever mode the rule was written for."""
     results = _custom(operation, *inputs)

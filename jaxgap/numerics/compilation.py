@@ -87,12 +87,6 @@ class Compiled:
         self, function: Callable[..., Any], static_argnums: int | None = None, *, at_once: bool = False
     ):
         @functools.wraps(function)
-        def leniently(*args: Any) -> Any:
-            """The user's strict rules of promotion are for the user's own code, which is traced already."""
-            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-                return function(*args)
-
-        @functools.wraps(function)
         def counted(*args: Any) -> Any:
             self.compilations += 1
             return jax.tree.map(_strongly_typed, self.nested(*args))
@@ -104,7 +98,7 @@ class Compiled:
 
         functools.update_wrapper(self, function)
         self.static, self.at_once, self.compilations = static_argnums, at_once, 0
-        self.nested = jax.jit(leniently, static_argnums=static_argnums)
+        self.nested = jax.jit(function, static_argnums=static_argnums)
         self.outermost = outermost
         self.trials: weakref.WeakKeyDictionary[Any, _Trial] = weakref.WeakKeyDictionary()
 
@@ -138,8 +132,7 @@ repeatable = functools.partial(Compiled, at_once=True)
 
 def _suit_numpy(leaves: list[Array]) -> bool:
     """Whether they are plain arrays where a result would be by default: on the first CPU device."""
-    is_debugged = jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.config.jax_debug_infs
-    if is_debugged or not takes_hints() or is_traced(leaves):
+    if jax.config.jax_disable_jit or not takes_hints() or is_traced(leaves):
         return False
     arrays, home = [leaf for leaf in leaves if isinstance(leaf, jax.Array)], {jax.local_devices()[0]}
     return all(is_plain(array) and array.devices() == home for array in arrays)

@@ -297,6 +297,12 @@ class _Evaluator(_Writer):
     def write(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
         if eqn.primitive.name == "custom_vmap_call":
             return self.inline(eqn.params["call"], inputs)
+        if (
+            eqn.primitive.name == "custom_linear_solve"
+        ):  # Its operands are the constants of four parts, and b.
+            counts = eqn.params["const_lengths"]
+            own = inputs[counts.matvec + counts.vecmat :][: counts.solve]
+            return self.inline(eqn.params["jaxprs"].solve, own + inputs[sum(counts) :])
         if eqn.primitive.name == "jit" and eqn.params["name"].startswith(SHORTCUT):
             return self.emit(eqn, eqn.params["name"], inputs, {}, _binder(eqn))
         if eqn.primitive.name == "jit" and len(_opened(callee := eqn.params["jaxpr"])[0].eqns) > _INLINED:

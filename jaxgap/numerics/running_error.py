@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics import code, elementary, jaxpr, rounding, vocabulary
+from jaxgap.numerics import code, contraction, elementary, jaxpr, rounding, vocabulary
 from jaxgap.numerics.code import Operation, is_float
 from jaxgap.numerics.program import settled
 from jaxgap.numerics.rounding import Inexact, relative
@@ -91,6 +91,7 @@ def _apply(operation: Operation, inputs: list[Inexact]) -> list[Inexact]:
         return operation.inner(inputs, _apply, _constant)
     if operation.name in code.CONTROL_FLOW:
         flow = code.CONTROL_FLOW[operation.name]
+        operation = contraction.sharpened(operation, measured)
         # Nothing keeps XLA from fusing away the roundings of data inside a loop or a branch.
         return flow(operation, list(map(_coarse, inputs)), _apply, lambda quantity: Inexact(*quantity))
     varies = not all(isinstance(quantity, _Data) for quantity in inputs)

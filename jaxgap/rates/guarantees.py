@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgap.calls.paper import duality_gap
 from jaxgap.calls.start import starting_point
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.problem import Problem, check_problem
 from jaxgap.rates import theorems
@@ -41,6 +42,7 @@ class Guarantee(NamedTuple):
         return f"Guarantee({self.steps:,} steps of {type(self.solver).__name__}, by {self.theorem})"
 
 
+@own_rules
 def guarantee(
     problem: Problem,
     solver: Solver,
@@ -100,6 +102,7 @@ def guarantee(
     return Guarantee(max(0, math.ceil(steps)), theorem, problem, solver, found.radius, "ball")
 
 
+@own_rules
 def primal_or_dual(problem: Problem, epsilon: float) -> tuple[Guarantee, Guarantee]:
     """Corollary 11: Algorithm 1 on an elastic net problem and on its dual, the better of the two first.
 

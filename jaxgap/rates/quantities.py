@@ -14,6 +14,7 @@ from jaxgap.dual_search.setup import set_up
 from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Blockwise, Curvature, Dualisable
 from jaxgap.numerics.compilation import repeatable
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, PyTree, is_traced, real
 from jaxgap.operators.columns import Columns
 from jaxgap.operators.packed import pack
@@ -75,6 +76,7 @@ def positive(value: float, name: str) -> float:
     return float(value)
 
 
+@own_rules
 def constants(
     problem: Problem, *, init: PyTree = None, smoothness: float | None = None, radius: float | None = None
 ) -> Constants:
@@ -159,6 +161,7 @@ def _unit_ball(g: Form) -> tuple[float, float]:
     return float(jnp.linalg.norm(reach)), float(reach.max())
 
 
+@own_rules
 def lemma_1(
     problem: Problem,
     params: PyTree,

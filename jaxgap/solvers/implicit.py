@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgap.model import Model
 from jaxgap.numerics.descent import solve_symmetric
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, constant
 
 
@@ -18,6 +19,7 @@ def as_minimiser(model: Model, x: Array, w: Array) -> Array:
 
 
 @as_minimiser.defjvp
+@own_rules
 def _minimiser_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     model, x, w = primals[0], as_minimiser(*primals), primals[2]
     if model.f.smooth:

@@ -10,6 +10,7 @@ from jaxgap.forms.protocols import Curvature
 from jaxgap.model import Model
 from jaxgap.numerics import descent, inputs
 from jaxgap.numerics.descent import Point
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array
 from jaxgap.solvers.base import Solver
 
@@ -40,6 +41,7 @@ class ProximalGradient(Solver):
     growth = 1.1
     """Where the curvature falls, backtracking alone would keep a step that is too short."""
 
+    @own_rules
     def __init__(self, *, backtracking: bool = True, step_size: Array | None = None):
         self.backtracking = backtracking
         self.step_size = None if step_size is None else inputs.non_negative(step_size, "step_size")

@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxgap.blackbox.bisection.terms import Terms
 from jaxgap.numerics.rounding import eps, finite
+from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, real
 
 _NEWTON_TURNS = 16
@@ -81,6 +82,7 @@ def prox(terms: Terms, x: Array, step: Array, inside: Array) -> Array:
 
 
 @prox.defjvp
+@own_rules
 def _prox_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The implicit function theorem: on the residual, or at a kink on the place of that kink."""
     terms, x, step, _ = primals
