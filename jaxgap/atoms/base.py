@@ -33,7 +33,7 @@ class Context(Protocol):
 
 
 class Atom:
-    """The `value`, as a known function. Which atom it is affects how tight a bound is, and never its truth."""
+    """The `value`, as a known function. The choice of atom affects how tight a bound is, never its truth."""
 
     names: ClassVar[tuple[str, ...]] = ()
     """The primitives in which its formula may end."""
@@ -59,7 +59,7 @@ class Atom:
         return cls(value)
 
     def curvature(self, jet_of: JetOf) -> Jet | None:
-        """What is known of it along a line, from the jets of earlier values; None leaves it to the chain rule."""
+        """Its jet, from the jets of earlier values; None leaves it to the chain rule."""
         return None
 
     def composes(self, jet_of: JetOf) -> bool:

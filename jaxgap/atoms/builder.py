@@ -110,8 +110,8 @@ def require_room(value: Value, entries: int, most: float = np.inf) -> None:
         raise TooLarge(
             value,
             f"A linear step has a dense matrix of {entries:,} entries, for which the cone program would need "
-            f"about {entries * _BYTES_PER_ENTRY / 2**30:,.1f} GiB. Write it with slices, or as a sparse matrix "
-            f"in `A` or `compose`. {MEMORY_REMEDY}",
+            f"about {entries * _BYTES_PER_ENTRY / 2**30:,.1f} GiB. Write it with slices, or as a sparse "
+            f"matrix in `A` or `compose`. {MEMORY_REMEDY}",
         )
 
 

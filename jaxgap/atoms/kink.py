@@ -1,4 +1,4 @@
-"""`abs`, `maximum`, `minimum` and `clamp`, entry by entry. Each is the larger of two rows, or its negative."""
+"""`abs`, `maximum`, `minimum` and `clamp`. Each entry is the larger of two rows, or its negative."""
 
 from typing import Self
 

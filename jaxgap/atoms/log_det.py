@@ -68,7 +68,7 @@ class Determinant(Atom):
 
 
 class LogDiagonal(Atom):
-    """The logarithms of the diagonal of a factorisation, or of the eigenvalues. Only their sum can be read."""
+    """The logarithms of a factorisation's diagonal, or of the eigenvalues. Only their sum can be read."""
 
     names = ("log",)
     rank = 0

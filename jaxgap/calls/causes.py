@@ -60,7 +60,7 @@ def missing_minimiser(problem: Problem) -> str | None:
     subject, remedy = "a mix of the unpenalised columns", f"Give them {_RIDGE}."
     if len(alone):
         columns = np.unique(alone // max(f.shift_invariant, 1))
-        subject = tables.describe_columns(vars(problem).get("_names"), columns)
+        subject = tables.describe_columns(problem._names, columns)
         them = "them" if len(columns) > 1 else "it"
         remedy = f"Add {_RIDGE}; or drop {them} together with the samples that are not zero there."
     if isinstance(f, PoissonLoss):

@@ -74,9 +74,9 @@ def are_distinct(index: np.ndarray) -> bool:
 
 def _is_homogeneous(value: Value) -> bool:
     """Whether an affine value is known to vanish where x does."""
-    return not linear.has_fill(value) and all(
-        image_of(v).offset.is_zero
-        if v.degree
-        else value.kind == "product" or not v.is_float or fold(v).is_zero
-        for v in value.inputs
-    )
+    constants = [v for v in value.inputs if not v.degree and v.is_float]
+    if value.kind in ("move", "sum") or value.name in ("cumsum", "reduce_window_sum"):
+        adds_nothing = not linear.has_fill(value) and all(fold(v).is_zero for v in constants)
+    else:
+        adds_nothing = value.kind == "product" or value.step.params.get("adds_no_constant", False)
+    return adds_nothing and all(image_of(v).offset.is_zero for v in value.inputs if v.degree)

@@ -154,8 +154,8 @@ def _checked(condition: Comparison) -> Comparison:
         return condition
     raise Refusal(
         test,
-        "This condition is not a convex set that can be read. Join `convex <= concave` and `affine == affine` "
-        "with `&` and `all`; `|`, `any` and `!=` do not give convex sets.",
+        "This condition is not a convex set that can be read. Join `convex <= concave` and "
+        "`affine == affine` with `&` and `all`; `|`, `any` and `!=` do not give convex sets.",
         nonconvex=True,
     )
 

@@ -25,6 +25,7 @@ from jaxgap.numerics.tree import Array, on_host, real
 
 SHARP = 12
 """The roundings that a number may have been through and still stand for the user's own in a closed form."""
+_LEAST_BLUR = 1e-250
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -381,8 +382,14 @@ def computed(value: Value, given: dict[Value, Array]) -> Number:
     xp = _module(result)
     if not value.is_float:
         return Number(result[()])
+    if xp is np:
+        # A relative error needs a number that is not zero; this one is far inside the error.
+        result, error = result.astype(np.float64), error.astype(np.float64)
+        is_blurred = (result == 0) & (error > 0) & (error < np.inf)
+        error = np.where(is_blurred, np.maximum(2 * error, _LEAST_BLUR), error)
+        result = np.where(is_blurred, error * 2.0**-60, result)
     roundings = xp.where(error == 0, 0, error / (growth(1) * xp.abs(result)))
-    return Number(result[()] if xp is jnp else result.astype(np.float64)[()], roundings[()])
+    return Number(result[()], roundings[()])
 
 
 @compiled

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.graph.building import Graph
+from jaxgap.graph.linear import has_fill
 from jaxgap.graph.loops import is_linear
 from jaxgap.graph.numbers import fold
 from jaxgap.graph.patterns import are_same, operands_of
 from jaxgap.graph.pieces import exponent, squared
 from jaxgap.graph.signs import sign
 from jaxgap.graph.values import Step, Value, ancestors, evaluate
+from jaxgap.numerics.code import is_float
 from jaxgap.numerics.tree import Array, real
 from jaxgap.numerics.vocabulary import ORDER
 
@@ -165,4 +167,10 @@ def _part_of(
     def call(*arrays: Array) -> Array:
         return part(evaluate([last], dict(zip(given, arrays, strict=True)))[0])
 
-    return Step("complex_part", (name, key), {}, call, source=number.step.source, is_linear=True), leaves
+    def adds_a_constant(step: Value) -> bool:
+        constants = [v for v in step.inputs if not v.degree and is_float(v)]
+        is_product = step.name in ("mul", "div") or step.kind == "product"
+        return has_fill(step) or (bool(constants) and not is_product)
+
+    params = {"adds_no_constant": not any(map(adds_a_constant, steps))}
+    return Step("complex_part", (name, key), params, call, source=number.step.source, is_linear=True), leaves

@@ -1,1 +1,1 @@
-"""From readings to what a method takes: `forms` for the specialised methods, or `cones` for the general one."""
+"""From readings to what a method takes: `forms` for the specialised ones, `cones` for the general one."""

@@ -61,7 +61,7 @@ class Prover:
         self.signs: dict[Value, int] = {}
         self.jets: dict[Value, Jet] = {}
         self.values = ancestors(outputs, lambda value: value.degree <= 1 or value in self.affine)
-        self.ranged = _ranged(self.values)
+        self.ranged = _ranged(self.values, outputs if assumes_domains else ())
         self._propagate({})
         if refined := self._by_cells():
             self._propagate(refined)
@@ -204,9 +204,9 @@ class Prover:
         return Jet(LINE, LINE, RAY) if _is_semidefinite((matrix + matrix.T)[:-1, :-1]) else None
 
 
-def _ranged(values: list[Value]) -> set[Value]:
+def _ranged(values: list[Value], wanted: Sequence[Value]) -> set[Value]:
     """The values whose range may matter. A constant that is only added to the output need not be folded."""
-    ranged: set[Value] = set()
+    ranged = set(wanted)
     for value in reversed(values):
         if value.degree > 1 and (value in ranged or not value.is_linear):
             ranged.update(value.inputs)

@@ -55,11 +55,11 @@ class Matching:
         return value.degree <= 1 or (value in self.conic and value.root.degree > 1)
 
     def only_spells_a_curve(self, kink: Value) -> bool:
-        """Whether a kink is part of a formula for a smooth function, as in Huber's loss or a stable softplus."""
+        """Whether a kink is part of a formula for a smooth function, as in Huber's loss."""
         return kink.step.key != OF_A_NORM and self._place(kink) in self._curves
 
     def _place(self, kink: Value) -> Value:
-        """What kinks share that may cancel each other. Penalties on the params are kept apart from the rest."""
+        """What kinks share that may cancel each other. Penalties on the params are kept apart."""
         if self.takes_predictions or _has_data(kink.root):
             return kink.root
         operand = next(v for v in kink.inputs if v.degree)

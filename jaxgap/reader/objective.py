@@ -75,7 +75,7 @@ _FACTOR_ROUNDINGS = 8
 
 
 def _of_form(h: Form, x: Array, argument: Callable[[Array], Array], *, whole: bool) -> Valuation:
-    """The model's own form judges the constraints of a named function, so here they leave the value unknown."""
+    """The model judges the constraints of a named function, so here they only leave the value unknown."""
     atom = Certifiable.of(h)
     if whole:
         value = value_near(atom, *measured(argument, Inexact.exact(x)))

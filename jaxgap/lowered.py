@@ -1,0 +1,356 @@
+"""A problem on flat vectors: its terms, read once, and the lowerings that its route needs.
+
+Every problem has a `Model`, whose forms take linear time to make and say which route it takes. What is dearer
+is made when that route first asks for it: the cone program, or the evidence for the model's own certificate.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgap import assembly, calculus, redundancy
+from jaxgap.atoms.builder import TooLarge
+from jaxgap.certificates.bound import Certifier
+from jaxgap.conic.convexity import boxes
+from jaxgap.conic.model import ConicModel
+from jaxgap.forms.form import Form
+from jaxgap.forms.piecewise import PiecewiseQuadratic
+from jaxgap.functions import absent
+from jaxgap.functions.base import Function, Resolved
+from jaxgap.functions.custom import WrongDeclaration, as_function
+from jaxgap.functions.terms import Sides, Term, terms_of
+from jaxgap.graph.values import Refusal
+from jaxgap.lowering.cones import Shifts
+from jaxgap.model import Model, assembled, with_free_tail
+from jaxgap.numerics.program import Program
+from jaxgap.numerics.settings import own_rules
+from jaxgap.numerics.tree import Array, Layout, Node, PyTree, is_eager, is_traced, namespace, on_host, real
+from jaxgap.operators import Identity, LinearMap, Operator, Stacked
+from jaxgap.reader.objective import WrittenObjective
+from jaxgap.solvers import routes
+from jaxgap.solvers.base import Solver
+from jaxgap.solvers.interior_point import InteriorPoint
+from jaxgap.status import Convexity
+
+_LARGEST_STORED_MAP = 2**22
+"""A linear function with more entries is not stored for the cones where another method can take it."""
+
+
+class Source(NamedTuple):
+    """What a problem was built from.
+
+    Attributes:
+        f, g, A, intercept: the constructor's arguments. A matrix is held as its operator.
+        sides: the terms of f and g, with their readings.
+        traces: the programs of the user's functions, A among them.
+        loss: the form of f, in which the rows of weight zero are still marked.
+        has_own_matrix: whether the model's A is the user's, and was not found inside f.
+    """
+
+    f: Any
+    g: Any
+    A: Any
+    intercept: bool
+    sides: Sides
+    traces: list[Program]
+    loss: Form | None
+    has_own_matrix: bool
+
+
+@own_rules
+class Lowered(Node):
+    """The part of a `Problem` that its solvers and certificates use."""
+
+    static = ("coef", "output", "dtype", "refusal", "is_split")
+    coef: Layout
+    output: Layout
+    model: Model
+    loss: Form | None
+    """f, where the model's has smooth terms of g too."""
+    penalty: Form | None
+    """g, where the model's differs from it."""
+    lam: Array | None
+    """The λ of a weighted norm, which its form does not tell from the weights and `duality_gap` needs."""
+    is_split: bool = False
+    """Whether f, A and g were found inside one function of the params."""
+    cones: ConicModel | None = None
+    """The cone program, once it is made. `conic` makes it where the problem needs one."""
+    refusal: str | None = None
+    """Why the problem has no cone program, where no other method can take it either."""
+    hint: Array | None = None
+    """The params in `like`, where they are not zero: a point that may be in the domain."""
+
+    # Flattening drops these, and so does `replace`.
+    _source: Source | None = None
+    _written: WrittenObjective | None = None
+    _awaits_cones = False
+    _awaits_evidence = False
+
+    def _build(self, f: Any, g: Any, A: Any, like: PyTree, intercept: bool, radius: Array | None) -> None:
+        """Reads f and g, drops the rows that f ignores, assembles the model, and chooses the route."""
+        loss_function = as_function(f, "f")
+        is_matrix = not (A is None or callable(A))
+
+        def design_of(A: Any) -> assembly.Design:
+            return assembly.design(A, like, loss_function.natural_shape(), intercept)
+
+        # Only the shape of a matrix is used at first: the loss tells which of its rows count.
+        design = design_of(Operator().replace(shape=A.shape) if is_matrix else A)
+        penalty_function = None if g is None else as_function(g, "g")
+        loss_terms = terms_of(loss_function, design.output)
+        sides = Sides(loss_terms, [] if penalty_function is None else terms_of(penalty_function, design.coef))
+        traces = sides.programs()
+        if isinstance(design.operator, LinearMap):
+            traces.append(design.operator.program)
+
+        refuted = None
+        try:
+            forms = sides.as_forms(functools.partial(Term.form, may_take_cones=True))
+        except WrongDeclaration:
+            raise
+        except ValueError as error:  # A term that is refused alone may be convex within the constraints.
+            forms = sides.as_forms(Term.form_by_values)
+            refuted = error
+        written, compared = sides.written(forms, design.output.size, design.coef.size, is_whole=A is None)
+
+        loss = forms.f
+        penalty = forms.g or PiecewiseQuadratic(design.coef.size)
+        if is_matrix:
+            loss, A = absent.without_rows(loss, A)
+            design = design_of(A)
+            A = design.operator
+        if design.linear is not None:  # A trace can't raise. If A is not linear, the NaN voids each result.
+            loss = calculus.scaled(jnp.where(design.linear, 1.0, jnp.nan), loss)
+        found = None
+        if A is None and g is None and not intercept:  # The data matrix and the penalty may be inside f.
+            loss, found, penalty = calculus.split_loss(loss)
+            self.is_split = loss is not forms.f or found is not None
+        if found is not None:
+            design = design._replace(operator=found, output=Layout.array(found.shape[0]))
+        operator, layout = assembly.with_intercept(design) if intercept else (design.operator, design.coef)
+
+        self._source = Source(
+            f, g, A, intercept, sides, traces, forms.f if is_matrix else None, found is None
+        )
+        self._written = written if traces else None
+        self.coef, self.output, self.dtype = design.coef, design.output, real()
+        self.hint = assembly.hint(like, design.coef, layout.size)
+        self.lam = None if getattr(g, "weights", None) is None else getattr(g, "lam", None)
+        self.model = Model(loss, penalty, operator, layout)
+        self.model.written = compared
+        self.model.radius = None if radius is None else assembly.checked_radius(radius)
+        self._assemble(loss, penalty, operator)
+        self._choose_route(design, refuted)
+
+    def _assemble(self, loss: Form, penalty: Form, operator: Operator) -> None:
+        """Gives the model these parts, grouped for the methods that take f and g whole."""
+        grouped = assembled(loss, penalty, operator, self.model.layout)
+        self.model = self.model.replace(f=grouped.f, g=grouped.g, A=grouped.A)
+        # Kept only where the model's differ, so that each number is one leaf wherever it can be.
+        self.loss = None if loss is grouped.f else loss
+        self.penalty = None if penalty is grouped.g else penalty
+
+    def _choose_route(self, design: assembly.Design, refuted: ValueError | None) -> None:
+        self._awaits_cones = routes.needs_cones(self.model) and routes.can_store(self._operator)
+        self._awaits_evidence = True
+        if refuted is not None and not _overrules(self.conic):
+            raise refuted
+        # What is made of traced numbers must not wait: it could be asked for inside another trace.
+        may_wait = is_eager() and not is_traced(self.model)
+        if not may_wait:
+            self._make_cones()
+        if not may_wait or not self._awaits_cones:
+            self._find_evidence(design)
+
+    def make_lazy_fields(self) -> None:
+        """Before the problem is flattened, after which its numbers may no longer be there to look at."""
+        self._make_cones()
+        self.with_evidence()
+
+    @contextlib.contextmanager
+    def _as_when_built(self) -> Iterator[None]:
+        """In the problem's own dtype, and for concrete numbers outside any trace that has begun since."""
+        outside = contextlib.nullcontext() if is_traced(self.model) else jax.core.eval_context()
+        with outside, jax.enable_x64(self.dtype == np.float64):
+            yield
+
+    # For the methods that take f and g whole.
+
+    def with_evidence(self) -> Self:
+        """The problem itself, once its model has the right inverses of its sums and its flat directions.
+
+        They may take dense factorisations, for which the cone route has no use.
+        """
+        if self._awaits_evidence:
+            operator: Any = self._operator
+            operator = operator.left if self.intercept else operator
+            with self._as_when_built():
+                self._find_evidence(assembly.stored_design(operator, self.coef, self.output))
+        return self
+
+    def _find_evidence(self, design: assembly.Design) -> None:
+        self._complete_forms()
+        self.model.redundancy = redundancy.flat_directions(design, self.model)
+        self._awaits_evidence = False
+
+    def _complete_forms(self) -> None:
+        loss, penalty = self.loss or self.model.f, self.penalty or self.model.g
+        complete = loss.with_evidence(), penalty.with_evidence()
+        if complete[0] is not loss or complete[1] is not penalty:
+            self._assemble(*complete, self._operator)
+        self.model.g = self.model.g.with_evidence()  # A penalty less its smooth terms is a new sum.
+
+    def certifier_for(self, solver: Solver, x: Array, *, is_named: bool) -> Certifier:
+        """How to certify the iterates of a `solver` from `x`. It `is_named` if the user chose it."""
+        return routes.certifier_for(self.model, solver, x, lambda: self.conic if is_named else None)
+
+    # For the general route.
+
+    @property
+    @own_rules
+    def conic(self) -> ConicModel | None:
+        """The cone program, where no method that takes f and g whole suits the problem."""
+        self._make_cones()
+        return self.cones
+
+    def _make_cones(self) -> None:
+        if not self._awaits_cones:
+            return
+        model = self.model
+        has_proxes = routes.has_proxes(model)
+        try:
+            self.cones = self._as_cones(_LARGEST_STORED_MAP if has_proxes else np.inf)
+        except Refusal as refusal:
+            lacks_prox = model.f.missing_prox() is not None or model.g.missing_prox() is not None
+            is_left_to_proxes = has_proxes and isinstance(refusal, TooLarge)
+            if (lacks_prox or self.has_constraints) and not is_left_to_proxes:
+                self.refusal = str(refusal)
+        self._awaits_cones = False
+
+    def _as_cones(self, most_entries: float = np.inf) -> ConicModel:
+        """The second lowering: of the terms as written, or else of the forms that are left of them."""
+        operator, shifts = self._operator, Shifts.PREDICTIONS
+        with self._as_when_built():
+            if self._source is None:
+                sides = Sides(terms_of(self.f, self.output), terms_of(self.g, self.coef))
+            else:
+                sides = self._source.sides
+                if not self._source.has_own_matrix:
+                    operator, shifts = Identity(self.coef.size), Shifts.NONE
+            conic = sides.as_cones(operator, self.coef.size, shifts, most_entries)
+        return conic if self.hint is None else conic.replace(hint=self.hint)
+
+    def cone_program(self) -> ConicModel:
+        """The problem for the general route, whether or not that is its default.
+
+        Raises:
+            ValueError: if it can't be read as a cone program.
+        """
+        if (conic := self.conic) is not None:
+            return conic
+        if self.refusal is not None:
+            raise ValueError(self.refusal)
+        return self._as_cones()
+
+    def cones_for(self, solver: Solver | None) -> ConicModel | None:
+        """The cone program if `solver`, or else the default, is the general route; None for any other.
+
+        Raises:
+            ValueError: if no method can take the problem.
+        """
+        if solver is None and (self._awaits_cones or self.cones is not None):
+            solver = routes.default_solver(self.model, lambda: self.conic)
+            solver = None if self.refusal is not None else solver
+        if isinstance(solver, InteriorPoint) or (solver is None and self.refusal is not None):
+            return self.cone_program()
+        return None
+
+    # The parts.
+
+    @property
+    def _operator(self) -> Operator:
+        """The model's A, less the rows that carry smooth terms of g."""
+        A = self.model.A
+        return A.top if self.loss is not None and isinstance(A, Stacked) else A
+
+    @property
+    def intercept(self) -> bool:
+        """Whether the params are `(coef, intercept)`."""
+        return self.model.layout != self.coef
+
+    @property
+    def has_constraints(self) -> bool:
+        """Whether a form of the problem has a domain, or a function of the user's has an infinite branch."""
+        is_guarded = self.written is not None and any(h.guards for h in self.written.functions())
+        return is_guarded or self.model.f.constrained or self.model.g.constrained
+
+    @property
+    def written(self) -> WrittenObjective | None:
+        """f and g as the user wrote them, if any part of the problem is a function of the user's."""
+        return self._written or self.model.written
+
+    @property
+    def f(self) -> Function:
+        """The loss, as resolved."""
+        if self._source is not None and not self.is_split and isinstance(self._source.f, Function):
+            return self._source.f
+        return Resolved(self.loss or self.model.f, self.output)
+
+    @property
+    def g(self) -> Function:
+        """The penalty on the coefficients, as resolved."""
+        if self._source is not None and isinstance(self._source.g, Function):
+            return self._source.g
+        return Resolved(self.penalty or self.model.g, self.coef)
+
+    def terms(self) -> tuple[list[Term], list[Term], Operator] | None:
+        """The terms of f and of g as written, and A. A problem that was flattened or derived has none."""
+        if self._source is None:
+            return None
+        return *self._source.sides, Identity(self.coef.size) if self.is_split else self._operator
+
+    def whole_penalty(self) -> Form:
+        """All of g as a function of the flat params, intercept included."""
+        if self.loss is None or self.penalty is None:
+            return self.model.g
+        return with_free_tail(self.penalty, self.model.layout.size)
+
+    def _scaled(self, scale: Array) -> Self:
+        """The problem f + scale·g."""
+        scale = namespace(scale).asarray(scale, real())
+        conic = self.conic
+        if not is_eager():
+            self.with_evidence()
+        model = self.model
+        scaled = self.replace(lam=None if self.lam is None else scale * self.lam)
+        scaled._assemble(
+            self.loss or model.f, calculus.scaled(scale, self.penalty or model.g), self._operator
+        )
+        scaled._awaits_evidence = self._awaits_evidence
+        if not self._awaits_evidence:
+            scaled._complete_forms()
+        scaled.model.written = model.written and model.written.scaled(scale)
+        scaled._written = self.written and self.written.scaled(scale)
+        if conic is not None:  # It knows nothing of a penalty that was found inside f.
+            scaled.cones = scaled._as_cones() if self.is_split else conic.scaled(scale)
+        return scaled
+
+
+def _overrules(conic: ConicModel | None) -> bool:
+    """Whether a cone program shows that a problem is convex, though a probe of one term alone says not.
+
+    It may be proved so on a domain that it is taken to mean. Or its constraints may contradict each other,
+    or confine a term such as 1/x.
+    """
+    if conic is None:
+        return False
+    are_confined = (
+        on_host(box) and (np.isfinite(box[0]) | np.isfinite(box[1])).all() for box in boxes(conic.program)
+    )
+    is_proved = conic.convexity == Convexity.PROVED and bool(conic.domains)
+    return is_proved or (bool(conic.constraints) and all(are_confined))
