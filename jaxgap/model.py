@@ -23,9 +23,13 @@ class Redundancy(Node):
         shifts: whether some of them rest on f ignoring a common shift of its argument.
         nearly: whether some of them are flat only once their spare column is changed by a few ulps.
         levels: the remaining columns as a graph, where they are many and have that shape.
+        shifted: sets of coordinates whose common shift the objective ignores, as written.
+        was_flat: whether that was so before g was scaled.
     """
 
-    static = ("spare", "shifts", "nearly")
+    static = ("spare", "shifts", "nearly", "shifted")
+    shifted: tuple[Fixed, ...] = ()
+    was_flat: Array = True
 
     def __init__(self, spare: Array, *, shifts: bool = False):
         self.spare = Fixed(spare)

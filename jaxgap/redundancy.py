@@ -4,6 +4,10 @@ A direction v is flat if Av is a move that f ignores: none, one of rows with wei
 Every slope w of f then has ⟨Aᵀw, v⟩ = 0, so one coordinate of v has residual zero once the others have.
 """
 
+import functools
+import math
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +16,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxgap.assembly import Design
+from jaxgap.blackbox.oracle import oracles
 from jaxgap.blackbox.probes import concretely
 from jaxgap.calculus.blocks import Blocks
 from jaxgap.calculus.composite import Composite
@@ -21,7 +26,7 @@ from jaxgap.model import Model, Redundancy
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.invariance import drift, has_drift
-from jaxgap.numerics.tree import Array, on_host, real
+from jaxgap.numerics.tree import Array, Fixed, on_host, real
 from jaxgap.operators import Beside, Identity, Operator, Repeated, Stacked, maps
 from jaxgap.operators.memory import copied, to_device
 from jaxgap.proof.fenchel.forest import Levels
@@ -47,6 +52,8 @@ def flat_directions(design: Design, model: Model) -> Redundancy | None:
     """
     f, A, free = model.f, model.A, model.g.free()
     found = _by_structure(design, f, free.coordinates, A.shape[1])
+    if not len(found.spare.array) and not f.separable and oracles(f):
+        found = _by_program(model, free.coordinates)
     free = found.without_spares(free)
     only_intercepts = free.basis is None and not np.any(free.coordinates < design.coef.size)
     if len(free.coordinates) and not only_intercepts and not _plainly_independent(design, f, free):
@@ -64,16 +71,59 @@ def _by_structure(design: Design, f: Form, free: np.ndarray, size: int) -> Redun
     return Redundancy(np.zeros(0, int))
 
 
+def _by_program(model: Model, free: np.ndarray) -> Redundancy:
+    """The arrays of params whose free entries can all be shifted at no cost, as the bias of a softmax can.
+
+    Traced numbers can't tell; each certificate then checks them.
+    """
+    ends = np.cumsum([math.prod(shape) for shape in model.layout.shapes])
+    candidates = [Fixed(own) for own in np.split(free, np.searchsorted(free, ends)) if len(own)]
+    verdicts = {}
+    for own in candidates:
+        if has_drift(*_line(model, own)):
+            verdict = concretely(functools.partial(_is_flat, own), model)
+            if not on_host(verdict) or verdict:
+                verdicts[own] = verdict
+    found = Redundancy(np.array([own.array[-1] for own in verdicts], int))
+    found.shifted = tuple(verdicts)
+    found.was_flat = functools.reduce(operator.and_, verdicts.values(), np.True_)
+    return found
+
+
+def _line(model: Model, coordinates: Fixed) -> tuple[Callable[[Array], Array], np.ndarray]:
+    """The objective as the user wrote it, or else f(Ax); and the direction that shifts these coordinates.
+
+    A reading spreads the weight of a row over that row's terms, where their rounding hides that they cancel.
+    """
+    direction = np.zeros(model.A.shape[1])
+    direction[coordinates.array] = 1
+    if (written := model.written) is None:
+        return lambda x: model.f.value(model.A.apply(x)), direction
+    allowances = [np.zeros(test.shape) for test in written.tests()]
+    return lambda x: written.value(x, model.A, allowances), direction
+
+
+@functools.partial(compiled, static_argnums=0)
+def _is_flat(coordinates: Fixed, model: Model) -> Array:
+    """Whether the objective and g both ignore a common shift of the coordinates, so that f(Ax) does.
+
+    A convex f that is constant along one line is so along every parallel one, in the range of A or not.
+    """
+    slope = Certifiable.of(model.g).free_slope()
+    is_level = jnp.all((jnp.abs(slope.value) + slope.error)[coordinates.array] == 0)
+    return is_level & (drift(*_line(model, coordinates)) == 0)
+
+
 def _ignores_shifts(f: Form) -> bool:
     """Traced numbers can't tell; each certificate then checks them."""
-    if f.separable or f.shift_invariant or not has_drift(f.value, f.size):
+    if f.separable or f.shift_invariant or not has_drift(f.value, np.ones(f.size)):
         return False
     return not on_host(f) or bool(concretely(_drift, f) == 0)
 
 
 @compiled
 def _drift(f: Form) -> Array:
-    return drift(f.value, f.size)
+    return drift(f.value, np.ones(f.size))
 
 
 def _ignored_rows(f: Form) -> np.ndarray:
@@ -107,7 +157,7 @@ def _by_entries(found: Redundancy, design: Design, f: Form, A: Operator, free: F
     if len(spare):
         earlier, count = found, directions.shape[1]
         shifts = earlier.shifts or vectors[count:].count_nonzero() > 0
-        found = Redundancy(np.union1d(earlier.spare.array, columns[spare]), shifts=shifts)
+        found = earlier.replace(spare=Fixed(np.union1d(earlier.spare.array, columns[spare])), shifts=shifts)
         found.nearly = not (exact and is_exact)
         found.direction = np.asarray(directions @ (vectors[:count] @ _generic(len(spare))), real())
     if f.separable and free.basis is None and is_exact and len(columns) - len(spare) > MANY:
@@ -247,8 +297,10 @@ def holds(model: Model) -> Array:
         own, free = Certifiable.of(g).free_slope(), g.free()
         slope = jnp.abs(own.value) + own.error
         checks.append(jnp.all((slope[free.coordinates] if free.basis is None else slope) == 0))
+    if found.shifted:
+        checks += [found.was_flat, *(_is_flat(own, model) for own in found.shifted)]
     if found.shifts:
-        checks.append(drift(f.value, f.size) == 0)
+        checks.append(drift(f.value, np.ones(f.size)) == 0)
     if found.direction is not None:
         checks.append(_ignores(f, *model.A.apply_with_error(found.direction), found.shifts))
     if (levels := found.levels) is not None:

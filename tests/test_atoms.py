@@ -58,7 +58,9 @@ ROWS = [
     Row("Inverse", lambda x: jnp.trace(jnp.linalg.inv(definite(x)))),
     Row("Product", lambda x: jnp.sum((M @ x - b) ** 2), has_form=True),
     Row("Product", lambda x: jnp.abs(M @ x).max() ** 2),
-    Row("Smooth", lambda x: jax.nn.logsumexp(M @ x)),
+    Row("Smooth", lambda x: jnp.cosh(M @ x - b).sum()),
+    Row("LogSumExp", lambda x: jax.nn.logsumexp(M @ x)),
+    Row("LogSumExp", lambda x: -jax.nn.log_softmax(M @ x)[0]),
     Row("Perspective", lambda x: x[0] * jax.nn.logsumexp((M @ x - b) / x[0])),
 ]
 each_atom = pytest.mark.parametrize("row", ROWS, ids=lambda row: row.atom)

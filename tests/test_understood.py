@@ -323,11 +323,11 @@ def test_a_filled_entry_does_not_shift(last, rate):
     def picked(z):
         return z.at[np.array([0, last])].get(mode="fill", fill_value=1.0).sum()
 
-    np.testing.assert_equal(float(invariance.drift(picked, 3)), rate)
+    np.testing.assert_equal(float(invariance.drift(picked, np.ones(3))), rate)
 
 
 def test_a_third_case_that_stands_still_does_not_shift():
     def chosen(z):
         return lax.select_n(np.array([1, 2], np.int32), z, z, jnp.ones(2)).sum()
 
-    assert np.isnan(invariance.drift(chosen, 2))
+    assert np.isnan(invariance.drift(chosen, np.ones(2)))

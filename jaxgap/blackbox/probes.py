@@ -82,17 +82,38 @@ def _worst_chord(size: int, quadratic: bool, smooth: bool) -> Callable[[Program]
     return compiled(search)
 
 
-def is_above_chord(program: Program, points: Array) -> Array:
-    """Whether the middle one of three evenly spaced points is proved to lie above the chord of the others."""
-    return concretely(_is_above_chord, program, points)
+def is_above_chord(function: Callable[[Array], Array], points: Array) -> Array:
+    """For each result, whether the middle of three evenly spaced points is proved to lie above the chord.
+
+    The `function` is a pytree, such as a `Program`.
+    """
+    return concretely(_is_above_chord, function, points)
 
 
 @compiled
-def _is_above_chord(program: Program, points: Array) -> Array:
+def _is_above_chord(function: Callable[[Array], Array], points: Array) -> Array:
     # The middle point is itself a rounding or two away from the true midpoint.
     blur = 4 * eps() * jnp.abs(points).max(axis=0)
-    value, error = lax.map(lambda x: measured(program, Inexact(x, blur)), points)
-    return value[1] - (value[0] + value[2]) / 2 > 8 * error.sum() + np.finfo(real()).tiny ** 0.5
+    value, error = lax.map(lambda x: measured(function, Inexact(x, blur)), points)
+    return _is_beyond_rounding(value[1] - (value[0] + value[2]) / 2, error.sum(axis=0))
+
+
+def is_below_tangent(function: Callable[[Array], Array], near: Array, far: Array) -> Array:
+    """For each result, whether its value at `far` is proved to lie below its tangent at `near`."""
+    return concretely(_is_below_tangent, function, near, far)
+
+
+@compiled
+def _is_below_tangent(function: Callable[[Array], Array], near: Array, far: Array) -> Array:
+    def shortfall(near: Array, far: Array) -> Array:
+        value, rise = jax.jvp(function, (near,), (far - near,))
+        return value + rise - function(far)
+
+    return _is_beyond_rounding(*measured(shortfall, Inexact.exact(near), Inexact.exact(far)))
+
+
+def _is_beyond_rounding(excess: Array, error: Array) -> Array:
+    return excess > 8 * error + np.finfo(real()).tiny ** 0.5
 
 
 class _Krylov(NamedTuple):

@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 
+from jaxgap.blackbox import probes
 from jaxgap.conic.arrays import Arrays, times
 from jaxgap.conic.model import ConicModel
 from jaxgap.conic.smooth import SmoothBlocks
 from jaxgap.numerics.matrix import Matrix
-from jaxgap.numerics.rounding import Inexact, eps
+from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.tree import Array, namespace
 from jaxgap.proof.conic.cones import Orthant
@@ -50,8 +51,12 @@ def boxes(program: ConeProgram) -> list[tuple[Array, Array]]:
 
 
 def bends_down(blocks: SmoothBlocks, z: Array, weights: Array, box: tuple[Array, Array]) -> Array:
-    """Whether some block is below its tangent at z, or has a midpoint above a chord, within the box."""
-    xp, at = namespace(z, weights, blocks.term), blocks.derivatives(z, weights)
+    """Whether some block is proved to be below its tangent at z, or above a chord, within the box.
+
+    Plain values point out the suspects. A term may cancel inside, as a difference of sigmoids does in its
+    tails, so only an excess beyond the running error refutes it.
+    """
+    xp = namespace(z, weights, blocks.term)
     patterns = np.sin((1.0 + np.arange(2 * len(_REACHES)))[:, None] * (1.0 + np.arange(len(z))) ** 2)
     moves = np.repeat(_REACHES, 2)[:, None] * patterns * (1 + abs(z))
     # A point that would leave the box stops short of its edge, where a term may be infinite.
@@ -60,31 +65,28 @@ def bends_down(blocks: SmoothBlocks, z: Array, weights: Array, box: tuple[Array,
         xp.minimum(0.999 * (box[0] - z), 0),
         xp.maximum(0.999 * (box[1] - z), 0),
     )
-
-    def totals(values: Array) -> Inexact:
-        value, size = (
-            blocks.by_block(part, of_outputs=True) for part in (weights * values, abs(weights * values))
-        )
-        return Inexact(value, eps() ** 0.5 * size)
+    at = blocks.derivatives(z, weights)
+    totals = blocks.totals(weights)
 
     def is_refuted(move: Array) -> Array:
-        near, middle, far = (
-            totals(values) for values in (at.values, blocks.values(z + move / 2), blocks.values(z + move))
-        )
-        slope, steepness = (
-            blocks.by_block(at.gradient * move),
-            blocks.by_block(abs(at.gradient) * (abs(move) + abs(z))),
-        )
-        noise = (
-            near.error
-            + middle.error
-            + far.error
-            + eps() ** 0.5 * (steepness + blocks.by_block(abs(weights), of_outputs=True))
-        )
-        excess = xp.maximum(near.value + slope - far.value, middle.value - (near.value + far.value) / 2)
-        return xp.any(xp.isfinite(excess) & (excess > noise))
+        points = xp.stack([z, z + move / 2, z + move]).astype(z.dtype)
+        values = [at.values, blocks.values(points[1]), blocks.values(points[2])]
+        near, middle, far = (blocks.by_block(weights * each, of_outputs=True) for each in values)
+        size = blocks.by_block(abs(weights) * (1 + sum(map(abs, values))), of_outputs=True)
+        size += blocks.by_block(abs(at.gradient) * (abs(move) + abs(z)))
+        # An infinite or NaN value makes the size so too, and then nothing is suspect.
+        notable = eps() ** 0.5 * size
+        below = near + blocks.by_block(at.gradient * move) - far > notable
+        above = middle - (near + far) / 2 > notable
+        if xp is not np or below.any():
+            below &= probes.is_below_tangent(totals, points[0], points[2])
+        if xp is not np or above.any():
+            above &= probes.is_above_chord(totals, points)
+        return xp.any(below | above)
 
-    return any(map(is_refuted, moves)) if xp is np else jax.vmap(is_refuted)(moves).any()
+    if xp is np:
+        return any(map(is_refuted, moves))
+    return jax.vmap(is_refuted)(moves).any()
 
 
 def concave_term(model: ConicModel) -> int | None:

@@ -1,5 +1,6 @@
 """The smooth terms as the method sees them: values and derivatives by autodiff, block by block."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.segments import ranges, ranks, segment_sum
-from jaxgap.numerics.tree import Array, namespace, on_host
+from jaxgap.numerics.tree import Array, namespace, on_host, real
 from jaxgap.proof.conic.program import SmoothTerm
 
 
@@ -58,6 +59,11 @@ class SmoothBlocks:
         values = _concrete(_values(self.term.function, z))
         return namespace(values).where(self.is_used, values, 0)
 
+    def totals(self, weights: Array) -> Callable[[Array], Array]:
+        """The weighted sum of each block's results as a function of z, which is a pytree."""
+        zeros = np.zeros(self.count, real())
+        return jax.tree_util.Partial(_totals, self.term.function, weights, self.is_used, self.outputs, zeros)
+
     def derivatives(self, z: Array, weights: Array) -> Derivatives:
         found = _concrete(_derivatives(self.term.function, z, weights, self.directions))
         masks = (self.is_used, self.is_used, self.is_live, self.is_live)
@@ -99,6 +105,12 @@ class SmoothBlocks:
 
 def _concrete(tree: Array) -> Array:
     return jax.tree.map(np.asarray, tree) if on_host(tree) else tree
+
+
+def _totals(
+    function: Program, weights: Array, is_used: Array, blocks: Array, zeros: Array, z: Array
+) -> Array:
+    return jnp.asarray(zeros).at[blocks].add(weights * jnp.where(is_used, function(z), 0))
 
 
 @compiled

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.graph.loops import degrees_of, is_linear
 from jaxgap.graph.values import Shape, Step, Value, degree_of
 from jaxgap.numerics import jaxpr, vocabulary
 from jaxgap.numerics.code import Code, Operation
+from jaxgap.numerics.degrees import degrees_of, is_linear
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, real
 

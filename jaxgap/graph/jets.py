@@ -90,6 +90,11 @@ def multiply(a: Jet, b: Jet) -> Jet:
     return derived(a.value * b.value, a.slope * b.value + a.value * b.slope, bend, [a, b], order)
 
 
+def summed(jet: Jet) -> Jet:
+    """A sum of any number of entries."""
+    return multiply(constant(RAY), jet)
+
+
 def _chain(
     u: Jet, value: Range, first: Range, second: Range, order: Array = np.inf, has_kink: Array = False
 ) -> Jet:

@@ -1,4 +1,4 @@
-"""Which operations are linear, and loops and branches as the reader needs them.
+"""Loops and branches as the reader needs them.
 
 An affine loop stays as it is, and so does a smooth recurrence. The others are taken apart.
 """
@@ -10,27 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics import jaxpr, vocabulary
+from jaxgap.numerics import vocabulary
 from jaxgap.numerics.code import Operation, is_float
+from jaxgap.numerics.degrees import degrees_of
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, real
 
-_LINEAR = vocabulary.COPIES | vocabulary.MOVES | vocabulary.SUMS
-_LINEAR |= vocabulary.words(
-    "add add_any complex conj cumsum fft imag neg real reduce_window_sum select_n sub"
-)
-_SOLVES = ("triangular_solve", "custom_linear_solve")
 _GATHER: dict[str, tuple[Any, Any]] = {"add": (0, jnp.sum), "and": (True, jnp.all), "or": (False, jnp.any)}
 """The ways in which a loop may gather terms: where each starts, and all its steps at once."""
-
-
-def is_linear(name: str, varies: Sequence[bool]) -> bool:
-    """Whether an operation on floats is affine, over the reals, in those of its operands that vary."""
-    if name == "mul" or name in vocabulary.PRODUCTS:
-        return sum(varies) == 1
-    if name == "div":
-        return not varies[1]
-    return name in _LINEAR
 
 
 def straightened(program: Program, size: int) -> Program:
@@ -43,34 +30,6 @@ def straightened(program: Program, size: int) -> Program:
         return program.code.run([(x, 1.0)], constants, _written_out)[0][0]
 
     return Program(function, jax.ShapeDtypeStruct((size,), real()))
-
-
-def degrees_of(operation: Operation, degrees: list[float]) -> Sequence[float]:
-    """The degree of each result as a polynomial in the argument; inf for any beyond 1."""
-    name, highest = operation.name, max(degrees, default=0.0)
-    if not highest:
-        return [0.0] * len(operation.results)
-    if name == "scan":
-        return _of_loop(operation, degrees)
-    if name in _SOLVES:  # A solver that iterates is linear in its right side only if it converges.
-        keeps_degree = not any(degrees[:-1]) and not jaxpr.iterates(operation)
-    elif name == "convert_element_type":
-        dtype = operation.results[0].dtype
-        keeps_degree = is_float(operation.results[0]) and jnp.finfo(dtype).dtype == real()
-    else:
-        keeps_degree = is_linear(name, [degree > 0 for degree in degrees])
-    return [highest if keeps_degree and highest == 1 else math.inf] * len(operation.results)
-
-
-def _of_loop(operation: Operation, degrees: list[float]) -> Sequence[float]:
-    operands, constants = operation.split(degrees)
-    fixed, carried = operation.params["fixed"], operation.params["carried"]
-    while True:
-        results = operation.bodies[0].run(operands, constants, degrees_of)
-        carry = list(map(max, operands[fixed : fixed + carried], results))
-        if carry == operands[fixed : fixed + carried]:
-            return carry + results[carried:]
-        operands[fixed : fixed + carried] = carry
 
 
 def _written_out(operation: Operation, inputs: list[tuple[Array, float]]) -> list[tuple[Array, float]]:

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxgap.graph.building import Graph
 from jaxgap.graph.linear import has_fill
-from jaxgap.graph.loops import is_linear
 from jaxgap.graph.numbers import fold
 from jaxgap.graph.patterns import are_same, operands_of
 from jaxgap.graph.pieces import exponent, squared
 from jaxgap.graph.signs import sign
 from jaxgap.graph.values import Step, Value, ancestors, evaluate
 from jaxgap.numerics.code import is_float
+from jaxgap.numerics.degrees import is_linear
 from jaxgap.numerics.tree import Array, real
 from jaxgap.numerics.vocabulary import ORDER
 

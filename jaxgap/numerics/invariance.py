@@ -1,7 +1,8 @@
-"""Proves how a function moves under a common shift of its argument, which softmax and Cox losses ignore.
+"""Proves how a function moves under a common shift of some entries, which softmax and Cox losses ignore.
 
-Each value of the program is followed along z + t·1. It may stay fixed, move to v + t·rate, or grow to
-v·exp(t·rate). Rates are kept to small whole numbers, so that arithmetic on them is exact.
+Each value of the program is followed along z + t·d, where d holds zeros and ones. It may stay fixed, move to
+v + t·rate, or grow to v·exp(t·rate). Rates are kept to small whole numbers, so that arithmetic on them is
+exact.
 """
 
 import enum
@@ -11,10 +12,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgap.numerics import jaxpr, vocabulary
-from jaxgap.numerics.code import Operation
-from jaxgap.numerics.tree import Array
+from jaxgap.numerics.code import Operation, is_float
+from jaxgap.numerics.program import by_itself
+from jaxgap.numerics.tree import Array, namespace, on_host
 
 _MOVES = vocabulary.COPIES | {
     "broadcast_in_dim",
@@ -44,31 +47,56 @@ class Value(NamedTuple):
     rate: Array = 0
 
 
-def drift(fn: Callable[[Array], Array], size: int) -> Array | None:
-    """The c with fn(z + t·1) = fn(z) + c·t: None if the operations rule one out, NaN if the numbers do."""
-    z = jnp.zeros(size)
+def drift(fn: Callable[[Array], Array], direction: np.ndarray) -> Array:
+    """The c with fn(z + t·direction) = fn(z) + c·t for every z, or NaN if none is proved."""
+    rate, conditions = _rate_and_conditions(fn, direction)
+    return jnp.where(jnp.array(conditions).all(), rate, jnp.nan)
+
+
+def has_drift(fn: Callable[[Array], Array], direction: np.ndarray) -> bool:
+    """Whether `drift` may be a number, as far as that shows without running the function."""
+    conditions: list[Array] = []
+    jax.eval_shape(lambda: conditions.extend(_rate_and_conditions(fn, direction)[1]))
+    return all(filter(on_host, conditions))
+
+
+def _rate_and_conditions(fn: Callable[[Array], Array], direction: np.ndarray) -> tuple[Array, list[Array]]:
+    """The rate of the function's value, which is its drift if all the conditions hold."""
+    z = jnp.zeros(len(direction))
     code, constants, _ = jaxpr.trace(fn, z, rules=False)
-    conditions = [jnp.bool_(True)]
+    conditions: list[Array] = []
 
     def follow(operation: Operation, args: list[Value]) -> list[Value]:
         if operation.name == "library":
             return operation.inner(args, follow, _data)
-        results = operation(*(arg.at_zero for arg in args))
-        return [Value(result, *_follow(operation, args, conditions.append)) for result in results]
+        results = _evaluated(operation, [arg.at_zero for arg in args])
+        kind, rate = _follow(operation, args, conditions.append)
+        return [_moving(result, kind, rate) for result in results]
 
-    (output,) = code.run([Value(z, Kind.SHIFTS, 1)], list(map(_data, constants)), follow)
-    if output.kind in (Kind.GROWS, Kind.UNKNOWN):
-        return None
-    return jnp.where(jnp.array(conditions).all(), output.rate, jnp.nan)
+    (output,) = code.run([_moving(z, Kind.SHIFTS, direction)], list(map(_data, constants)), follow)
+    return output.rate, [*conditions, np.bool_(output.kind not in (Kind.GROWS, Kind.UNKNOWN))]
 
 
 def _data(constant: Array) -> Value:
-    return Value(jnp.asarray(constant), Kind.DATA)
+    return Value(constant, Kind.DATA)
 
 
-def has_drift(fn: Callable[[Array], Array], size: int) -> bool:
-    """Whether `drift` is a number, by structure alone."""
-    return jax.eval_shape(lambda: drift(fn, size)) is not None
+def _moving(at_zero: Array, kind: Kind, rate: Array) -> Value:
+    """A value whose rate is a Python number, if it is concrete and all entries share it."""
+    is_concrete = isinstance(rate, np.ndarray) and rate.size and _are_whole(rate)
+    if not is_concrete or not np.all(rate == rate.flat[0]):
+        return Value(at_zero, kind, rate)
+    if rate.flat[0] == 0:
+        return Value(at_zero, Kind.FIXED)
+    return Value(at_zero, kind, int(rate.flat[0]))
+
+
+def _evaluated(operation: Operation, operands: list[Array]) -> list[Array]:
+    """The results. Moves of NumPy's arrays are made at once, so that they stay concrete under a trace."""
+    if operation.name in _MOVES and all(isinstance(operand, np.ndarray) for operand in operands):
+        with jax.core.eval_context():
+            return list(map(np.asarray, by_itself(operation, operands)))
+    return operation(*map(jnp.asarray, operands))
 
 
 def _follow(operation: Operation, args: list[Value], require: Callable[[Array], None]) -> tuple[Kind, Array]:
@@ -98,7 +126,10 @@ def _follow(operation: Operation, args: list[Value], require: Callable[[Array], 
         if name in commutes and all(arg.kind == Kind.DATA for arg in still):
             # An infinity that masks an entry, or a zero under growth, moves as any other entry does.
             for arg in still:
-                require(jnp.all(arg.at_zero == 0 if grows else ~jnp.isfinite(arg.at_zero)))
+                if grows:
+                    require((arg.at_zero == 0).all())
+                else:
+                    require((~namespace(arg.at_zero).isfinite(arg.at_zero)).all())
             return kind, rate
         if name == ("log" if grows else "exp"):
             return Kind.SHIFTS if grows else Kind.GROWS, rate
@@ -109,6 +140,13 @@ def _follow(operation: Operation, args: list[Value], require: Callable[[Array], 
         if name in signs or (name == "neg" and kind == Kind.SHIFTS):
             rate = -rate if name == "neg" else args[0].rate + signs[name] * args[1].rate
             return kind if rate else Kind.FIXED, rate
+    if kind == Kind.SHIFTS and name == "div" and args[1].kind == Kind.DATA:
+        return kind, _divided(args, require)
+    if name == "select_n" and args[0].kind == Kind.FIXED and not isinstance(rate, int):
+        # The choice depends on z, so that no rate holds everywhere but zero.
+        for arg in moving:
+            require(jnp.all(arg.rate == 0))
+        return Kind.FIXED, 0
     linear = name in _MOVES | _SUMS | {"select_n"} or (name in _PRODUCTS and Kind.DATA in kinds)
     indexed_by_data = all(arg.kind == Kind.DATA or any(arg is f for f in floats) for arg in args)
     if kind == Kind.SHIFTS and linear and indexed_by_data:
@@ -139,15 +177,39 @@ def _masked(args: list[Value], rate: int, require: Callable[[Array], None]) -> t
 
 def _through_linear(operation: Operation, args: list[Value], require: Callable[[Array], None]) -> Array:
     """A map that is linear in what moves acts on the rates as it does on the values."""
-
-    def operand(arg: Value) -> Array:
-        is_factor = arg.kind == Kind.DATA and operation.name in _PRODUCTS
-        if is_factor or not jnp.issubdtype(arg.at_zero.dtype, jnp.floating):
-            return arg.at_zero
-        return jnp.broadcast_to(arg.rate, arg.at_zero.shape).astype(arg.at_zero.dtype)
-
-    operands = list(map(operand, args))
-    (rate,) = operation(*operands)
-    for part in (rate, *(o for o in operands if jnp.issubdtype(o.dtype, jnp.floating))):
-        require(jnp.all(part == jnp.round(part)) & (jnp.abs(part).max() < 2**22))
+    operands = []
+    rates = []
+    factors = []
+    for arg in args:
+        if not is_float(arg.at_zero):
+            operands.append(arg.at_zero)
+        elif arg.kind == Kind.DATA and operation.name in _PRODUCTS:
+            factors.append(arg.at_zero)
+            operands.append(arg.at_zero)
+        else:
+            rate = namespace(arg.rate).broadcast_to(arg.rate, arg.at_zero.shape)
+            rates.append(rate.astype(arg.at_zero.dtype))
+            operands.append(rates[-1])
+    (rate,) = _evaluated(operation, operands)
+    # Products with zeros are exact too, as when weights multiply losses that each stay fixed.
+    is_zero = (rates[0] == 0).all() & (rate == 0).all() & bool(factors)
+    require(is_zero | _are_whole(rate, *rates, *factors))
     return rate
+
+
+def _divided(args: list[Value], require: Callable[[Array], None]) -> Array:
+    """The rate of a quotient by data, as in a mean. A product of whole numbers shows that it is exact."""
+    rate = args[0].rate
+    divisor = args[1].at_zero
+    quotient = jnp.round(rate / jnp.asarray(divisor))
+    require(jnp.all(quotient * divisor == rate) & (_are_whole(quotient, divisor) | jnp.all(rate == 0)))
+    return jnp.broadcast_to(quotient, jnp.broadcast_shapes(args[0].at_zero.shape, divisor.shape))
+
+
+def _are_whole(*arrays: Array) -> Array:
+    """Whether all entries are whole numbers, and small enough for sums and products to be exact."""
+    are_whole: Array = np.True_
+    for array in arrays:
+        limit = 2 ** min(22, jnp.finfo(array.dtype).nmant - 1)
+        are_whole = are_whole & ((array == array.round()) & (abs(array) < limit)).all()
+    return are_whole

@@ -83,7 +83,7 @@ def settled(code: Code, constants: list[Array]) -> tuple[Code, list[Array]]:
 
     with jax.core.eval_context(), np.errstate(all="ignore"):
         for operation, numbers in _needed([step for step in steps if step[1]], fragile & concrete, set()):
-            results = _by_itself(operation, [values[number] for number in operation.inputs])
+            results = by_itself(operation, [values[number] for number in operation.inputs])
             values.update(zip(numbers, results, strict=True))
     # A NaN among the constants would pass for missing data, though a later step may mask it.
     hoisted = {number for number in fragile & concrete if not _has_nan(values[number])}
@@ -169,7 +169,7 @@ def _needed(steps: _Steps, wanted: Iterable[int], given: set[int]) -> _Steps:
     return needed[::-1]
 
 
-def _by_itself(operation: Operation, operands: Sequence[Array]) -> list[Array]:
+def by_itself(operation: Operation, operands: Sequence[Array]) -> list[Array]:
     """JAX's results for one operation on concrete operands; by NumPy, if that gives the same bits."""
     name = operation.name
     results = operation.results

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics import code, contraction, elementary, jaxpr, rounding, vocabulary
+from jaxgap.numerics import code, contraction, elementary, jaxpr, loop_error, rounding, vocabulary
 from jaxgap.numerics.code import Operation, is_float
 from jaxgap.numerics.program import settled
 from jaxgap.numerics.rounding import Inexact, relative
@@ -22,6 +22,7 @@ from jaxgap.numerics.tree import Array, PyTree, real
 
 _COMPLEX_ROUNDINGS = 4
 """What one rounding becomes among complex numbers, where a product alone is off by up to √5."""
+_CONTROL_FLOW = code.CONTROL_FLOW | {"scan": loop_error.scan}
 
 
 def measured(fn: Callable[..., PyTree], *args: Inexact, coarse_data: bool = False) -> PyTree:
@@ -89,8 +90,8 @@ class _Step(NamedTuple):
 def _apply(operation: Operation, inputs: list[Inexact]) -> list[Inexact]:
     if operation.name == "library" or operation.name in vocabulary.NAMED:
         return operation.inner(inputs, _apply, _constant)
-    if operation.name in code.CONTROL_FLOW:
-        flow = code.CONTROL_FLOW[operation.name]
+    if operation.name in _CONTROL_FLOW:
+        flow = _CONTROL_FLOW[operation.name]
         operation = contraction.sharpened(operation, measured)
         # Nothing keeps XLA from fusing away the roundings of data inside a loop or a branch.
         return flow(operation, list(map(_coarse, inputs)), _apply, lambda quantity: Inexact(*quantity))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxgap.graph import cells, jets, linear, moves
+from jaxgap.graph import cells, jets, linear
 from jaxgap.graph.affine import image_of
 from jaxgap.graph.conditions import guarded
 from jaxgap.graph.intervals import LINE, NOTHING, RAY, Range
@@ -21,7 +21,7 @@ from jaxgap.graph.jets import DEFINED, ON_AN_INTERVAL, UNKNOWN, Jet
 from jaxgap.graph.linear import Share
 from jaxgap.graph.numbers import fold
 from jaxgap.graph.pieces import is_square
-from jaxgap.graph.values import Value, ancestors, everything, repeated
+from jaxgap.graph.values import Value, ancestors
 from jaxgap.numerics.tree import Array
 from jaxgap.reader.matching import Matching
 
@@ -139,11 +139,11 @@ class Prover:
         if atom is not None and is_known and (jet := atom.curvature(self.jet_of)) is not None:
             return jet
         if value.is_linear:
-            return self._log_sum_exp(value) or self._linear(value)
+            return self._linear(value)
         if value.kind == "entrywise":
             return jets.entrywise(value, self.jets)
         if value.name == "cumlogsumexp":
-            return jets.log(_summed(jets.exp(self.jets[value.inputs[0]])))
+            return jets.log(jets.summed(jets.exp(self.jets[value.inputs[0]])))
         return UNKNOWN
 
     def _linear(self, value: Value) -> Jet:
@@ -155,14 +155,14 @@ class Prover:
             factor = self._factor(next(v for v in value.inputs if not v.degree), self.jets[varying])
             factor = factor**-1 if value.name == "div" else factor
             scaled = jets.multiply(jets.constant(factor), self.jets[varying])
-            return _summed(scaled) if value.kind == "product" else scaled
+            return jets.summed(scaled) if value.kind == "product" else scaled
         if value.kind == "entrywise":
             return jets.entrywise(value, self.jets)
         if value.name == "reduce_sum":
             count = Range.at(math.prod(value.shapes[0]) // value.size)
             return self._quadratic_form(value) or jets.multiply(jets.constant(count), inputs[0])
         if value.name in ("cumsum", "scatter-add", "reduce_window_sum"):
-            return _summed(jets.mixed(*inputs))
+            return jets.summed(jets.mixed(*inputs))
         return UNKNOWN  # A loop, a solve or a transform may weigh its operands with either sign.
 
     def _factor(self, value: Value, scaled: Jet) -> Range:
@@ -172,22 +172,6 @@ class Prover:
             return LINE
         sign = self.signs[value] = _written_sign(value)
         return RAY if sign > 0 else -RAY
-
-    def _log_sum_exp(self, value: Value) -> Jet | None:
-        """log Σ exp(a − m) + m = log Σ exp(a), and a − m − log Σ exp(a − m) = a − log Σ exp(a), for any m."""
-        if value.name not in ("add", "sub"):
-            return None
-        for first, second in (value.inputs, value.inputs[::-1])[: 1 + (value.name == "add")]:
-            if (total := _shifted_sum(repeated(second))) is None:
-                continue
-            shifted = total.inputs[0].inputs[0]
-            a = self.jets[shifted.inputs[0]]
-            jet = jets.log(_summed(jets.exp(a)))
-            if value.name == "add" and second.name == "log" and first is repeated(shifted.inputs[1]):
-                return jet
-            if value.name == "sub" and first is shifted and _undoes(second, total):
-                return jets.add(a, -jet)
-        return None
 
     def _quadratic_form(self, value: Value) -> Jet | None:
         """⟨a, b⟩ for affine a and b, by a Cholesky factor of its matrix."""
@@ -237,37 +221,6 @@ def _written_sign(value: Value) -> int:
     if value.name in ("mul", "div", "neg", "broadcast_in_dim", "convert_element_type"):
         return math.prod(map(_written_sign, value.inputs)) * (-1 if value.name == "neg" else 1)
     return 1
-
-
-def _summed(jet: Jet) -> Jet:
-    """A sum of any number of entries."""
-    return jets.multiply(jets.constant(RAY), jet)
-
-
-def _undoes(broadcast: Value, total: Value) -> bool:
-    """Whether `broadcast` gives each entry that went into a sum the entry that belongs to its total."""
-    origins = everything(broadcast.size)
-    while broadcast.name == "broadcast_in_dim":
-        origins = moves.move(broadcast, [everything(broadcast.inputs[0].size)]).ravel()[origins]
-        broadcast = broadcast.inputs[0]
-    return broadcast.size == total.size and np.array_equal(origins, moves.reduction_targets(total))
-
-
-def _shifted_sum(value: Value) -> Value | None:
-    """The sum in log Σ exp(a − m), where m has one entry for each sum, and is no term in its own right."""
-    if value.name != "log":
-        return None
-    total = value.inputs[0].inputs[0] if value.inputs[0].name == "abs" else value.inputs[0]
-    if total.name != "reduce_sum" or total.inputs[0].name != "exp":
-        return None
-    shifted = total.inputs[0].inputs[0]
-    if shifted.name != "sub" or shifted.degree <= 1 or not _undoes(shifted.inputs[1], total):
-        return None
-    m = repeated(shifted.inputs[1])
-    m = m.inputs[1] if m.name == "max" and not m.inputs[0].degree else m
-    is_maximum = m.name == "reduce_max" and m.inputs[0].degree == 1
-    is_finite_part = m.name == "select_n" and m.inputs[0].name == "is_finite"
-    return total if is_maximum or is_finite_part or m.name == "stop_gradient" else None
 
 
 def _augmented(value: Value, x: Value) -> scipy.sparse.csr_array | None:
