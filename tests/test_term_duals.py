@@ -219,9 +219,11 @@ def test_results_and_problems_that_have_lost_their_terms_give_none():
     assert len(jg.solve(pickle.loads(pickle.dumps(problem))).term_duals) == 2
 
 
-def test_a_bare_term_that_has_changed_is_refused():
+def test_a_bare_term_keeps_its_numbers_and_a_map_that_has_changed_is_refused():
     lam = 3.0
-    solution = jg.solve(jg.Problem(FIT, jg.Ridge(2.0) + (lambda x: lam * jnp.abs(x).sum()), A))
+    bare = jg.solve(jg.Problem(FIT, jg.Ridge(2.0) + (lambda x: lam * jnp.abs(x).sum()), A))
+    mapped = jg.solve(jg.Problem(FIT, jg.Ridge(2.0) + jg.AtMost(lambda x: lam * x, 0.1), A))
     lam = 5.0
+    assert np.abs(bare.term_duals[2]).max() == pytest.approx(3.0)
     with pytest.raises(ValueError, match="has changed"):
-        _ = solution.term_duals
+        _ = mapped.term_duals

@@ -93,13 +93,17 @@ def _product(graph: Graph, value: Value, factor: Value, base: Value) -> Value | 
 
 def _own_sizes(graph: Graph, terms: Value) -> Value | None:
     """The terms w·|r| of a norm, with an `abs` that no spelling of a smooth function shares."""
-    if terms.name == "abs" and terms.inputs[0].degree == 1:
-        return graph.apply(dataclasses.replace(terms.step, key=OF_A_NORM), terms.inputs, terms)
-    if terms.name == "mul":
-        for weight, other in (terms.inputs, terms.inputs[::-1]):
-            if not weight.degree and (sizes := _own_sizes(graph, other)) is not None:
-                return graph.apply(terms.step, [weight, sizes], terms)
-    return None
+    factors = []
+    while terms.name == "mul" and terms.is_linear:
+        weight, other = sorted(terms.inputs, key=lambda v: v.degree)
+        factors.append((terms, weight))
+        terms = other
+    if terms.name != "abs" or terms.inputs[0].degree != 1:
+        return None
+    sizes = graph.apply(dataclasses.replace(terms.step, key=OF_A_NORM), terms.inputs, terms)
+    for product, weight in reversed(factors):
+        sizes = graph.apply(product.step, [weight, sizes], product)
+    return sizes
 
 
 def _given(graph: Graph, value: Value, test: Value, outcome: bool) -> Value:

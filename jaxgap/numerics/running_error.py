@@ -25,11 +25,11 @@ _COMPLEX_ROUNDINGS = 4
 _CONTROL_FLOW = code.CONTROL_FLOW | {"scan": loop_error.scan}
 
 
-def measured(fn: Callable[..., PyTree], *args: Inexact, coarse_data: bool = False) -> PyTree:
+def measured(fn: Callable[..., PyTree], *args: Inexact) -> PyTree:
     """`fn` at the values of `args`, with each array of its result replaced by an `Inexact`.
 
-    Arithmetic in a lower precision on the data alone defines the data. With `coarse_data`, and inside a loop
-    or a branch, it is an error.
+    Arithmetic in a lower precision on the data alone defines the data. Inside a loop or a branch it is an
+    error.
 
     Example:
         >>> result = measured(lambda x: (x + 1e8) - 1e8, Inexact.exact(jnp.array(0.1)))
@@ -37,12 +37,9 @@ def measured(fn: Callable[..., PyTree], *args: Inexact, coarse_data: bool = Fals
         True
     """
     traced, constants, structure = jaxpr.trace(fn, *(arg.value for arg in args), rules=False)
-    if not coarse_data:
-        traced, constants = settled(traced, constants)
+    traced, constants = settled(traced, constants)
     inputs = [Inexact(jnp.asarray(v), jnp.broadcast_to(e, jnp.shape(v))) for v, e in args]
     data = list(map(_constant, constants))
-    if coarse_data:
-        data = list(map(_coarse, data))
     results = traced.run(inputs, data, _apply)
     # The bounds are rounded too; each by a relative amount far below this margin.
     return structure.unflatten(Inexact(jnp.asarray(v), 1.05 * jnp.asarray(e)) for v, e in results)

@@ -22,11 +22,15 @@ from jaxgap.graph.linear import Share
 from jaxgap.graph.numbers import fold
 from jaxgap.graph.pieces import is_square
 from jaxgap.graph.values import Value, ancestors
+from jaxgap.numerics.sparse_factor import SparseFactor
 from jaxgap.numerics.tree import Array
 from jaxgap.reader.matching import Matching
 
 _AFFINE = Jet(LINE, LINE)
-_LARGEST_FORM = 1500
+_LARGEST_DENSE = 1500
+_LARGEST_SPARSE = 5000
+"""The sides of the largest quadratic forms that are factored. Larger ones are left to the probes."""
+_MOST_PRODUCTS = _LARGEST_DENSE**2
 INDEFINITE = (
     "The matrix of a quadratic form must be positive semidefinite. A singular one that was stored in float32 "
     "has small negative eigenvalues: add a small multiple of the identity, or write the squares of a factor."
@@ -177,15 +181,22 @@ class Prover:
         """⟨a, b⟩ for affine a and b, by a Cholesky factor of its matrix."""
         product = value.inputs[0]
         is_bilinear = product.name == "mul" and all(v.degree == 1 for v in product.inputs)
-        if value.size > 1 or not is_bilinear or product.root.degree == 1 or self.x.size > _LARGEST_FORM:
+        if value.size > 1 or not is_bilinear or product.root.degree == 1:
+            return None
+        steps = ancestors(product.inputs, lambda v: not v.degree)
+        products = sum(linear.product_count(v) for v in steps if v.degree and v.name == "dot_general")
+        is_small = self.x.size <= _LARGEST_DENSE
+        if not is_small and products > _MOST_PRODUCTS:
             return None
         a, b = (_augmented(factor, self.x) for factor in product.inputs)
         if a is None or b is None:
             return None
-        matrix = (a.T @ b).toarray()
-        if _is_semidefinite(matrix + matrix.T):  # Then it is the square of a norm of an affine value.
+        if not is_small and np.diff(a.indptr).astype(float) @ np.diff(b.indptr) > _MOST_PRODUCTS:
+            return None
+        matrix = (a.T @ b + b.T @ a).tocsr()
+        if _is_semidefinite(matrix):  # Then it is the square of a norm of an affine value.
             return Jet(RAY, LINE, RAY, order=0.5)
-        return Jet(LINE, LINE, RAY) if _is_semidefinite((matrix + matrix.T)[:-1, :-1]) else None
+        return Jet(LINE, LINE, RAY) if _is_semidefinite(matrix[:-1, :-1]) else None
 
 
 def _ranged(values: list[Value], wanted: Sequence[Value]) -> set[Value]:
@@ -237,11 +248,16 @@ def _augmented(value: Value, x: Value) -> scipy.sparse.csr_array | None:
     return scipy.sparse.hstack([matrix, np.broadcast_to(offset.value, value.size)[:, None]], "csr")
 
 
-def _is_semidefinite(matrix: np.ndarray) -> bool:
+def _is_semidefinite(matrix: scipy.sparse.csr_array) -> bool:
     """To within the rounding of each diagonal entry, as a singular covariance or a Laplacian needs."""
-    diagonal = np.diag(matrix)
-    shift = 4 * len(matrix) * np.finfo(float).eps * np.abs(diagonal) + np.finfo(float).tiny
+    size = matrix.shape[0]
+    shift = 4 * size * np.finfo(float).eps * abs(matrix.diagonal()) + np.finfo(float).tiny
+    shifted = matrix + scipy.sparse.diags_array(shift)
+    if np.all(2 * shifted.diagonal() >= abs(shifted).sum(axis=1)):  # By Gershgorin's discs.
+        return bool(np.isfinite(shifted.data).all())
+    if size <= _LARGEST_SPARSE and matrix.nnz <= size**2 / 20:
+        return SparseFactor(shifted).distance_to_semidefinite() < np.inf
     try:
-        return bool(np.isfinite(np.linalg.cholesky(matrix + np.diag(shift))).all())
+        return size <= _LARGEST_DENSE + 1 and bool(np.isfinite(np.linalg.cholesky(shifted.toarray())).all())
     except np.linalg.LinAlgError:
         return False
