@@ -48,7 +48,7 @@ def test_a_small_lasso_is_one_program_which_its_third_solve_compiles():
 
 
 @pytest.mark.parametrize("intercept", [False, True])
-def test_edits_in_a_notebook_compile_nothing(float32, intercept):
+def test_edits_in_a_notebook_compile_only_the_users_own_functions(float32, intercept):
     def fit(rows, loss, lam):
         A, y, *_ = synthetic(rows, 50)
         f, g = lambda z: jnp.sum(loss(z - y)), lambda x: lam * jnp.sum(jnp.abs(x))
@@ -63,8 +63,11 @@ def test_edits_in_a_notebook_compile_nothing(float32, intercept):
         (202, robust, 9.0),
         (202, lambda r: jnp.logaddexp(r, -r), 9.0),
     ]
+    names = compilations(lambda: [fit(*edit) for edit in edits])
+    # XLA has the last word once for each new formula or shape. A new λ is only a new number.
+    assert names.count("jit(value)") <= 3
     # What the edits leave as it was is small, and is compiled at its third use.
-    assert set(compilations(lambda: [fit(*edit) for edit in edits])) <= {"jit(unravel)", "jit(_penalty_at)"}
+    assert set(names) <= {"jit(value)", "jit(unravel)", "jit(_penalty_at)"}
 
 
 def test_sparse_folds_compile_once_for_each_padded_length_and_at_its_first_fold():

@@ -44,7 +44,8 @@ def poisson(x):
 
 
 def length(x):
-    return jnp.hypot(x[0], x[1])
+    """In a spelling that is not read as a norm, so that only its prox is known."""
+    return jnp.sqrt(jnp.sort(x**2).sum())
 
 
 class Case(NamedTuple):

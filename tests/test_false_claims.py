@@ -258,3 +258,11 @@ def test_rows_that_contradict_each_other_are_not_met_far_out(seed):
     cycle = lambda x: only_if(jnp.all(x - jnp.roll(x, 1) == steps) & jnp.all(x >= 0))
     solution = solve(lambda x: costs @ x, cycle, 6)
     assert solution.objective == np.inf and solution.status != jg.Status.UNBOUNDED
+
+
+@pytest.mark.filterwarnings("ignore::jaxgap.ConvergenceWarning")
+def test_nor_does_rounding_to_float32_meet_them(float32):
+    """The objective drives the params to -1e13, where float32's tolerance is wider than the contradiction."""
+    cycle = lambda x: only_if(jnp.all(x - jnp.roll(x, 1) <= -0.125))
+    solution = solve(lambda x: x[3], cycle, 6)
+    assert solution.objective == np.inf and solution.status == jg.Status.NO_FEASIBLE_POINT

@@ -1,5 +1,6 @@
 """The manual, the examples and the notebooks run; the package installs; imports follow the layers."""
 
+import graphlib
 import re
 import runpy
 import shutil
@@ -7,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import grimp
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
@@ -80,6 +82,13 @@ def test_imports_follow_the_layers():
     command = [Path(sys.executable).with_name("lint-imports"), "--no-cache"]
     report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert report.returncode == 0, report.stdout
+
+
+def test_no_imports_go_round_in_a_cycle():
+    """Within a layer too, and with the imports that only a type checker follows."""
+    imports = grimp.build_graph("jaxgap", cache_dir=None)
+    needs = {name: imports.find_modules_directly_imported_by(name) - {name} for name in imports.modules}
+    assert set(graphlib.TopologicalSorter(needs).static_order()) == imports.modules
 
 
 def test_the_proof_has_no_loop_that_searches():

@@ -1,7 +1,7 @@
 """log Σ exp(a), and a less that, as libraries spell them: with a shift m that keeps `exp` from overflowing.
 
-log Σ exp(a − m) + m = log Σ exp(a), and a − m − log Σ exp(a − m) = a − log Σ exp(a), for any m. Neither part is
-convex alone, so autodiff takes the two together.
+log Σ exp(a − m) + m = log Σ exp(a), and a − m − log Σ exp(a − m) = a − log Σ exp(a), for any m. Neither part
+is convex alone, so autodiff takes the two together.
 """
 
 from typing import Self

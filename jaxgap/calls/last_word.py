@@ -48,9 +48,8 @@ def confirmed(problem: Problem, result: Result, params: PyTree) -> Result:
     own = float(_by_xla(written, x, A, valuation.allowances))
     # The gap covers the error of the claimed value, which no sound reading lets grow past half of its digits.
     explained = 4 * float(valuation.value.error) + min(gap, eps() ** 0.5 * abs(claimed))
-    if math.isnan(
-        own
-    ):  # Within the tolerance of an edge of the domain, rounding decides if there is a value.
+    if math.isnan(own):
+        # Within the tolerance of an edge of the domain, rounding decides if there is a value.
         stands = not valuation.is_inside
     else:
         stands = math.isfinite(own) and not abs(own - claimed) > explained

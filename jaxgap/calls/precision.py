@@ -62,8 +62,11 @@ def narrowed(result: Result) -> Result:
 
 def restated(problem: Problem, twin: Problem, result: Result, params: PyTree) -> Result:
     """The twin's `result` as a claim about `params`, which meet the constraints to float32's tolerance."""
+    code = int(np.asarray(result.code))
+    if float(result.objective) == math.inf and code != Status.INFEASIBLE:
+        return result  # No feasible point was found. Far out, the wider tolerance would pass any rows.
     objective = _objective(problem, twin, params)
-    value, code = objective.value, int(np.asarray(result.code))
+    value = objective.value
     gap = narrowing.gap_at(objective, float(result.lower_bound))
     if code == Status.INFEASIBLE and value < math.inf:
         code = Status.CERTIFIED if math.isfinite(gap) else Status.NO_BOUND

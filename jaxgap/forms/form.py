@@ -4,7 +4,7 @@ What is marked PROOF enters certificates, as is explained there.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -13,9 +13,6 @@ from jaxgap import released
 from jaxgap.numerics.tree import Array, Node
 from jaxgap.proof.protocols import Free
 from jaxgap.status import Convexity
-
-if TYPE_CHECKING:
-    from jaxgap.forms.piecewise import PiecewiseQuadratic
 
 TRAITS = ("smooth", "quadratic", "separable", "constrained", "exact_prox", "closed_form", "coercive",
           "bounded_below", "strongly_convex")  # fmt: skip
@@ -88,8 +85,8 @@ class Form(released.OldTraits, Node):
         """
         return self
 
-    def as_piecewise(self) -> "PiecewiseQuadratic | None":
-        """h as a `PiecewiseQuadratic`, where it is one. PROOF, for screening and minorants."""
+    def as_piecewise(self) -> Any:
+        """h as a `PiecewiseQuadratic`, or None where it is not one. PROOF, for screening and minorants."""
         return None
 
     def describe(self, x: str = "x") -> str:

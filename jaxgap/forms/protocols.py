@@ -5,7 +5,7 @@ nothing. What is marked PROOF enters certificates: it holds in exact arithmetic,
 they were cast to the working dtype. All else only steers, and an error in it costs tightness or time.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +16,6 @@ from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array
 from jaxgap.proof.protocols import Cut, DualSplit
-
-if TYPE_CHECKING:
-    from jaxgap.forms.piecewise import PiecewiseQuadratic
 
 
 class Proximable(Form):
@@ -41,7 +38,7 @@ class _Protocol(Form):
 
 
 class Certifiable(_Protocol):
-    """PROOF. It has cuts: it is the proof's `Atom`, which states the promise of each method."""
+    """PROOF. It has cuts: it is the proof's `Convex`, which states the promise of each method."""
 
     def value_with_error(self, x: Array) -> Inexact:
         return measured(self.value, Inexact.exact(x))
@@ -126,7 +123,8 @@ class GroupNorms(NamedTuple):
 
     labels: np.ndarray
     weights: Array
-    rest: "PiecewiseQuadratic | None" = None
+    rest: Any = None
+    """A `PiecewiseQuadratic`, or None."""
     roundings: int = 1
     """Between the weights and the user's."""
 

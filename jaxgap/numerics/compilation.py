@@ -4,14 +4,12 @@ XLA takes seconds for a solver's programs, which on small data is the time of a 
 for the programs that come back, or that run long.
 """
 
-import contextlib
 import dataclasses
 import functools
-import gc
 import math
 import os
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -68,18 +66,6 @@ def _strongly_typed(array: Array) -> Array:
     return jax.lax.convert_element_type(array, array.dtype) if jax.typeof(array).weak_type else array
 
 
-@contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """Tracing makes many objects that last. Python would search them for cycles for a fifth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 class Compiled:
     """`jax.jit`, whose first uses run in NumPy unless `at_once`. Only an outermost `jit` may have options."""
 
@@ -114,7 +100,6 @@ class Compiled:
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
         return _instance(shapes, self, structure, static, jax.config.jax_enable_x64), leaves
 
-    @_without_collections()
     def interpreted(self, user: object, args: tuple[Any, ...], leaves: list[Array]) -> PyTree:
         """The result by NumPy. Raises `TooDear` if XLA is the better choice, or the only one."""
         traced = self.nested.trace(*args)

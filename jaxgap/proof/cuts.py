@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array
-from jaxgap.proof.protocols import Atom, Cut, DualSplit
+from jaxgap.proof.protocols import Convex, Cut, DualSplit
 
 
 class Aim(NamedTuple):
@@ -18,7 +18,7 @@ class Aim(NamedTuple):
     slope: Array | None = None
 
 
-def cut_at(h: Atom, aim: Aim) -> Cut:
+def cut_at(h: Convex, aim: Aim) -> Cut:
     """It is true whatever the aim."""
     return h.tangent(aim.point) if aim.slope is None else h.cut(aim.slope, aim.point)
 

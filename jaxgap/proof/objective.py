@@ -10,23 +10,23 @@ import jax.numpy as jnp
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array, select
-from jaxgap.proof.protocols import Atom, Map
+from jaxgap.proof.protocols import Convex, Map
 
 
-def _steepest(h: Atom, z: Array, error: Array) -> Array:
+def _steepest(h: Convex, z: Array, error: Array) -> Array:
     """Each entry of a separable h's gradient is monotone, so it is largest at one end of its interval."""
     shift = error if h.separable else error * (1 - 2 * (jnp.arange(len(z)) % 2))
     return jnp.maximum(jnp.abs(h.gradient(z + shift)), jnp.abs(h.gradient(z - shift)))
 
 
-def loss(f: Atom, z: Array, z_error: Array) -> Inexact:
+def loss(f: Convex, z: Array, z_error: Array) -> Inexact:
     """f(Ax), from a `z` within `z_error` of Ax: f moves by at most that times its steepest slope between."""
     steepest = _steepest(f, z, z_error)
     value, error = f.value_with_error(z)
     return Inexact(value, error + jnp.where(z_error == 0, 0, z_error * rounding.norm(steepest)))
 
 
-def value_near(h: Atom, z: Array, error: Array, *, euclidean: bool = False) -> Inexact:
+def value_near(h: Convex, z: Array, error: Array, *, euclidean: bool = False) -> Inexact:
     """Likewise for a term inside a function, whose argument has an `error` in each entry, or in norm."""
     steepest = _steepest(h, z, error + rounding.relative(z, 2))
     move = error * rounding.norm(steepest) if euclidean else jnp.vdot(error, steepest) * (1 + growth(len(z)))
@@ -34,7 +34,7 @@ def value_near(h: Atom, z: Array, error: Array, *, euclidean: bool = False) -> I
     return Inexact(value, own + jnp.where(jnp.all(error == 0), 0, move * (1 + growth(4))))
 
 
-def with_undercut(h: Atom, value: Inexact, slope: Inexact, x: Array) -> Inexact:
+def with_undercut(h: Convex, value: Inexact, slope: Inexact, x: Array) -> Inexact:
     """A point within a constraint's tolerance may undercut the minimum by about its slope times that."""
     if not h.constrained:
         return value
@@ -47,7 +47,7 @@ def with_violations(value: Inexact, charge: Array) -> Inexact:
     return Inexact(value.value, value.error + charge)
 
 
-def total(loss: Inexact, g: Atom, A: Map, u: Inexact, x: Array) -> Inexact:
+def total(loss: Inexact, g: Convex, A: Map, u: Inexact, x: Array) -> Inexact:
     """D(x) = `loss` + g(x), where g has about the slope `u`."""
     value, error = rounding.add(loss, with_undercut(g, g.value_with_error(x), u, x))
     # Errors below the least normal number are flushed to zero, here as in the terms that they bound.

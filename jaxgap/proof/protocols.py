@@ -45,7 +45,7 @@ class Free(NamedTuple):
         return int(self.coordinates.min()) if self.basis is None and len(self.coordinates) else 0
 
 
-class Atom(Protocol):
+class Convex(Protocol):
     """A closed convex function h. Beside a slope, `x` is only a guess of where that slope touches h."""
 
     size: int
@@ -112,5 +112,5 @@ class Map(Protocol):
         """At least the Euclidean norm of each column."""
 
 
-Terms = Sequence[tuple[Atom, Map | None]]
+Terms = Sequence[tuple[Convex, Map | None]]
 """Each hᵢ and Mᵢ of a sum Σᵢ hᵢ(Mᵢx); None is the identity."""

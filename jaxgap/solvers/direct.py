@@ -26,7 +26,7 @@ class DirectProx(Solver):
         return isinstance(model.A, Identity) and is_round and model.g.exact_prox
 
     def init(self, model: Model, x: Array, w: Array | None) -> State:
-        rate = 1 / model.f.as_piecewise().curvature  # type: ignore[union-attr]
+        rate = 1 / model.f.as_piecewise().curvature
         return State(model.g.prox(-rate * model.f.gradient(jnp.zeros_like(x)), rate))
 
     def step(self, model: Model, state: State) -> State:

@@ -22,7 +22,7 @@ from jaxgap.model import Model
 from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import Caller, compiled
 from jaxgap.numerics.rounding import Inexact
-from jaxgap.numerics.tree import Array, is_eager, is_traced, on_host, while_loop
+from jaxgap.numerics.tree import Array, is_eager, is_traced, on_host, real, while_loop
 from jaxgap.proof.gap import Bound, Verdict, verdict
 from jaxgap.solvers.base import Solver, State
 from jaxgap.solvers.extrapolation import MEMORY, extrapolate
@@ -367,7 +367,8 @@ def _certify(
         code = jnp.where(findings.obstacle == Status.CERTIFIED, code, findings.obstacle)
     # The interval doubles now and then, and so stays even for long enough to extrapolate.
     least, most = limits.interval
-    due = least * 2 ** jnp.floor(jnp.log2(jnp.maximum(steps / (12 * least), 1)))
+    rounds = jnp.asarray(steps, real()) / (12 * least)
+    due = least * 2 ** jnp.floor(jnp.log2(jnp.maximum(rounds, 1)))
     ruling = ruling._replace(code=code)
     standing = standing._replace(objective=findings.objective, bound=bound, verdict=ruling, detector=detector)
     return jnp.minimum(due, most).astype(jnp.int32), history, standing

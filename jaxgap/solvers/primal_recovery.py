@@ -21,7 +21,7 @@ def proximal_weight(model: Model, share: float) -> Array:
 
     With them each free column adds `share` times as much to the trace of the dual Hessian as all others do.
     """
-    curvature, squares = model.g.as_piecewise().curvature, model.A.norms() ** 2  # type: ignore[union-attr]
+    curvature, squares = model.g.as_piecewise().curvature, model.A.norms() ** 2
     trace = jnp.sum(jnp.where(curvature > 0, squares / curvature, 0))
     weights = squares / (share * jnp.where(trace > 0, trace, 1))
     return jnp.where(curvature > 0, 0, jnp.where(weights > 0, weights, 1))

@@ -173,7 +173,7 @@ def _table(model: Model) -> Table:
 
 
 def _ridge(model: Model) -> Array:
-    return jnp.zeros(model.g.size) + model.g.as_piecewise().curvature  # type: ignore[union-attr]
+    return jnp.zeros(model.g.size) + model.g.as_piecewise().curvature
 
 
 def _state(model: Model, point: Point, hessian: Hessian, leverage: Array, age: Array) -> State:

@@ -11,7 +11,7 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import minus, over, plus, rounded, times
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array
-from jaxgap.proof.protocols import Atom, Cut
+from jaxgap.proof.protocols import Convex, Cut
 
 _ROUNDINGS = 3
 """Between the user's numbers and the factor, the slope or the constant. The shift has one."""
@@ -59,7 +59,7 @@ class Transformation(NamedTuple):
         """The cut of H that a cut of h gives."""
         return Cut(self.outer_slope(inner.slope), self.offset(inner.offset, self.against_shift(inner.slope)))
 
-    def tighten(self, h: Atom, cut: Cut) -> Array:
+    def tighten(self, h: Convex, cut: Cut) -> Array:
         """A slope is in dom H* just where its inner slope is in dom h*."""
         v = self.inner_slope(cut.slope)
         inner = h.tighten(Cut(v, jnp.asarray(jnp.inf)))

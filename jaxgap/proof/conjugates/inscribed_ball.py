@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array
-from jaxgap.proof.protocols import Atom, Cut
+from jaxgap.proof.protocols import Convex, Cut
 
 _MISS = 1 / 16
 
@@ -42,7 +42,7 @@ class Axis(NamedTuple):
     miss: Array
 
 
-def corners(h: Atom, cut_near: Callable[[Array], Cut], centre: Array, j: Array, radius: Array) -> Corners:
+def corners(h: Convex, cut_near: Callable[[Array], Cut], centre: Array, j: Array, radius: Array) -> Corners:
     """Along axis j; or along all at once, if h is separable."""
     axis = jnp.ones(h.size) if h.separable else (jnp.arange(h.size) == j).astype(float)
     aims = jnp.stack([radius * axis, -radius * axis])
@@ -51,7 +51,7 @@ def corners(h: Atom, cut_near: Callable[[Array], Cut], centre: Array, j: Array, 
     return Corners(radius, cuts, off.magnitude)
 
 
-def axis_of(h: Atom, found: Corners, base: Array) -> Axis:
+def axis_of(h: Convex, found: Corners, base: Array) -> Axis:
     """`base` is any point."""
     radius, cuts, off = found
     if not h.separable:
@@ -70,13 +70,13 @@ def ball_within(centre: Array, axes: Axis) -> Ellipsoid:
     return Ellipsoid(centre, axes.radius * (1 - 2 * _MISS), jnp.where(encloses, axes.offset.max(), jnp.inf))
 
 
-def length(h: Atom, v: Array, radii: Array) -> Array:
+def length(h: Convex, v: Array, radii: Array) -> Array:
     """At least the ball's norm of `v`."""
     scaled = jnp.abs(v) / radii
     return (scaled.max() if h.separable else scaled.sum()) * (1 + growth(h.size + 2))
 
 
-def conjugate_bound(h: Atom, u: Inexact, cut: Cut, ball: Ellipsoid, share: Array) -> Array:
+def conjugate_bound(h: Convex, u: Inexact, cut: Cut, ball: Ellipsoid, share: Array) -> Array:
     """At least h* on the box `u`, from any cut and any `share` θ ≤ 1."""
     mixed = rounding.mix(cut.slope, Inexact.exact(ball.centre), share)
     miss = rounding.add(u, Inexact(-mixed.value, mixed.error))

@@ -15,7 +15,7 @@ from jaxgap.numerics.tree import Array
 from jaxgap.proof.cuts import mix_cuts, mix_splits
 from jaxgap.proof.fenchel.free import Admissible, FreeBlock
 from jaxgap.proof.gap import Bound
-from jaxgap.proof.protocols import Atom, Cut, DualSplit, Map
+from jaxgap.proof.protocols import Convex, Cut, DualSplit, Map
 
 
 class DualPoint(NamedTuple):
@@ -45,12 +45,12 @@ def slopes(A: Map, cut: Cut) -> Inexact:
     return Inexact(-u.value, u.error)
 
 
-def dual_point(g: Atom, A: Map, admissible: Admissible, x: Array) -> DualPoint:
+def dual_point(g: Convex, A: Map, admissible: Admissible, x: Array) -> DualPoint:
     u = slopes(A, admissible.cut)
     return DualPoint(admissible.cut, u, g.dual_split(u, x))
 
 
-def anchor_at(g: Atom, A: Map, admissible: Admissible, x: Array, scale: Array | None = None) -> Anchor:
+def anchor_at(g: Convex, A: Map, admissible: Admissible, x: Array, scale: Array | None = None) -> Anchor:
     """With a `scale`, the slopes get an inner split."""
     u = slopes(A, admissible.cut)
     if scale is None:
@@ -60,7 +60,7 @@ def anchor_at(g: Atom, A: Map, admissible: Admissible, x: Array, scale: Array | 
     return Anchor(admissible.cut, split, g.conjugate_bound(split, x))
 
 
-def anchor_at_zero(f: Atom, g: Atom, block: FreeBlock | None) -> Anchor:
+def anchor_at_zero(f: Convex, g: Convex, block: FreeBlock | None) -> Anchor:
     """w = 0. Its residual is g's own slope along the free directions, so it serves only if that is zero."""
     assert f.bounded_below
     w, x = jnp.zeros(f.size), jnp.zeros(g.size)
@@ -75,7 +75,7 @@ def by_anchor(anchor: Anchor) -> Bound:
     return _bound(anchor.cut.slope, anchor.cut.offset, anchor.conjugate_bound)
 
 
-def by_mix(f: Atom, g: Atom, anchor: Anchor, point: DualPoint, t: Array, x: Array) -> Bound:
+def by_mix(f: Convex, g: Convex, anchor: Anchor, point: DualPoint, t: Array, x: Array) -> Bound:
     """From (1 − t)·anchor + t·point. The residual and the split are linear, so they mix as the cuts do."""
     t = jnp.where(jnp.isfinite(point.cut.offset + t), jnp.clip(t, 0, 1), 0)
     cut = mix_cuts(anchor.cut, point.cut, t)
@@ -83,7 +83,7 @@ def by_mix(f: Atom, g: Atom, anchor: Anchor, point: DualPoint, t: Array, x: Arra
     return _bound(cut.slope, offset, g.conjugate_bound(mix_splits(anchor.split, point.split, t), x))
 
 
-def within_radius(g: Atom, A: Map, cut: Cut, radius: Array, x: Array) -> Bound:
+def within_radius(g: Convex, A: Map, cut: Cut, radius: Array, x: Array) -> Bound:
     """The Lipschitzing trick, for any cut of f: with a cut (v, c) of g, ⟨u − v, x*⟩ ≤ ‖u − v‖·radius."""
     u = slopes(A, cut)
     v, offset = g.cut(u.value, x)
@@ -92,7 +92,7 @@ def within_radius(g: Atom, A: Map, cut: Cut, radius: Array, x: Array) -> Bound:
     return _bound(cut.slope, cut.offset, offset, charge)
 
 
-def by_cut_of_g(f: Atom, cut: Cut, x: Array) -> Bound:
+def by_cut_of_g(f: Convex, cut: Cut, x: Array) -> Bound:
     """For A = I, an f with no free direction, and a cut (u, c) of g: D ≥ −c − f*(−u)."""
     w = Inexact(-cut.slope.value, cut.slope.error)
     return _bound(w, f.conjugate_bound(f.dual_split(w, x), x), cut.offset)

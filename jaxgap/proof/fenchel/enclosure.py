@@ -16,7 +16,7 @@ from jaxgap.numerics.tree import Array
 from jaxgap.proof.cuts import Aim, cut_at
 from jaxgap.proof.fenchel import forest
 from jaxgap.proof.fenchel.free import Admissible, FreeBlock
-from jaxgap.proof.protocols import Atom, Cut
+from jaxgap.proof.protocols import Convex, Cut
 
 
 class Correction(NamedTuple):
@@ -37,7 +37,7 @@ def corrected(
     return Correction(middle, delta, Inexact(w.value, (w.error + delta) * (1 + growth(2))))
 
 
-def enclosed(f: Atom, correction: Correction, aim: Callable[[Array], Aim], z: Array) -> Admissible:
+def enclosed(f: Convex, correction: Correction, aim: Callable[[Array], Aim], z: Array) -> Admissible:
     """The corrected cut, if it is between those at `aim(−1)` and `aim(1)`. All three touch f near `z`."""
     assert f.separable
     middle, delta, box = correction

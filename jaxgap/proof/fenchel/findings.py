@@ -13,7 +13,7 @@ from jaxgap.proof.cuts import is_above
 from jaxgap.proof.fenchel import bound
 from jaxgap.proof.fenchel.bound import Anchor, DualPoint
 from jaxgap.proof.gap import Bound, Findings
-from jaxgap.proof.protocols import Atom, Map
+from jaxgap.proof.protocols import Convex, Map
 from jaxgap.status import Status
 
 
@@ -36,7 +36,7 @@ def image_of(A: Map, x: Array) -> Image:
     return Image(x, *A.apply_with_error(x))
 
 
-def findings(f: Atom, g: Atom, A: Map, image: Image, anchor: Anchor, mixes: Sequence[Mix]) -> Findings:
+def findings(f: Convex, g: Convex, A: Map, image: Image, anchor: Anchor, mixes: Sequence[Mix]) -> Findings:
     """The first of the `mixes` should be nearest to the optimum: its slopes price the rounding."""
     x, z, z_error = image
     bounds = [bound.by_mix(f, g, anchor, point, weight, x) for point, weight in mixes]

@@ -13,7 +13,7 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array, Node
 from jaxgap.proof.cuts import Aim, cut_at
-from jaxgap.proof.protocols import Atom, Cut, Free, Map
+from jaxgap.proof.protocols import Convex, Cut, Free, Map
 
 
 class Admissible(NamedTuple):
@@ -33,7 +33,7 @@ class FreeBlock(Node):
 
     static = ("first",)
 
-    def __init__(self, g: Atom, A: Map, free: Free, store: Callable[..., Map] | None):
+    def __init__(self, g: Convex, A: Map, free: Free, store: Callable[..., Map] | None):
         self.coordinates, self.basis, self.tilt = jnp.asarray(free.coordinates), free.basis, free.tilt
         self.first = free.first
         self.slope = self.along(g.free_slope())
@@ -82,7 +82,7 @@ def projected(directions: Array, residual: Inexact) -> Inexact:
     return Inexact(directions @ value, error * (1 + growth(len(value))))
 
 
-def uncancelled(f: Atom, block: FreeBlock | None, aim: Aim) -> Admissible:
+def uncancelled(f: Convex, block: FreeBlock | None, aim: Aim) -> Admissible:
     """A single cut, which is known to be admissible only where no direction is free."""
     cut = cut_at(f, aim)
     return Admissible(cut if block is None else cut._replace(offset=cut.offset + jnp.inf), jnp.zeros(()))

@@ -16,7 +16,7 @@ from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array, select
 from jaxgap.proof.cuts import Aim, cut_at, mix_cuts
 from jaxgap.proof.fenchel.free import Admissible, FreeBlock, projected
-from jaxgap.proof.protocols import Atom, Cut, Map
+from jaxgap.proof.protocols import Convex, Cut, Map
 
 _BATCH = 16
 _LONG = 2**16
@@ -71,7 +71,7 @@ class _Worst(NamedTuple):
     offset: Array
 
 
-def surround(f: Atom, A: Map, block: FreeBlock, aim: Callable[[Array], Aim], stencil: Stencil) -> Hull:
+def surround(f: Convex, A: Map, block: FreeBlock, aim: Callable[[Array], Aim], stencil: Stencil) -> Hull:
     """The hull of the cuts at `aim(y)`, for the steps y of the stencil."""
     k, (directions, distance, origin) = block.dimension, stencil
     assert directions.shape == (k, k)

@@ -10,10 +10,10 @@ from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array
 from jaxgap.proof.cuts import Aim, cut_at
 from jaxgap.proof.fenchel.free import Admissible, FreeBlock
-from jaxgap.proof.protocols import Atom, Cut, Map
+from jaxgap.proof.protocols import Convex, Cut, Map
 
 
-def shrunk(f: Atom, A: Map, block: FreeBlock, aim: Aim) -> Admissible:
+def shrunk(f: Convex, A: Map, block: FreeBlock, aim: Aim) -> Admissible:
     """The cut at `aim` with its heavier side shrunk, for a separable f that is bounded below."""
     assert f.separable and f.bounded_below and block.dimension == 1
     cut, zero = cut_at(f, aim), jnp.zeros(f.size)

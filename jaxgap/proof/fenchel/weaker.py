@@ -7,7 +7,7 @@ It is given by its parts, and by the errors of those that have any beyond their 
 import numpy as np
 
 from jaxgap.numerics.tree import Array
-from jaxgap.proof.protocols import Atom
+from jaxgap.proof.protocols import Convex
 
 Parts = dict[str, Array]
 _ABSENT = {"curvature": 0.0, "lower": -np.inf, "upper": np.inf}
@@ -39,7 +39,7 @@ def straightened(parts: Parts, errors: Parts, straight: Array, sign: Array) -> t
     return parts, {name: error for name, error in errors.items() if np.any(error)}
 
 
-def infimum(g: Atom, x: Array) -> Array:
+def infimum(g: Convex, x: Array) -> Array:
     """A constant below g: a cut (0, c) says that g ≥ −c."""
     assert g.bounded_below
     return -g.cut(0 * x, 0 * x).offset
