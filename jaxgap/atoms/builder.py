@@ -181,7 +181,7 @@ class Builder:
         return columns
 
     def constrain(self, kind: ConeKind, rows: Matrix, owners: np.ndarray | None = None) -> Cones:
-        """Each row is a cone of its own, or all rows are one semidefinite matrix."""
+        """Requires `rows` to lie in cones: each in one of its own, or all in one semidefinite cone."""
         labels = np.zeros(rows.height, int) if kind == "semidefinite" else np.arange(rows.height)
         self.definitions.append(cones := Cones(kind, rows, labels, owners))
         return cones
@@ -194,7 +194,8 @@ class Builder:
     def require_convex(self, rows: Matrix) -> None:
         """Refuses rows that fall with an epigraph variable, which would then run off from its function.
 
-        A bound stays true without this check, so traced entries may go unchecked.
+        A bound stays true without this check: a variable that may exceed its function only relaxes the
+        problem. So traced entries may go unchecked.
         """
         if on_host(*rows.entries):
             self._refuse(rows.cols[rows.value < -rows.error], "with a negative weight, or bounded from below")
@@ -203,6 +204,7 @@ class Builder:
                     self._refuse(columns.diagonal(), "that is a matrix, with indefinite weights")
 
     def require_affine(self, rows: Matrix, source: Value) -> None:
+        """Refuses rows that use an epigraph column, or one that is no variable, such as a product's."""
         if np.any(self.is_convex[rows.cols] | ~self.is_variable[rows.cols]):
             cause = (
                 "The problem is not convex: an equality, or a matrix whose spectrum is used, is not affine."
@@ -226,6 +228,7 @@ class Builder:
         unowned = [d.rows for d in self.definitions if isinstance(d, Cones) and d.owners is None]
         for rows in roots + unowned:
             used[rows.cols] = True
+        # A definition uses only columns that were defined before it, so one pass backwards finds them all.
         for definition in reversed(self.definitions):
             if isinstance(definition, ProductColumns):
                 for side in (definition.left, definition.right):
@@ -235,7 +238,8 @@ class Builder:
                     used[rows.cols] = True
             elif definition.owners is not None:
                 rows = definition.rows
-                used[rows.cols[used[definition.owners][definition.labels][rows.rows]]] = True
+                is_row_used = used[definition.owners][definition.labels]
+                used[rows.cols[is_row_used[rows.rows]]] = True
         return used
 
 

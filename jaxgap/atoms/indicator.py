@@ -44,6 +44,7 @@ class Indicator(Atom):
         return Jet(branch.value + RAY, LINE, branch.bend + RAY, domain=domain, has_kink=True)
 
     def cones(self, builder: Builder) -> Matrix:
+        """The finite branch, plus a column for each entry that stands for 0 or +inf. No cone is added yet."""
         test, outcome, branch, way = self.guard
         columns = builder.epigraph(self.value.size, self.value, variable=False)
         builder.indicators.append(Indicators(columns, test, outcome, way > 0))

@@ -33,13 +33,19 @@ class Product(Atom):
         return len(self.factors) == 1 and keeps_curvature_when_squared(jet_of(self.factors[0]))
 
     def cones(self, builder: Builder) -> Matrix:
-        value, targets = self.value, None
+        """A column for each product of two rows. It is no variable and has no cone.
+
+        A single product, such as wᵢ(Σw)ᵢ, need not be convex, so the program keeps its factors as they are.
+        """
+        value = self.value
+        targets = None
         factors = list(map(builder.rows, self.factors))
         if value.name == "dot_general":
             require_room(value, linear.product_count(value))
             targets, *places = linear.factors_of(value)
             factors = list(map(Matrix.take, factors, places))
         columns = builder.columns(factors[0].height, variable=False)
+        # A square has one factor, which is then both the left and the right.
         builder.definitions.append(ProductColumns(columns, factors[0], factors[-1], value))
         rows = Matrix.selection(columns)
         return rows if targets is None else rows.collect(targets, value.size)

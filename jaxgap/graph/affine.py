@@ -39,14 +39,17 @@ class Entries(NamedTuple):
 
 
 def until_products(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
+    """The rule for `linear.expand` that stops at products, so that no matrix of data is multiplied out."""
     return None if value.kind == "product" else linear.backwards(value, share)
 
 
 @remembered
 def image_of(root: Value) -> AffineImage:
+    """The parts of an affine value, found by passing its entries back to x, to products and to constants."""
     if root.kind == "x":
         return AffineImage(root, linear.whole(root), {}, ZERO, everything(root.size))
-    x, nothing = _argument(root), np.zeros(0, int)
+    x = _argument(root)
+    nothing = np.zeros(0, int)
     shares = linear.expand(root, linear.whole(root), until_products)
     direct = shares.pop(x, Share(nothing, nothing, ONE))
     products = {value: share for value, share in shares.items() if value.degree}
@@ -55,14 +58,13 @@ def image_of(root: Value) -> AffineImage:
     else:
         offset = computed(root, {x: np.zeros(x.size, real())})
     picks = not products and direct.weights.equals(1) and np.array_equal(direct.rows, everything(root.size))
-    return AffineImage(
-        x, direct, products, offset, direct.cols if picks and are_distinct(direct.cols) else None
-    )
+    selection = direct.cols if picks and are_distinct(direct.cols) else None
+    return AffineImage(x, direct, products, offset, selection)
 
 
 @remembered
 def _argument(value: Value) -> Value:
-    """That of the graph to which a value that varies belongs."""
+    """The argument x of the graph that a value belongs to. The value must vary."""
     if value.kind == "x":
         return value
     return _argument(next(v for v in value.inputs if v.degree))

@@ -62,7 +62,8 @@ class Comparison(NamedTuple):
     def sides(self) -> tuple[Value, Value]:
         """(a, b) for a ≤ b or a = b."""
         a, b = self.test.inputs
-        return (a, b) if self.is_equality or (self.test.name[0] == "l") == self.outcome else (b, a)
+        is_less = self.test.name[0] == "l"  # `lt` or `le`. A false outcome swaps the sides.
+        return (a, b) if self.is_equality or is_less == self.outcome else (b, a)
 
     def band(self) -> str | None:
         """A note on the width of an `isclose`."""
@@ -77,7 +78,7 @@ class Comparison(NamedTuple):
 def comparisons(test: Value, outcome: bool, wanted: Array) -> tuple[list[Comparison], bool]:
     """What follows from the entries `wanted` of `test` having `outcome`, and whether that implies it too.
 
-    To leave a comparison out is always safe for a lower bound.
+    To leave a comparison out is always safe for a lower bound, since that only widens the feasible set.
 
     Raises:
         Refusal: if the test is no conjunction of comparisons.
@@ -148,6 +149,7 @@ def _is_implied(condition: Comparison) -> bool:
 
 
 def _checked(condition: Comparison) -> Comparison:
+    """`condition`, if it is an inequality or an equality of real values. Any other is refused."""
     test = condition.test
     is_relation = test.name in ORDER or test.name == ("eq" if condition.outcome else "ne")
     if is_relation and all(v.is_float for v in test.inputs):

@@ -43,9 +43,15 @@ class Value:
     A constant of size 1 stands for any number of equal entries.
 
     Attributes:
-        degree: as a polynomial in the argument; inf if it is none.
-        is_linear: whether it is real, and an affine function of its inputs that vary.
+        order: its place in the graph, which is after those of its inputs.
+        kind: "x" for the argument, "constant" for `data`, or the family of its step: "entrywise", "move",
+            "sum", "product" or "other".
+        degree: as a polynomial in the argument; inf if it is none. So `not value.degree` says that it is
+            constant, and `value.degree == 1` that it is affine in the argument.
+        is_linear: whether it is real, and an affine function of its inputs that vary. That is said of the
+            last step alone: Σ|xᵢ| is linear in this sense, though its degree is inf.
         root: the earliest value of which this one is a function entry by entry.
+        memo: what each `remembered` rule has found for it.
     """
 
     order: int
@@ -144,7 +150,10 @@ def degree_of(value: Value) -> float:
 
 
 def ancestors(values: Iterable[Value], stop: Callable[[Value], bool] = lambda _: False) -> list[Value]:
-    """`values` and all that they are computed from, in order. The search ends at those that `stop` holds."""
+    """`values` and all that they are computed from, earliest first.
+
+    A value for which `stop` holds is included, but the search does not go on to its inputs.
+    """
     found, pending = set(), list(values)
     while pending:
         if (value := pending.pop()) not in found:

@@ -72,6 +72,7 @@ class Prover:
 
     @property
     def whole(self) -> Jet:
+        """The jet of the first output."""
         return self.jets[self.outputs[0]]
 
     def jet_of(self, value: Value, affine: Sequence[Value] = ()) -> Jet:
@@ -178,7 +179,11 @@ class Prover:
         return RAY if sign > 0 else -RAY
 
     def _quadratic_form(self, value: Value) -> Jet | None:
-        """⟨a, b⟩ for affine a and b, by a Cholesky factor of its matrix."""
+        """The jet of ⟨a, b⟩ for affine a and b, if its matrix is semidefinite; else None.
+
+        With a = M[x; 1] and b = N[x; 1], it is half the quadratic form of MᵀN + NᵀM at [x; 1]. It is convex
+        if the block of x is semidefinite, and is never negative if the whole matrix is.
+        """
         product = value.inputs[0]
         is_bilinear = product.name == "mul" and all(v.degree == 1 for v in product.inputs)
         if value.size > 1 or not is_bilinear or product.root.degree == 1:
@@ -249,7 +254,10 @@ def _augmented(value: Value, x: Value) -> scipy.sparse.csr_array | None:
 
 
 def _is_semidefinite(matrix: scipy.sparse.csr_array) -> bool:
-    """To within the rounding of each diagonal entry, as a singular covariance or a Laplacian needs."""
+    """Whether a symmetric matrix is shown to be semidefinite, to within the rounding of its diagonal.
+
+    A singular covariance or a Laplacian needs that slack. False may only mean that it is too large to factor.
+    """
     size = matrix.shape[0]
     shift = 4 * size * np.finfo(float).eps * abs(matrix.diagonal()) + np.finfo(float).tiny
     shifted = matrix + scipy.sparse.diags_array(shift)

@@ -158,7 +158,10 @@ class WrittenFunction(Node):
         return Valuation(value, allowances, violations, is_at_an_edge, is_outside)
 
     def _allowances(self, x: Array, tolerance: Array, argument: Callable[[Array], Array]) -> list[Inexact]:
-        """The excess of each test, with how far it moves in the box around x. An endless move allows none."""
+        """The excess of each test, with its allowance: how far it moves in the box around x.
+
+        Where that move has no finite bound the allowance is −inf, so the comparison is taken as written.
+        """
         if not self.tests:
             return []
         box = Inexact(x, tolerance * jnp.abs(x))
@@ -257,6 +260,9 @@ def _constraints(program: Program) -> tuple[tuple[tuple[int, int], ...], tuple[T
             wanted.update(dict.fromkeys(inputs[1:], outcome))
         elif name in _MONOTONE:
             wanted.update({number: outcome for number in inputs if not origins[number].is_float})
-        elif name in vocabulary.COMPARISONS and origins[inputs[0]].is_float and name != ("eq", "ne")[outcome]:
-            tests.append(Test(place, outcome, operation.results[0].shape))
+        elif name in vocabulary.COMPARISONS and origins[inputs[0]].is_float:
+            # A false `eq` or a true `ne` says that a ≠ b. Its closure is everything, so it has no excess.
+            wants_a_difference = name == ("eq", "ne")[outcome]
+            if not wants_a_difference:
+                tests.append(Test(place, outcome, operation.results[0].shape))
     return tuple(guards), tuple(reversed(tests))

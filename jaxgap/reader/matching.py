@@ -26,7 +26,8 @@ def _candidates() -> dict[str, list[type[Atom]]]:
 class Matching:
     """The `atoms` behind `output`, by their values. Values without one are linear steps.
 
-    If it `takes_predictions`, the graph's argument is a product with data.
+    If it `takes_predictions`, the graph's argument is a product with data. It is the `Context` in which each
+    atom is matched, and `atoms/base.py` says there what `prefers_autodiff` and `conic` mean.
     """
 
     def __init__(self, output: Value, *, prefers_autodiff: bool = False, takes_predictions: bool = False):
@@ -40,7 +41,8 @@ class Matching:
                 self.atoms[value] = atom
             keeps_conic = atom is None or atom.is_polyhedral
             operands = [v for v in value.inputs if v.degree and v.is_float]
-            if (keeps_conic and self.conic.issuperset(operands)) or (atom is not None and atom.is_epigraph):
+            stays_conic = keeps_conic and self.conic.issuperset(operands)
+            if stays_conic or (atom is not None and atom.is_epigraph):
                 self.conic.add(value)
 
     def _match(self, value: Value) -> Atom | None:

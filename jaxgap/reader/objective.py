@@ -48,7 +48,7 @@ class Summand(Node):
         self.factor: Array = math.prod(scales, start=np.ones((), real()))
 
     def argument(self, x: Array, A: Operator | None, size: int) -> Array:
-        """That of h: the first `size` entries of Ax, after the steps."""
+        """The argument of h: the first `size` entries of Ax, or of x if A is None, after the steps."""
         t = (x if A is None else A.apply(x))[:size]
         for step in self.steps:
             t = step.apply(t) if isinstance(step, Operator) else t - step.b
@@ -76,11 +76,11 @@ _FACTOR_ROUNDINGS = 8
 
 def _of_form(h: Form, x: Array, argument: Callable[[Array], Array], *, whole: bool) -> Valuation:
     """The model judges the constraints of a named function, so here they only leave the value unknown."""
-    atom = Certifiable.of(h)
+    certifiable = Certifiable.of(h)
     if whole:
-        value = value_near(atom, *measured(argument, Inexact.exact(x)))
+        value = value_near(certifiable, *measured(argument, Inexact.exact(x)))
     else:
-        value = atom.value_with_error(argument(x))
+        value = certifiable.value_with_error(argument(x))
     if h.constrained:
         value = Inexact(rounding.finite(value.value), jnp.where(value.value == jnp.inf, jnp.inf, value.error))
     return Valuation(value, [], [], jnp.bool_(h.constrained), jnp.bool_(False))
@@ -91,7 +91,8 @@ class WrittenObjective(Node):
 
     Attributes:
         sizes: those of the arguments of f and of g.
-        reading: where f is a whole objective of the params, which the model splits up: its form.
+        reading: where f is a whole objective of the params, which the model splits up: its form. It is
+            not a `Reading`.
         is_rescaled: whether a penalty that was found inside such an f has since been scaled.
     """
 

@@ -14,12 +14,14 @@ from jaxgap.reader.matching import Matching
 
 
 class Reading:
-    """The graph of a `program` on `size` entries. All else is worked out when it is first asked for.
+    """The graph of a `program` on `size` entries. Its atoms are matched when they are first asked for.
 
     Attributes:
         name: what errors call the function. The one called "f" is a loss.
+        straight: the program after `loops.straightened`, from which the graph is built.
         function: the program, for checks that must not rest on the graph.
         tests: for the value of each comparison in a constraint, its place among the function's tests.
+        matching: a function that gives the graph's `Matching`, made once for each choice of its options.
     """
 
     @np.errstate(all="ignore")

@@ -24,6 +24,8 @@ class MisplacedLogarithm(Refusal):
 
 
 class Assembly(NamedTuple):
+    """A cone program, with what leads back from it to the params and to the user's constraints."""
+
     program: ConeProgram
     params: Matrix
     """From the variables to the params."""
@@ -46,11 +48,16 @@ class _Part(NamedTuple):
 
 
 def assemble(builder: Builder, objective: Matrix, size: int, shifts: int, roundings: int) -> Assembly:
-    """The program in `size` params. `shifts` columns follow those, and the indicators' columns are zero.
+    """The program in `size` params, which `shifts` columns follow in the builder.
+
+    The program's columns are, in order: the variables that are kept, the local ones, the constant, the
+    shifts, the products, and the outputs of smooth terms. The indicators' columns are dropped, since they
+    are zero wherever the constraints hold.
 
     Each entry is taken to be a further number of `roundings` away from the user's own.
     """
-    used, guards = builder.used([objective]), builder.indicator_columns()
+    used = builder.used([objective])
+    indicator_columns = builder.indicator_columns()
     parts = [part for d in builder.definitions if isinstance(d, Cones) and len((part := _live(d, used)).kept)]
     objective, parts = _without_idle_epigraphs(builder, objective, parts)
     objective, parts = _without_idle_logarithms(objective, parts, builder.width)
@@ -58,9 +65,8 @@ def assemble(builder: Builder, objective: Matrix, size: int, shifts: int, roundi
         (d, np.flatnonzero(used[d.columns])) for d in builder.definitions if isinstance(d, ProductColumns)
     ]
     products = [(d, index) for d, index in products if len(index)]
-    left, right = (
-        Matrix.stack([side(d).take(i) for d, i in products]) for side in (lambda d: d.left, lambda d: d.right)
-    )
+    left = Matrix.stack([d.left.take(index) for d, index in products])
+    right = Matrix.stack([d.right.take(index) for d, index in products])
     groups: dict[tuple, list[Outputs]] = {}
     for outputs in builder.definitions:
         if isinstance(outputs, Outputs) and used[outputs.columns].any():
@@ -69,7 +75,7 @@ def assemble(builder: Builder, objective: Matrix, size: int, shifts: int, roundi
     arguments = [left, right, *(term.argument for term in smooth)]
 
     matrices = [objective, *arguments, *(part.rows for part in parts)]
-    first, second, equal = mirror_columns(
+    first, second, mirrors_agree = mirror_columns(
         [p.rows for p in parts if p.cones.kind == "semidefinite"], matrices, size
     )
     if len(first):
@@ -91,23 +97,28 @@ def assemble(builder: Builder, objective: Matrix, size: int, shifts: int, roundi
     numbers = np.full(builder.width, -1)
     numbers[np.concatenate(order).astype(int)] = np.arange(sum(map(len, order)))
     is_placed = numbers >= 0
-    is_placed[[*second, *guards]] = True
+    is_placed[[*second, *indicator_columns]] = True
 
     def renumbered(rows: Matrix, sign: int = 1, *, is_objective: bool = False) -> Matrix:
-        """A guard is a constraint only if it counts against the objective, which traced weights may undo."""
+        """`rows` in the program's columns. Their `sign` is 1 if the program wants them low, and else −1."""
+        # Only the columns of logarithms have no place. The objective's go to the program by `cone_of`.
         stray = rows.cols[~is_placed[rows.cols]]
         if len(stray) and not is_objective:
             source = next(source for columns, source in builder.epigraphs if stray[0] in columns)
             raise MisplacedLogarithm(
                 source, "A log-determinant can be a term of the objective, and nothing else."
             )
-        poison: Array = 1.0
-        if not on_host(rows.value, equal):
-            poison = jnp.where(
-                equal & jnp.all(sign * rows.value[np.isin(rows.cols, guards)] > 0), 1.0, jnp.nan
-            )
+        one_or_nan: Array = 1.0
+        if not on_host(rows.value, mirrors_agree):
+            # An indicator is a constraint only under a positive weight. A trace can't raise, so NaN voids
+            # the bound.
+            indicator_weights = sign * rows.value[np.isin(rows.cols, indicator_columns)]
+            is_valid = mirrors_agree & jnp.all(indicator_weights > 0)
+            one_or_nan = jnp.where(is_valid, 1.0, jnp.nan)
         rows = rows.renumbered(numbers)
-        return rows.holding(Inexact(rows.value * poison, rows.error + growth(roundings) * abs(rows.value)))
+        value = rows.value * one_or_nan
+        error = rows.error + growth(roundings) * abs(rows.value)
+        return rows.holding(Inexact(value, error))
 
     cones, rows, places, cone_of = _sorted(parts, builder.width)
     for term in smooth:
@@ -122,6 +133,7 @@ def assemble(builder: Builder, objective: Matrix, size: int, shifts: int, roundi
         smooth,
     )
     domain_numbers = numbers.copy()
+    # The variable of a mirror pair is their sum, of which each param gets half.
     numbers[second] = numbers[first]
     shares = np.where(np.isin(np.arange(size) + 1, [*first, *second]), 0.5, 1.0)
     params = Matrix.selection(np.arange(size) + 1).scaled(Inexact(shares, 0.0)).renumbered(numbers)
@@ -137,7 +149,7 @@ def assemble(builder: Builder, objective: Matrix, size: int, shifts: int, roundi
 
 
 def _live(cones: Cones, used: np.ndarray) -> _Part:
-    """The cones that are used, less the inequalities that always hold."""
+    """The cones that are used, less the equalities and inequalities that always hold."""
     rows, live = cones.rows, np.ones(len(cones.labels), bool)
     if cones.owners is not None:
         live = used[cones.owners][cones.labels]
@@ -145,11 +157,10 @@ def _live(cones: Cones, used: np.ndarray) -> _Part:
         xp, is_constant = namespace(rows), rows.cols == ONE
         constant = segment_sum(xp.where(is_constant, rows.value, 0), rows.rows, rows.height)
         is_flat = segment_sum(xp.where(is_constant, 0, abs(rows.value)), rows.rows, rows.height) == 0
-        holds = (
-            is_flat & (constant == 0)
-            if cones.kind == "zero"
-            else (is_flat & (constant >= 0)) | (constant == np.inf)
-        )
+        if cones.kind == "zero":
+            holds = is_flat & (constant == 0)
+        else:
+            holds = (is_flat & (constant >= 0)) | (constant == np.inf)
         live = live & (~holds if xp is np else rows.pattern.lengths > 0)
         if xp is not np and cones.kind == "orthant" and cones.owners is None:
             # Under a trace such a row becomes 1 ≥ 0, which leaves the program an interior.
@@ -176,14 +187,12 @@ def _without_idle_epigraphs(
         is_owned[owner] = True
         is_leaf[part.rows.cols[part.rows.cols != owner[part.rows.rows]]] = False
     for d in builder.definitions:
-        for rows in (
-            d.arguments.values()
-            if isinstance(d, Outputs)
-            else d[1:3]
-            if isinstance(d, ProductColumns)
-            else ()
-        ):
-            is_leaf[rows.cols] = False
+        if isinstance(d, Outputs):
+            for rows in d.arguments.values():
+                is_leaf[rows.cols] = False
+        elif isinstance(d, ProductColumns):
+            is_leaf[d.left.cols] = False
+            is_leaf[d.right.cols] = False
     is_leaf &= is_owned
     idle = is_leaf & (segment_sum(abs(objective.value) + objective.error, objective.cols, builder.width) == 0)
     cut_loose = []
@@ -228,7 +237,11 @@ def _held_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _local_columns(builder: Builder, parts: list[_Part], arguments: list[Matrix]) -> np.ndarray:
-    """Epigraph variables, the largest sets first, of which no cone has two and that nothing else ties."""
+    """The mask of the epigraph variables that are eliminated before the rest is factored.
+
+    No cone has two of them, so their block of the Newton matrix is diagonal. None is in an equality, a
+    semidefinite cone, a curved row or one of the `arguments`. The largest sets choose first.
+    """
     is_tied, cones, cols, count = np.zeros(builder.width, bool), [], [], 0
     for rows in arguments:
         is_tied[rows.cols] = True

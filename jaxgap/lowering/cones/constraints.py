@@ -16,12 +16,18 @@ from jaxgap.numerics.tree import namespace, on_host
 
 
 def constrain(builder: Builder, comparison: Comparison) -> Cones:
-    """Adds the cones of a comparison."""
+    """Adds the cones of a comparison: b − a ≥ 0 for a ≤ b, and b − a = 0 for a = b.
+
+    A bound on all the eigenvalues of a matrix becomes one semidefinite cone.
+
+    Raises:
+        Refusal: if an equality is not affine, or a − b falls with an epigraph variable.
+    """
     test, (a, b) = comparison.test, comparison.sides
     if not comparison.is_equality and (matrix := _matrix_inequality(builder, comparison)) is not None:
         return builder.constrain("semidefinite", matrix)
-    tolerance = builder.rows(b).cols if comparison.is_band and b.degree else np.zeros(0, int)
-    if np.any(builder.is_convex[tolerance]):
+    tolerance_columns = builder.rows(b).cols if comparison.is_band and b.degree else np.zeros(0, int)
+    if np.any(builder.is_convex[tolerance_columns]):  # The tolerance of `isclose` grows with |t|.
         rows = masked(_band_of_a_constant(builder, test), comparison.wanted)
     else:
         rows = masked(builder.rows(b, test.size) - builder.rows(a, test.size), comparison.wanted)
@@ -29,7 +35,8 @@ def constrain(builder: Builder, comparison: Comparison) -> Cones:
         builder.require_affine(rows, test)
         return builder.constrain("zero", rows)
     if on_host(rows.value):  # Under an infinite limit a term may be infinite too, so its domain is not used.
-        rows = masked(rows, segment_sum(1.0 * (rows.value == np.inf), rows.rows, rows.height) == 0)
+        has_limit = segment_sum(1.0 * (rows.value == np.inf), rows.rows, rows.height) == 0
+        rows = masked(rows, has_limit)
     builder.require_convex(-rows)
     return builder.constrain("orthant", rows)
 

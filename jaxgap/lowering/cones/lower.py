@@ -105,14 +105,22 @@ class _Problem(NamedTuple):
         return self.A.shape[0] if self.shifts is Shifts.PREDICTIONS else 0
 
     def matchings(self, *, prefers_autodiff: bool) -> list[Matching]:
+        """The atoms of each term, which depend on whether its argument has been through a matrix."""
         found = []
         for i, (reading, steps, _) in enumerate(self.terms):
-            operators = [step for step in steps if isinstance(step, Operator)] + [self.A] * (i < len(self.f))
+            operators = [step for step in steps if isinstance(step, Operator)]
+            if i < len(self.f):  # The terms of f come first, and take Ax.
+                operators.append(self.A)
             has_data = not all(isinstance(operator, Identity) for operator in operators)
             found.append(reading.matching(prefers_autodiff=prefers_autodiff, takes_predictions=has_data))
         return found
 
     def lowered(self, matchings: list[Matching]) -> ConicModel:
+        """The cone program with these atoms: the objective's rows, and then the constraints that they use.
+
+        Raises:
+            Refusal: if a term can't be written as cones, or is seen to curve the wrong way.
+        """
         size = self.A.shape[1]
         f, g = ([Summand(term.reading.function, term.steps) for term in side] for side in (self.f, self.g))
         written = WrittenObjective(f, g, (self.A.shape[0], self.size))
@@ -121,15 +129,18 @@ class _Problem(NamedTuple):
         builder.require_convex(objective)
         found = _constrained(builder, objective)
         is_bare = all(term.is_bare and not term.steps for term in self.terms)
-        assembly = assemble(builder, objective, size, self.shift_count, 0 if is_bare else _FORM_ROUNDINGS)
+        roundings = 0 if is_bare else _FORM_ROUNDINGS
+        assembly = assemble(builder, objective, size, self.shift_count, roundings)
 
-        proved, smooth_assumption = _convexity(builder, objective)
+        how_convex, smooth_assumption = _convexity(builder, objective)
         notes = [note for each in found if (note := each.comparison.band())]
         model = ConicModel(assembly.program, assembly.params, written, self.A)
         model.constraints = self._constraints(found, assembly)
-        model.domains, model.imposed = assembly.domains, Fixed(assembly.imposed)
+        model.domains = assembly.domains
+        model.imposed = Fixed(assembly.imposed)
         model.assumed = tuple(dict.fromkeys(builder.assumptions + smooth_assumption))
-        model.notes, model.convexity = tuple(dict.fromkeys(notes)), proved
+        model.notes = tuple(dict.fromkeys(notes))
+        model.convexity = how_convex
         if on_host(model) and (term := convexity.concave_term(model)) is not None:
             cause = (
                 "The problem is not convex: a term of the objective, or a constraint, curves the wrong way. "
@@ -141,8 +152,8 @@ class _Problem(NamedTuple):
         return model
 
     def _objective(self, builder: Rows, summands: list[Summand], matchings: list[Matching]) -> Matrix:
-        """The two rows of f and g."""
-        columns = itertools.count(1)
+        """The objective as two rows: the sum of the terms of f, and that of the terms of g."""
+        columns = itertools.count(1)  # Column 0 is the constant. The params follow it, and then the shifts.
 
         def new_rows(count: int) -> Matrix:
             return Matrix.selection(np.fromiter(columns, int, count))
@@ -202,7 +213,9 @@ def _constrained(builder: Rows, objective: Matrix) -> list[_Found]:
             return found
         done.update(live)
         for columns, test, outcome, is_shown in [builder.indicators[i] for i in live]:
-            for comparison in comparisons(test, outcome, used[columns])[0]:
+            # Whether they imply the test does not matter: a relaxation still gives a lower bound.
+            implied, _ = comparisons(test, outcome, used[columns])
+            for comparison in implied:
                 found.append(_Found(comparison, constrain(builder, comparison), is_shown))
 
 
@@ -221,12 +234,12 @@ def _convexity(builder: Rows, objective: Matrix) -> tuple[str, list[str]]:
         (m.atoms[v], provers[m]) for v, m in builder.matchings.items() if v in m.atoms and v in builder.known
     ]
     composes = all(atom.composes(prover.jet_of) for atom, prover in atoms)
-    proved = Convexity.PROVED if composes else Convexity.UNPROVED
+    how_convex = Convexity.PROVED if composes else Convexity.UNPROVED
     if not smooth:
-        return proved, []
+        return how_convex, []
 
     uses = Matrix.stack([objective, *(-d.rows for d in builder.definitions if isinstance(d, Cones))])
-    probed = Convexity.weakest([proved, Convexity.PROBED]), [_PROBED]
+    probed = Convexity.weakest([how_convex, Convexity.PROBED]), [_PROBED]
     if not on_host(uses) or not all(d.source in builder.matchings for d in smooth):
         return probed
     is_added, is_subtracted = (
@@ -241,4 +254,6 @@ def _convexity(builder: Rows, objective: Matrix) -> tuple[str, list[str]]:
         if bends_down or prover.signs or any(v.degree > 1 for v in arguments):
             return probed
         has_kink |= bool(jet.has_kink)
-    return proved, [_DIFFERENTIABLE] * has_kink
+    if has_kink:
+        return how_convex, [_DIFFERENTIABLE]
+    return how_convex, []

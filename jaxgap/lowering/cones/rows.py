@@ -26,7 +26,11 @@ RowsOf = Callable[[Value], Matrix]
 
 
 class Rows(Builder):
-    """A builder for values of any number of graphs. A step that is no matrix may have `most_entries`."""
+    """A builder for values of any number of graphs.
+
+    A linear step that is known only as a function is stored as its dense Jacobian, and is refused if that
+    has more than `most_entries`.
+    """
 
     def __init__(self, size: int, most_entries: float):
         super().__init__(size)

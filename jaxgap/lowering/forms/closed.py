@@ -49,12 +49,16 @@ def piecewise_of(size: int, **parts: Number) -> PiecewiseQuadratic:
 def _curves(piece: Piece, way: int) -> bool:
     """Whether a piece is convex (`way` = 1) or concave (−1), as far as can be seen."""
     (left, right), square = piece.slopes, piece.squares[0]
-    bends = left.traced or right.traced or np.all(way * left.value <= way * right.value)
-    return bool(bends and (square.traced or np.all(way * square.value >= 0)))
+    are_slopes_in_order = left.traced or right.traced or np.all(way * left.value <= way * right.value)
+    return bool(are_slopes_in_order and (square.traced or np.all(way * square.value >= 0)))
 
 
 def _form(piece: Piece, weights: Number, size: int) -> PiecewiseQuadratic | None:
-    """Σ weights·piece, if that is convex with one curvature."""
+    """The form of Σ weights·piece; None unless that is convex, with one curvature on both sides of its kink.
+
+    Traced numbers can't be tested here. Where they would make it concave, `unless` puts a NaN in the form,
+    which voids the bound.
+    """
     if not piece.squares[0].equals(piece.squares[1]):
         return None
     constant = (piece.height * weights).add_up(np.zeros(size, int), 1).take(0)
@@ -67,12 +71,15 @@ def _form(piece: Piece, weights: Number, size: int) -> PiecewiseQuadratic | None
         piece = piece.map(weights.__mul__)
     if not _curves(piece, 1):
         return None
-    (left, right), curvature = piece.slopes, TWO * piece.squares[0]
-    hidden = left is not right and (left.traced or right.traced)
-    right = right.unless(left.value > right.value) if hidden else right
-    curvature = curvature.unless(curvature.value < 0) if curvature.traced else curvature
+    left, right = piece.slopes
+    curvature = TWO * piece.squares[0]
+    has_traced_kink = left is not right and (left.traced or right.traced)
+    if has_traced_kink:
+        right = right.unless(left.value > right.value)
+    if curvature.traced:
+        curvature = curvature.unless(curvature.value < 0)
     form = piecewise_of(size, left=left, right=right, kink=piece.kink, curvature=curvature)
-    form.coercive &= not hidden or piece.slopes[1].equals(-left) or (-piece.slopes[1]).equals(left)
+    form.coercive &= not has_traced_kink or piece.slopes[1].equals(-left) or (-piece.slopes[1]).equals(left)
     if factor is not None:
         form = piecewise_rules.scaled(factor, form.replace(roundings=2 * SHARP))
     return form if constant.is_zero else piecewise_rules.merged(form, piecewise_of(size, constant=constant))
@@ -86,6 +93,7 @@ def as_piecewise(terms: list[Summand], size: int) -> list[Form] | None:
     forms: list[Any] = [
         _form(piece, t.share.weights, len(t.places)) for piece, t in zip(found, terms, strict=True)
     ]
+    # A term that has no convex form alone may have one when added to the others on the same coordinates.
     if None in forms and all(np.array_equal(term.places, terms[0].places) for term in terms):
         weighted: list[Any] = [
             piece.map(t.share.weights.__mul__) for piece, t in zip(found, terms, strict=True)

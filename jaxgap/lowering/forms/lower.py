@@ -49,6 +49,7 @@ class NotConvex(Exception):
 
 
 def _concave(term: str, *, only: bool) -> Exception:
+    """The error for a `term` that is not convex. It refutes the function if that is its `only` term."""
     return NotConvex(f"it has {term}") if only else ConcaveTerm(term)
 
 
@@ -96,21 +97,25 @@ class _Lowering:
 
     @functools.cached_property
     def convexity(self) -> Prover:
-        """Closed forms are convex as they stand, and never ask for this."""
+        """The prover for the whole function. Closed forms are convex as they stand, and never ask for it."""
         output = self.graph.output
         own = Prover(self.reading.matching(), [output])
         if own.whole.is_convex or not any(value.name == "custom" for value in own.values):
             return own
-        formulas = Graph(self.program, self.x.size, ignores_rules=True).output
-        opened = Prover(Matching(formulas), [formulas])
+        # A function with a derivative rule is closed to the prover, but its formula may be proved convex.
+        opened_output = Graph(self.program, self.x.size, ignores_rules=True).output
+        opened = Prover(Matching(opened_output), [opened_output])
         if opened.whole.is_convex:
             own.jets[output], own.signs = opened.whole, own.signs | opened.signs
         return own
 
     def as_a_whole(self, obstacle: Unreadable) -> Form:
         """The program itself as a form."""
-        output, size, proved = self.graph.output, self.x.size, bool(self.convexity.whole.is_convex)
-        quadratic, doubted = output.degree <= 2, isinstance(obstacle, ConcaveTerm) and not proved
+        output = self.graph.output
+        size = self.x.size
+        proved = bool(self.convexity.whole.is_convex)
+        quadratic = output.degree <= 2
+        doubted = isinstance(obstacle, ConcaveTerm) and not proved
         # A quadratic's probe is thorough. Any other function with a concave term is not taken on trust.
         smooth = quadratic or (not doubted and (self.is_loss or first_kink([output]) is None))
         concave = self._refuted(self.program, [output], size, proved)
@@ -143,7 +148,11 @@ class _Lowering:
         )
 
     def by_terms(self) -> Form:
-        """The sum of the forms of the terms."""
+        """The sum of the forms of the terms: norms, sets, unknown terms, entrywise groups and a constant.
+
+        Raises:
+            Unreadable: if a term has no form. The function may still be taken `as_a_whole`.
+        """
         parts = self.parts = Summands(self.reading)
         self.constants, unknown = parts.constants, parts.unknown
         if any(not n.weights.traced and np.any(n.weights.value < 0) for n in parts.norms):
@@ -173,10 +182,14 @@ class _Lowering:
         return linear.constant_part(dict(self._take_shares()), 1)
 
     def _on(self, form: Form, base: Value) -> Form:
+        """`form` of the linear part of the affine value `base`, as a function of x."""
         return form if base is self.x else placed(form, [Entries(base, everything(base.size))])
 
     def _simplex(self) -> list[Form]:
-        """Takes x ≥ 0 and Σx = 1 out of the groups, if both are there."""
+        """Takes x ≥ 0 and Σx = 1 out of the groups, if both are there, and gives the simplex for them.
+
+        The simplex has an exact prox, which the sum of those two indicators lacks.
+        """
         groups, size = self.parts.groups, self.x.size
 
         def is_floor(c: Interval, places: np.ndarray) -> bool:
@@ -187,14 +200,8 @@ class _Lowering:
             image, bounds = image_of(base), [interval for interval, _ in group.intervals]
             is_total = base.size == 1 and not image.products and len(image.direct.cols) == size
             is_one = any(c.lower.equals(1) for c in bounds) and any(c.upper.equals(1) for c in bounds)
-            if (
-                floors
-                and is_total
-                and image.direct.weights.equals(1)
-                and is_one
-                and len(bounds) == 2
-                and not group.terms
-            ):
+            has_nothing_else = len(bounds) == 2 and not group.terms
+            if floors and is_total and image.direct.weights.equals(1) and is_one and has_nothing_else:
                 del groups[base]
                 groups[self.x].intervals = [
                     pair for pair in groups[self.x].intervals if pair is not floors[0]
@@ -272,7 +279,13 @@ class _Lowering:
     # Entrywise terms.
 
     def _separable(self, group: Group, alone: bool) -> Form:
-        base, terms, size = group.base, group.terms, group.base.size
+        """The form of a group: a closed one if its terms have one, and else one that is found numerically.
+
+        The group is `alone` if the function has no other terms that vary.
+        """
+        base = group.base
+        terms = group.terms
+        size = base.size
         boxes: list[Any] = [
             on_coordinates(
                 piecewise_of(len(places), lower=interval.lower, upper=interval.upper), places, size

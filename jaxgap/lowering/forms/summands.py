@@ -73,7 +73,15 @@ def _is_of_coordinates(value: Value) -> bool:
 
 
 class Summands:
-    """The terms of a graph's output."""
+    """The terms of a graph's output, found by passing its weight back through the linear steps.
+
+    Attributes:
+        groups: the entrywise terms and the intervals, by the affine value that they act on.
+        norms: the terms that are norms.
+        sets: the forms of the constraints that are not intervals.
+        constants: the terms that do not vary.
+        unknown: all other terms, which are left to autodiff if they are smooth.
+    """
 
     def __init__(self, reading: Reading):
         graph = reading.graph
@@ -96,37 +104,39 @@ class Summands:
         """The group of a root, and the coordinate there of each of its entries."""
         selection = image_of(root).selection
         base = root if selection is None else self.x
-        return self.groups.setdefault(base, Group(base)), everything(
-            root.size
-        ) if selection is None else selection
+        group = self.groups.setdefault(base, Group(base))
+        if selection is None:
+            return group, everything(root.size)
+        return group, selection
 
     def _backwards(self, value: Value, share: Share) -> Shares | None:
+        """The rule for `linear.expand`. It records a guard's constraints, and goes on to its branch."""
         if value.degree == 1 or masks_a_domain(value):
             return None
         if (guard := guarded(value)) is not None and len(share.cols) == value.size:
             is_positive = share.weights.traced or np.all(share.weights.value > 0)
             if is_positive and (conditions := sets_of(self.reading, guard)) is not None:
                 if share.weights.traced:  # A negative weight turns the +inf into −inf.
-                    self.sets.append(
-                        piecewise_of(self.x.size, constant=ZERO.unless((share.weights.value < 0).any()))
-                    )
+                    zero_or_nan = ZERO.unless((share.weights.value < 0).any())
+                    self.sets.append(piecewise_of(self.x.size, constant=zero_or_nan))
                 for condition in conditions:
                     if isinstance(condition, Interval):
                         group, places = self._place(condition.root)
                         group.intervals.append((condition, places))
                     else:
                         self.sets.append(condition)
-                return [(guard[2], share)]
+                return [(guard.branch, share)]
         return linear.backwards(value, share)
 
     def _file(self, value: Value, share: Share) -> None:
+        """Puts a term among the constants, in a group, among the norms, or among the unknown terms."""
         if not value.degree:
             self.constants.append((value, share))
         elif value.root.degree == 1:
             group, places = self._place(value.root)
-            group.terms.append(
-                Summand(value, share, places if share.cols is everything(value.size) else places[share.cols])
-            )
+            if share.cols is not everything(value.size):
+                places = places[share.cols]
+            group.terms.append(Summand(value, share, places))
         elif (norms := norms_of(self.reading, value, share)) is not None:
             self.norms.append(norms)
         else:
