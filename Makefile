@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The tests of what JAX may change: its jaxprs and primitives, XLA's accuracy, its options, and sharding.
 JAX_TESTS := $(addprefix tests/test_,$(addsuffix .py,library_losses interpreter compilation running_error rules reader fallback \
-	sharding working_set)) jaxgap
+	understood sharding working_set)) jaxgap
 OLDEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 
 .PHONY: demo test test-oldest benchmark

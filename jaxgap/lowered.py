@@ -48,7 +48,7 @@ class Source(NamedTuple):
         f, g, A, intercept: the constructor's arguments. A matrix is held as its operator.
         sides: the terms of f and g, with their readings.
         traces: the programs of the user's functions, A among them.
-        loss: the form of f, in which the rows of weight zero are still marked.
+        loss_of_all_rows: the form of f, in which the rows of weight zero are still marked.
         has_own_matrix: whether the model's A is the user's, and was not found inside f.
     """
 
@@ -58,7 +58,7 @@ class Source(NamedTuple):
     intercept: bool
     sides: Sides
     traces: list[Program]
-    loss: Form | None
+    loss_of_all_rows: Form | None
     has_own_matrix: bool
 
 
@@ -71,9 +71,9 @@ class Lowered(Node):
     output: Layout
     model: Model
     loss: Form | None
-    """f, where the model's has smooth terms of g too."""
+    """f, where the model's has smooth terms of g too; None where they are the same."""
     penalty: Form | None
-    """g, where the model's differs from it."""
+    """g, where the model's differs from it; else None."""
     lam: Array | None
     """The λ of a weighted norm, which its form does not tell from the weights and `duality_gap` needs."""
     is_split: bool = False
@@ -228,7 +228,8 @@ class Lowered(Node):
         except Refusal as refusal:
             lacks_prox = model.f.missing_prox() is not None or model.g.missing_prox() is not None
             is_left_to_proxes = has_proxes and isinstance(refusal, TooLarge)
-            if (lacks_prox or self.has_constraints) and not is_left_to_proxes:
+            is_refuted = refusal.nonconvex and routes.has_apex(model)
+            if (lacks_prox or self.has_constraints or is_refuted) and not is_left_to_proxes:
                 self.refusal = str(refusal)
         self._awaits_cones = False
 
@@ -264,9 +265,12 @@ class Lowered(Node):
             ValueError: if no method can take the problem.
         """
         if solver is None and (self._awaits_cones or self.cones is not None):
-            solver = routes.default_solver(self.model, lambda: self.conic)
-            solver = None if self.refusal is not None else solver
-        if isinstance(solver, InteriorPoint) or (solver is None and self.refusal is not None):
+            default = routes.default_solver(self.model, lambda: self.conic)
+            takes_cones = isinstance(default, InteriorPoint)
+        else:
+            takes_cones = isinstance(solver, InteriorPoint)
+        is_refused = solver is None and self.refusal is not None
+        if takes_cones or is_refused:
             return self.cone_program()
         return None
 

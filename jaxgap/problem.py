@@ -45,7 +45,7 @@ class Problem(Lowered):
         radius: your word that a minimiser has ‖x‖₂ ≤ radius, for problems where no bound can be derived.
 
     Example:
-        >>> import jaxgap as jg
+        >>> import jax.numpy as jnp, jaxgap as jg
         >>> y = jnp.array([3.0, -1.0])
         >>> problem = jg.Problem(lambda z: jnp.sum((z - y) ** 2) / 2, jg.L1(0.5), jnp.eye(2))
         >>> float(problem.objective(jnp.array([1.0, 0.0])))
@@ -167,7 +167,7 @@ class Problem(Lowered):
         model, dual = self.with_evidence().model, object.__new__(Problem)
         f = model.f
         if self.loss is None and self._source is not None:
-            f = self._source.loss or f
+            f = self._source.loss_of_all_rows or f
         g_star, f_star = Dualisable.of(model.g).dual(), Dualisable.of(f).dual()
         dual.model = Model(g_star, f_star, Negated(model.A.transpose()), self.output)
         dual.coef, dual.output, dual.dtype = self.output, model.layout, self.dtype

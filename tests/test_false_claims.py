@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 
 import jaxgap as jg
 from jaxgap import problem as problem_module
@@ -85,6 +86,7 @@ TIMES = 50_000 + 2000 * np.arange(12)
 OTHER_PROGRAMS = {
     "eps": barrier,
     "tiny": lambda z: jnp.sum(jnp.sqrt(z**2 + jnp.finfo(z.dtype).tiny)),
+    "an ulp": lambda z: jnp.sum((z - 1e7 * (jnp.nextafter(jnp.ones((), z.dtype), 2) - 1)) ** 2),
     "a branch on the dtype": lambda z: jnp.sum(z ** (2 if z.dtype == np.float32 else 4)),
     "a constant in a loop": lambda z: jax.lax.scan(
         lambda total, t: (total + (t - jnp.finfo(t.dtype).eps) ** 2, None), 0.0, z
@@ -214,6 +216,9 @@ def misses(x):
         (lambda x: jnp.sum(misses(x) ** 2), False),
         (lambda x: jnp.linalg.norm(misses(x)), False),
         (lambda x: jnp.sum(misses(x) ** 2) / (9 + x[0]), False),
+        (lambda x: jnp.sum(jnp.concatenate([misses(x), x]) ** 2), False),
+        (lambda x: jnp.sum(jnp.concatenate([jnp.maximum(misses(x), 0), x]) ** 2), True),
+        (lambda x: jnp.linalg.norm(jnp.stack([jnp.abs(x).sum(), x[0] - 1])), True),
         (lambda x: jnp.sum(jnp.maximum(misses(x), 0) ** 2), True),
         (lambda x: jnp.linalg.norm(jnp.linalg.norm(x - ANCHORS, axis=1) + 1), True),
     ],
@@ -221,6 +226,26 @@ def misses(x):
 def test_a_square_is_proved_convex_only_of_a_term_that_is_not_negative(f, is_convex):
     problem = jg.Problem(f, lambda x: only_if(x.sum() <= 9), like=np.zeros(2))
     assert ("convexity proved" in problem.explain()) == is_convex
+
+
+def diagonal_of_factor(matrix):
+    return jnp.diag(jnp.linalg.cholesky(matrix))
+
+
+@pytest.mark.parametrize(
+    "factorised",
+    [
+        lambda x: diagonal_of_factor(jnp.diag(x**2 + 1)).sum(),
+        lambda x: -jnp.log(diagonal_of_factor(jnp.diag(x + 1))).sum(),
+    ],
+    ids=["no atom", "a determinant"],
+)
+def test_a_factorisation_does_not_excuse_the_rest_of_a_function_from_the_probes(factorised):
+    def well(x):
+        return factorised(x) - 20 * jnp.exp(-((x - 2) ** 2)).sum()
+
+    with pytest.raises(ValueError, match="not convex"):
+        solve(well, jg.Ridge(0.2), 2)
 
 
 class Quartic(Form):
@@ -266,3 +291,15 @@ def test_nor_does_rounding_to_float32_meet_them(float32):
     cycle = lambda x: only_if(jnp.all(x - jnp.roll(x, 1) <= -0.125))
     solution = solve(lambda x: x[3], cycle, 6)
     assert solution.objective == np.inf and solution.status == jg.Status.NO_FEASIBLE_POINT
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_negative_indices_of_a_sparse_matrix_count_from_the_end(is_traced):
+    matrix = BCOO((jnp.array([1.0, 2.0, 5.0]), jnp.array([[0, 1], [-1, -1], [-3, 0]])), shape=(2, 3))
+    targets, x = np.array([1.0, 4.0]), np.array([0.0, 1.0, 3.0])
+
+    def objective(matrix):
+        return jg.Problem(jg.LeastSquares(targets), jg.Ridge(1.0), matrix).objective(x)
+
+    found = jax.jit(objective)(matrix) if is_traced else objective(matrix)
+    assert found == pytest.approx(np.sum((matrix @ x - targets) ** 2) / 2 + x @ x / 2)

@@ -114,6 +114,7 @@ def test_a_block_of_no_rows_has_a_multiplier_of_no_entries():
         lambda x: jnp.sum(x[3:] ** 2),
         lambda x: jnp.linalg.norm(x[:0]),
         lambda x: x[:0] @ np.ones(0),
+        lambda x: jnp.max(np.ones((0, 3)) @ x, initial=0.0),
         lambda x: jnp.concatenate([x[:0], 0 * x]).sum(),
     ],
 )
@@ -213,3 +214,60 @@ def test_a_large_sparse_quadratic_form_is_proved_convex_unless_it_is_indefinite(
         return Prover(reading.matching(), [reading.graph.output]).whole.is_convex
 
     assert is_proved(0.0) and not is_proved(-1e-9)
+
+
+HOLED = np.array([2.0, np.nan, 0.5])
+MASKED = {
+    "nan_to_num": lambda x: jnp.sum((x - jnp.nan_to_num(HOLED)) ** 2),
+    "imputed": lambda x: jnp.sum((x - jnp.where(jnp.isnan(HOLED), 0, HOLED)) ** 2),
+    "left out": lambda x: jnp.sum(jnp.where(np.isnan(HOLED), x, x - HOLED) ** 2),
+}
+
+
+@pytest.mark.parametrize("name", MASKED)
+def test_missing_values_that_the_function_masks_are_ordinary_on_either_route(name):
+    """Each is the squared distance from (2, 0, 0.5)."""
+    limits = lambda x: only_if((x.sum() <= 1) & (x[0] >= x[1]))
+    for g, least in ((limits, 0.75), (jg.Ridge(2.0), 2.125)):
+        solution = jg.solve(jg.Problem(MASKED[name], g, like=np.zeros(3)))
+        assert solution.converged and least - 1e-5 <= solution.lower_bound <= least
+
+
+def test_a_missing_limit_is_named():
+    with pytest.raises(ValueError, match=r"g closes over .* NaN at index \[1\]"):
+        jg.Problem(lambda x: x @ x, lambda x: only_if(jnp.all(x <= HOLED)), like=np.zeros(3))
+
+
+@pytest.mark.parametrize(
+    ("f", "limit"),
+    [
+        (lambda x: jnp.abs(x - jnp.log(TARGET)).sum(), 1.0),
+        (lambda x: jnp.abs(x).sum() + np.nan * (x @ x), 1.0),
+        (lambda x: jnp.abs(x).sum(), np.nan),
+    ],
+    ids=["in a kink", "a weight", "a limit"],
+)
+def test_a_nan_that_is_a_scalar_or_is_computed_is_named(f, limit):
+    with pytest.raises(ValueError, match="is NaN"):
+        solve(f, lambda x: only_if((x.sum() <= limit) & (x[0] >= x[1])), 3)
+
+
+def test_a_nan_inside_a_smooth_term_shows_in_the_status():
+    f = lambda x: jnp.cosh(x - jnp.sqrt(TARGET)).sum()
+    with pytest.warns(jg.ConvergenceWarning, match="NOT_FINITE"):
+        solve(f, lambda x: only_if((x.sum() <= 1) & (x[0] >= x[1])), 3)
+
+
+def test_a_loop_may_index_by_its_counter():
+    def alone(x):
+        return jax.lax.fori_loop(0, 3, lambda i, total: total + jnp.abs(x[i] - i), 0.0)
+
+    def beside_a_state(x):
+        def turn(i, carry):
+            stock, total = carry
+            return stock + x[i], total + jnp.abs(stock + x[i] - jnp.array([0.0, 1.0, 3.0])[i])
+
+        return jax.lax.fori_loop(0, 3, turn, (0.0, 0.0))[1]
+
+    for f in (alone, beside_a_state):
+        assert_minimum(solve(f, lambda x: only_if(x.sum() <= 2), 3), 1.0)

@@ -16,6 +16,17 @@ class JetOf(Protocol):
         """The jet of an earlier value; as a function of the values `affine`, if any are given."""
 
 
+def has_convex_square(value: Value, jet_of: JetOf) -> bool:
+    """Whether that follows by composition: a square rises only with a term that is not negative."""
+    if value.degree <= 1:
+        return True
+    if value.kind == "move" and all(v.is_float or not v.degree for v in value.inputs):
+        # A stack may hold affine entries of either sign beside curved ones.
+        return all(has_convex_square(source, jet_of) for source in value.inputs)
+    jet = jet_of(value)
+    return bool((jet.is_convex and jet.value.low >= 0) or (jet.is_concave and jet.value.high <= 0))
+
+
 class Context(Protocol):
     """What the reader knows of the values before the one that is being matched."""
 

@@ -72,6 +72,7 @@ class LogDiagonal(Atom):
 
     names = ("log",)
     rank = 0
+    has_apex = True
 
     def __init__(self, value: Value, factorisation: Value):
         super().__init__(value)

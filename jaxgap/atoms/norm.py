@@ -6,11 +6,10 @@ from typing import Self
 import numpy as np
 
 from jaxgap.atoms import powers
-from jaxgap.atoms.base import Atom, Context, JetOf
+from jaxgap.atoms.base import Atom, Context, JetOf, has_convex_square
 from jaxgap.atoms.builder import Builder, Cones
 from jaxgap.atoms.cones import below_mean, larger
 from jaxgap.atoms.powers import Norms
-from jaxgap.graph.jets import keeps_curvature_when_squared
 from jaxgap.graph.linear import Share
 from jaxgap.graph.pieces import exponent, squared
 from jaxgap.graph.signs import POSITIVE, sign
@@ -39,7 +38,7 @@ class EuclideanNorm(Atom):
         return cls(value, bases)
 
     def composes(self, jet_of: JetOf) -> bool:
-        return all(base.degree == 1 or keeps_curvature_when_squared(jet_of(base)) for base in self.bases)
+        return all(has_convex_square(base, jet_of) for base in self.bases)
 
     def cones(self, builder: Builder) -> Matrix | None:
         squares, bases = powers.weights_and_bases(builder, self.value.inputs[0], squared)
@@ -73,7 +72,7 @@ class PowerNorm(Atom):
         root = exponent(value)
         if context.prefers_autodiff or root is None or not 0 < root <= 1:
             return None
-        terms = powers.terms_of(value.inputs[0])
+        terms = powers.addends(value.inputs[0])
         written = {exponent(term) for term in terms}
         atom = cls(value, 2.0 if root == 0.5 else max(p or 1.0 for p in written))
         if not math.isclose(atom.p * root, 1, rel_tol=2 * np.finfo(value.dtype).eps):

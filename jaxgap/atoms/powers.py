@@ -33,7 +33,7 @@ def drift(written: float, meant: Fraction) -> Inexact:
     return Inexact(1.0, np.expm1(miss) * (1 + growth(8)))
 
 
-def terms_of(total: Value) -> list[Value]:
+def addends(total: Value) -> list[Value]:
     """The last values behind `total` that vary, and are not linear steps."""
     steps = ancestors([total], lambda v: not v.degree or not v.is_linear)
     return [v for v in steps if v.degree and not v.is_linear]
@@ -41,7 +41,7 @@ def terms_of(total: Value) -> list[Value]:
 
 def bases_of_squares(total: Value) -> list[Value] | None:
     """The values of whose squares `total` is a weighted sum, with a constant; None if it has other terms."""
-    bases = [squared(term) for term in terms_of(total)]
+    bases = [squared(term) for term in addends(total)]
     if None in bases:
         return None
     return [base for base in bases if base is not None]

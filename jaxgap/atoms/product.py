@@ -2,10 +2,9 @@
 
 from typing import Self
 
-from jaxgap.atoms.base import Atom, Context, JetOf
+from jaxgap.atoms.base import Atom, Context, JetOf, has_convex_square
 from jaxgap.atoms.builder import Builder, ProductColumns, require_room
 from jaxgap.graph import linear
-from jaxgap.graph.jets import keeps_curvature_when_squared
 from jaxgap.graph.pieces import squared
 from jaxgap.graph.values import Value
 from jaxgap.numerics.matrix import Matrix
@@ -30,7 +29,7 @@ class Product(Atom):
     def composes(self, jet_of: JetOf) -> bool:
         if all(factor.degree == 1 for factor in self.factors):
             return True
-        return len(self.factors) == 1 and keeps_curvature_when_squared(jet_of(self.factors[0]))
+        return len(self.factors) == 1 and has_convex_square(self.factors[0], jet_of)
 
     def cones(self, builder: Builder) -> Matrix:
         """A column for each product of two rows. It is no variable and has no cone.

@@ -5,11 +5,11 @@ from typing import Self
 import numpy as np
 
 from jaxgap.atoms import powers
-from jaxgap.atoms.base import Atom, Context, JetOf
+from jaxgap.atoms.base import Atom, Context, JetOf, has_convex_square
 from jaxgap.atoms.builder import Builder
 from jaxgap.atoms.cones import rotated
 from jaxgap.graph.intervals import LINE, RAY
-from jaxgap.graph.jets import ON_AN_INTERVAL, Jet, keeps_curvature_when_squared
+from jaxgap.graph.jets import ON_AN_INTERVAL, Jet
 from jaxgap.graph.pieces import squared
 from jaxgap.graph.values import Value
 from jaxgap.numerics.matrix import Matrix
@@ -35,7 +35,7 @@ class QuadOverLin(Atom):
         return cls(value, bases)
 
     def composes(self, jet_of: JetOf) -> bool:
-        return all(base.degree == 1 or keeps_curvature_when_squared(jet_of(base)) for base in self.bases)
+        return all(has_convex_square(base, jet_of) for base in self.bases)
 
     def curvature(self, jet_of: JetOf) -> Jet | None:
         """It falls with its divisor. The squares are those of a norm if their root is convex."""

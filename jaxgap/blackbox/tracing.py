@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.settings import users_rules
-from jaxgap.numerics.tree import Array, Layout, PyTree, on_host, real
+from jaxgap.numerics.tree import Array, Layout, PyTree, real
 
 _ARGUMENTS = {
     "f": "f takes the predictions z = Ax, with one entry for each row of A, or the params where A is None",
@@ -48,7 +48,7 @@ def trace(fn: Callable[..., PyTree], name: str, layout: Layout, *scalars: Any) -
 
 
 def trace_value(fn: Callable[[PyTree], Array], name: str, layout: Layout) -> Program:
-    """The program of a function with a real scalar value, whose data are checked."""
+    """The program of a function with a real scalar value."""
     wrong_results = []  # In words, since a tracer must not outlive its trace.
 
     def scalar(x: PyTree) -> Array:
@@ -66,12 +66,6 @@ def trace_value(fn: Callable[[PyTree], Array], name: str, layout: Layout) -> Pro
             f"{name} must return one real scalar, but it returns {wrong_results[0]}. "
             "Add up its terms with jnp.sum, and return nothing else."
         )
-    for array in program.arrays:
-        if jnp.issubdtype(array.dtype, jnp.floating) and on_host(array) and np.isnan(array).any():
-            raise ValueError(
-                f"{name} closes over an array of shape {array.shape} that holds NaN at index "
-                f"{np.argwhere(np.isnan(array))[0].tolist()}. Drop or impute missing values."
-            )
     return program
 
 

@@ -39,10 +39,11 @@ def solve(
 ) -> Solution:
     """Minimises D until the certified gap is at most max(`tol`, `rtol`·|objective|).
 
-    With neither tolerance, `rtol` is 1e-8 (1e-6 for a non-smooth f or an iterative prox, 1e-4 in float32). A
-    perfect fit then converges too: one whose objective and gap are at most 1e-12 (1e-6 in float32) of the
-    loss of a constant prediction. Outside a trace, a float32 problem is solved in float64 and rounded. Under
-    one it can't be, and the default tolerance is 1e-2, though the run goes on to 1e-4 if rounding allows.
+    With neither tolerance, `rtol` is 1e-8. It is 1e-6 for a cone program, a non-smooth f or an iterative
+    prox, and 1e-4 in float32. A perfect fit then converges too: one whose objective and gap are at most
+    1e-12 (1e-6 in float32) of the loss of a constant prediction. Outside a trace, a float32 problem is
+    solved in float64 and rounded. Under one it can't be, and the default tolerance is 1e-2, though the run
+    goes on to 1e-4 if rounding allows.
 
     Args:
         problem: the problem.

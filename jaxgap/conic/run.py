@@ -251,6 +251,7 @@ class ConicRun:
         xp, value = self.xp, best.objective.value
         is_near = best.gap <= self._nearness(value)
         cases = final | {
+            Status.NOT_FINITE: xp.isnan(value),
             Status.PRECISION_LIMIT: xp.isfinite(best.gap) & is_near,
             Status.NO_BOUND: xp.isfinite(value) & (best.bound == -np.inf),
         }

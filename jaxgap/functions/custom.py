@@ -23,7 +23,7 @@ from jaxgap.functions.base import AS_FORMULAS, Formula, Function, Resolved, as_t
 from jaxgap.lowering.forms import form_of
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, real
-from jaxgap.reader.reading import Reading, check_broadcasts
+from jaxgap.reader.reading import Reading, check_broadcasts, check_missing
 
 _REFUTATIONS = {
     "prox": "prox(x, step) must return argmin fn(p) + ‖p − x‖²/(2·step), exact to rounding. Check that it "
@@ -91,6 +91,7 @@ class Custom(Function):
         finally:
             AS_FORMULAS.reset(token)
         reading = Reading(program, layout.size, self.name)
+        check_missing(reading)
         check_broadcasts(reading)
         return reading
 

@@ -127,11 +127,6 @@ def power(u: Jet, p: float) -> Jet:
     return _chain(u, t**p, Range.at(p) * t ** (p - 1), Range.at(p * (p - 1)) * t ** (p - 2), order, has_kink)
 
 
-def keeps_curvature_when_squared(u: Jet) -> bool:
-    """Whether u² is convex by composition: a square rises only with a term that is not negative."""
-    return bool((u.is_convex and u.value.low >= 0) or (u.is_concave and u.value.high <= 0))
-
-
 def exp(u: Jet) -> Jet:
     value = u.value.through(np.exp)
     return _chain(u, value, value, value, np.where(u.is_convex, 0, np.inf))

@@ -46,7 +46,7 @@ def _written_out(operation: Operation, inputs: list[tuple[Array, float]]) -> lis
         return [(jax.lax.select_n(index, *(array for array, _ in case)), math.inf) for case in cases]
     fixed, carried = operation.params["fixed"], operation.params["carried"]
     if (sums := _accumulators(operation, degrees[:carried])) is not None:
-        return list(zip(_all_turns_at_once(operation, inputs, sums), degrees, strict=True))
+        return list(zip(_all_turns_at_once(operation, inputs, sums, degrees), degrees, strict=True))
     steps = operation.bodies[0].names()
     if steps <= vocabulary.SMOOTH and not steps <= vocabulary.ALGEBRAIC:  # Only autodiff could read them.
         return list(zip(operation(*(array for array, _ in inputs)), degrees, strict=True))
@@ -87,32 +87,51 @@ def _accumulators(operation: Operation, degrees: Sequence[float]) -> dict[int, s
     return sums if is_plain else None
 
 
+class _Loop:
+    """A `scan` on given inputs. Each part of its carry is one of the `sums`, or else a *state*."""
+
+    def __init__(self, operation: Operation, inputs: list[tuple[Array, float]], sums: dict[int, str]):
+        self.operation = operation
+        self.sums = sums
+        operands, self.constants = operation.split(inputs)
+        fixed, carried = operation.params["fixed"], operation.params["carried"]
+        self.fixed = operands[:fixed]
+        self.first = [array for array, _ in operands[fixed : fixed + carried]]
+        self.xs = [array for array, _ in operands[fixed + carried :]]
+
+    def turn(self, states: dict[int, Array], slices: list[Array]) -> list[Array]:
+        """The results of one turn, in which each sum starts afresh."""
+        empty = {i: jnp.full_like(self.first[i], _GATHER[name][0]) for i, name in self.sums.items()}
+        carry = [(states | empty)[i] for i in range(len(self.first))]
+        arguments = self.fixed + [(array, 1.0) for array in carry + slices]
+        return [array for array, _ in self.operation.bodies[0].run(arguments, self.constants, _written_out)]
+
+    def states(self) -> tuple[dict[int, Array], dict[int, Array]]:
+        """The states at the end, and before each turn."""
+
+        def advance(states: dict[int, Array], slices: list[Array]) -> tuple[dict, dict]:
+            results = self.turn(states, slices)
+            return {i: results[i].astype(states[i].dtype) for i in states}, states
+
+        start = {i: array for i, array in enumerate(self.first) if i not in self.sums}
+        params = self.operation.params
+        return jax.lax.scan(advance, start, self.xs, params["length"], params["reverse"])
+
+
 def _all_turns_at_once(
-    operation: Operation, inputs: list[tuple[Array, float]], sums: dict[int, str]
+    operation: Operation, inputs: list[tuple[Array, float]], sums: dict[int, str], degrees: Sequence[float]
 ) -> list[Array]:
     """A loop as an affine one for its states, and its body on all of those together."""
-    (operands, constants), params = operation.split(inputs), operation.params
-    fixed, carried = params["fixed"], params["carried"]
-    first, xs = (
-        [array for array, _ in part]
-        for part in (operands[fixed : fixed + carried], operands[fixed + carried :])
-    )
-
-    def turn(states: dict[int, Array], slices: list[Array]) -> list[Array]:
-        carry = [
-            jnp.full_like(first[i], _GATHER[sums[i]][0]) if i in sums else states[i] for i in range(carried)
-        ]
-        arguments = operands[:fixed] + [(array, 1.0) for array in carry + slices]
-        return [array for array, _ in operation.bodies[0].run(arguments, constants, _written_out)]
-
-    def advance(states: dict[int, Array], slices: list[Array]) -> tuple[dict[int, Array], dict[int, Array]]:
-        results = turn(states, slices)
-        return {i: results[i].astype(states[i].dtype) for i in states}, states
-
-    start = {i: first[i] for i in range(carried) if i not in sums}
-    last, states = jax.lax.scan(advance, start, xs, params["length"], params["reverse"])
-    terms = jax.vmap(turn, axis_size=params["length"])(states, xs)
-    totals = {
-        i: _GATHER[name][1](jnp.concatenate([first[i][None], terms[i]]), axis=0) for i, name in sums.items()
-    }
-    return [(last | totals)[i] for i in range(carried)] + terms[carried:]
+    loop = _Loop(operation, inputs, sums)
+    last, states = loop.states()
+    if counters := [i for i in states if not degrees[i]]:
+        # To be read as data, and so as an index, a counter must come from a loop that sees no params.
+        blind = [(jnp.zeros_like(array) if degree else array, 0.0) for array, degree in inputs]
+        last_counts, counts = _Loop(operation, blind, sums).states()
+        for i in counters:
+            last[i], states[i] = last_counts[i], counts[i]
+    terms = jax.vmap(loop.turn, axis_size=operation.params["length"])(states, loop.xs)
+    for i, name in sums.items():
+        last[i] = _GATHER[name][1](jnp.concatenate([loop.first[i][None], terms[i]]), axis=0)
+    carried = len(loop.first)
+    return [last[i] for i in range(carried)] + terms[carried:]

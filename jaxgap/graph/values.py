@@ -83,10 +83,10 @@ class Value:
 
 
 class Refusal(ValueError):
-    """The function is no cone program that can be read. The message names the user's line."""
+    """The function is no cone program that can be read. The message names the user's line, if any."""
 
-    def __init__(self, value: Value, cause: str, *, nonconvex: bool = False):
-        where = users_line(value.step.source) if value.step is not None else None
+    def __init__(self, value: Value | None, cause: str, *, nonconvex: bool = False):
+        where = users_line(value.step.source) if value is not None and value.step is not None else None
         super().__init__(f"{cause} See {where}." if where else cause)
         self.nonconvex = nonconvex
 

@@ -235,11 +235,11 @@ def _order_statistic(step: _Step, *args: Inexact) -> list[Inexact]:
     """Sorting and running maxima move no entry by more than the largest error."""
     values = step(*(a.value for a in args))
     errors = [a.error for a in args] + [jnp.zeros(())] * len(values)
-    return [Inexact(v, jnp.full(v.shape, e.max())) for v, e in zip(values, errors, strict=False)]
+    return [Inexact(v, jnp.full(v.shape, e.max(initial=0))) for v, e in zip(values, errors, strict=False)]
 
 
 def _reduce_extreme(step: _Step, a: Inexact) -> list[Inexact]:
-    return [Inexact(step(a.value)[0], a.error.max(axis=step.params["axes"]))]
+    return [Inexact(step(a.value)[0], a.error.max(axis=step.params["axes"], initial=0))]
 
 
 def _bilinear(step: _Step, a: Inexact, b: Inexact) -> list[Inexact]:

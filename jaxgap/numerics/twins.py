@@ -18,6 +18,8 @@ from jaxgap.numerics.interpreter import Interpreter, TooDear
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array
 
+_OF_THE_WIDTH = {"bitcast_convert_type", "nextafter", "random_bits"}
+"""What these compute depends on the bits of a number, beyond rounding."""
 _MAY_OVERFLOW = {"add", "convert_element_type", "cumprod", "cumsum", "dot_general", "integer_pow", "mul"}
 _MAY_OVERFLOW |= {"neg", "pow", "reduce_prod", "reduce_sum", "scatter-add", "shift_left", "square", "sub"}
 
@@ -26,7 +28,7 @@ def are_one_function(single: Program, double: Program) -> bool:
     """Whether the traces have the same steps and constants, but for the widths of their numbers."""
     first, second = single.as_traced, double.as_traced
     pairs = itertools.zip_longest(_outline(*first), _outline(*second))
-    if "random_bits" in first[0].names() or not all(_agree(*pair) for pair in pairs):
+    if not _OF_THE_WIDTH.isdisjoint(first[0].names()) or not all(_agree(*pair) for pair in pairs):
         return False
     return _integers_fit(*second)
 

@@ -52,7 +52,9 @@ def _from_jax_sparse(value: Any, name: str) -> Any:
         raise ValueError(f"{name} must be a BCOO or BCSR matrix with no batch or dense dimensions.")
     xp = np if on_host(matrix) else jnp
     data, indices = xp.asarray(inputs.numbers(matrix.data, name)), xp.asarray(matrix.indices)
-    inside = (indices < np.array(matrix.shape)).all(axis=1)  # Padding points outside the matrix.
+    shape = np.array(matrix.shape)
+    indices = xp.where(indices < 0, indices + shape, indices)  # A negative index counts from the end.
+    inside = ((indices >= 0) & (indices < shape)).all(axis=1)  # Padding points outside the matrix.
     data, rows, cols = (xp.where(inside, part, 0) for part in (data, *indices.T))
     if xp is jnp:
         return Sparse(data, rows, cols, matrix.shape)

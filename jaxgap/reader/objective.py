@@ -55,7 +55,7 @@ class Summand(Node):
         return t
 
     def weighted(self, value: Array) -> Array:
-        """A factor of zero silences even an infinite value."""
+        """A factor of zero silences even an infinite value. `is_outside` still tells of a constraint."""
         return self.factor * jnp.where((self.factor == 0) & ~jnp.isfinite(value), 0, value)
 
     def at(self, x: Array, tolerance: Array, argument: Callable[[Array], Array], *, whole: bool) -> Valuation:

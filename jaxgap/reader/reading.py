@@ -2,6 +2,8 @@
 
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.graph.building import Graph
@@ -9,6 +11,7 @@ from jaxgap.graph.loops import straightened
 from jaxgap.graph.respelled import respelled
 from jaxgap.graph.values import Value, ancestors
 from jaxgap.numerics.program import Program
+from jaxgap.numerics.tree import on_host, real
 from jaxgap.reader.function import WrittenFunction
 from jaxgap.reader.matching import Matching
 
@@ -34,6 +37,33 @@ class Reading:
         if not self.tests:  # Only a constraint inside a loop needs the loop taken apart.
             self.function = WrittenFunction(program)
         self.matching = functools.cache(functools.partial(Matching, self.graph.output))
+
+
+def check_missing(reading: Reading) -> None:
+    """Raises where the function closes over an array that holds NaN, and does not mask it."""
+    for array in reading.program.arrays:
+        if not jnp.issubdtype(array.dtype, jnp.floating) or not on_host(array) or not np.isnan(array).any():
+            continue
+        if _is_free_of_nan(reading):
+            return
+        raise ValueError(
+            f"{reading.name} closes over an array of shape {array.shape} that holds NaN at index "
+            f"{np.argwhere(np.isnan(array))[0].tolist()}. Drop or impute missing values."
+        )
+
+
+def _is_free_of_nan(reading: Reading) -> bool:
+    """Whether the value, and each side of each constraint, is a number at one of two plain points."""
+    function = reading.function
+    if not on_host(function):
+        return False
+    for level in (0.0, 0.5):
+        with jax.core.eval_context():
+            x = jnp.full(reading.size, level, real())
+            results = [function.unconstrained(x), *function.excesses(x)]
+        if not any(np.isnan(result).any() for result in results):
+            return True
+    return False
 
 
 def check_broadcasts(reading: Reading) -> None:

@@ -16,7 +16,7 @@ class InteriorPoint(Solver):
     uses `init` only as a point of the smooth terms' domain.
 
     Example:
-        >>> import jaxgap as jg
+        >>> import jax.numpy as jnp, jaxgap as jg
         >>> budget = lambda x: jnp.where(jnp.all(x >= 0) & (x.sum() <= 2), 0.0, jnp.inf)
         >>> problem = jg.Problem(lambda x: -x[0] - 3 * x[1], budget, like=jnp.zeros(2))
         >>> solution = jg.solve(problem, jg.InteriorPoint())

@@ -70,8 +70,7 @@ def needs_cones(model: Model) -> bool:
     f, g = model.f, model.g
     if nodes_of((f, g), (ProxOracle, OwnProx)) and _has_steps(model):
         return False  # The user has said how the function is to be handled.
-    has_apex = any(oracle.has_apex for oracle in nodes_of(f, GradientOracle))
-    if has_apex or not g.exact_prox or not _has_bounds(model):
+    if has_apex(model) or not g.exact_prox or not _has_bounds(model):
         return True
     is_linear = isinstance(f, PiecewiseQuadratic) and f.smooth and not f.has("curvature")
     if f.smooth and (not is_linear or _is_compact(g)):
@@ -79,6 +78,11 @@ def needs_cones(model: Model) -> bool:
     has_dual = g.strongly_convex and (g.as_piecewise() is not None or not g.free().dimension)
     is_separable = Blockwise.of(f).scalars() is not None and not f.constrained
     return not (has_dual and (is_linear or is_separable))
+
+
+def has_apex(model: Model) -> bool:
+    """Whether a smooth term is taken to mean a domain, which only the cones impose and probe within."""
+    return any(oracle.has_apex for oracle in nodes_of(model.f, GradientOracle))
 
 
 def has_proxes(model: Model) -> bool:
@@ -112,7 +116,7 @@ def _is_compact(g: Form) -> bool:
 
 
 def _has_dual_method(model: Model) -> bool:
-    """Whether the loss has kinks, and form (B) is smooth in a separable way."""
+    """Whether the loss has kinks, and the dual problem is smooth in a separable way."""
     is_separable = not model.f.smooth and Blockwise.of(model.f).scalars() is not None
     return is_separable and has_primal_recovery(model.g)
 

@@ -19,6 +19,7 @@ from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Fixed, namespace, on_host
 from jaxgap.operators import Identity, Operator
+from jaxgap.proof.conic.program import ConeProgram
 from jaxgap.reader.convexity import INDEFINITE, Prover
 from jaxgap.reader.matching import Matching
 from jaxgap.reader.objective import Step, Summand, WrittenObjective
@@ -59,17 +60,17 @@ def cone_program(
     Raises:
         Refusal: if the problem is not convex, can't be read, or is too large.
     """
-    problem = _Problem(f, g, A, size, shifts, most_entries)
-    by_cones = problem.matchings(prefers_autodiff=False)
+    lowering = _Lowering(f, g, A, size, shifts, most_entries)
+    by_cones = lowering.matchings(prefers_autodiff=False)
     try:
-        return problem.lowered(by_cones)
+        return lowering.lowered(by_cones)
     except Refusal as refusal:
         # As a smooth term, a logarithm or a power may stand anywhere, and with either sign.
-        by_autodiff = problem.matchings(prefers_autodiff=True)
+        by_autodiff = lowering.matchings(prefers_autodiff=True)
         may_help = refusal.nonconvex or isinstance(refusal, MisplacedLogarithm)
         if not may_help or _kinds(by_cones) == _kinds(by_autodiff):
             raise
-        return problem.lowered(by_autodiff)
+        return lowering.lowered(by_autodiff)
 
 
 def _kinds(matchings: list[Matching]) -> list[type]:
@@ -84,7 +85,7 @@ class _Found(NamedTuple):
     is_shown: bool
 
 
-class _Problem(NamedTuple):
+class _Lowering(NamedTuple):
     """The arguments of `cone_program`."""
 
     f: list[ReadTerm]
@@ -131,6 +132,7 @@ class _Problem(NamedTuple):
         is_bare = all(term.is_bare and not term.steps for term in self.terms)
         roundings = 0 if is_bare else _FORM_ROUNDINGS
         assembly = assemble(builder, objective, size, self.shift_count, roundings)
+        _check_numbers(assembly.program)
 
         how_convex, smooth_assumption = _convexity(builder, objective)
         notes = [note for each in found if (note := each.comparison.band())]
@@ -199,6 +201,22 @@ class _Problem(NamedTuple):
                     constraints.append(Constraint(rows, value.shape, is_matrix, is_shown, test))
             first += len(reading.function.tests)
         return tuple(constraints)
+
+
+def _check_numbers(program: ConeProgram) -> None:
+    """Refuses a NaN that no array of the user's shows: a scalar, or a result of arithmetic on the data."""
+    parts = {
+        "the objective": [program.objective, program.left, program.right],
+        "a constraint, or the argument of a kink or a norm": [program.rows],
+        "the argument of a smooth term": [term.argument for term in program.smooth],
+    }
+    for place, matrices in parts.items():
+        if any(on_host(matrix) and np.isnan(matrix.value).any() for matrix in matrices):
+            raise Refusal(
+                None,
+                f"A number in {place} is NaN. Check the weights and limits in f and g, and what they compute "
+                "from their data, such as the logarithm of a negative entry.",
+            )
 
 
 def _constrained(builder: Rows, objective: Matrix) -> list[_Found]:

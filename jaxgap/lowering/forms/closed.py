@@ -19,7 +19,7 @@ from jaxgap.lowering.forms.placing import on_coordinates
 from jaxgap.numerics.tree import real
 
 
-class Summand(NamedTuple):
+class EntrywiseTerm(NamedTuple):
     """A share of an entrywise `value` in the function. Its entries depend on the coordinates `places`."""
 
     value: Value
@@ -85,7 +85,7 @@ def _form(piece: Piece, weights: Number, size: int) -> PiecewiseQuadratic | None
     return form if constant.is_zero else piecewise_rules.merged(form, piecewise_of(size, constant=constant))
 
 
-def as_piecewise(terms: list[Summand], size: int) -> list[Form] | None:
+def as_piecewise(terms: list[EntrywiseTerm], size: int) -> list[Form] | None:
     """The terms as `PiecewiseQuadratic` forms on `size` coordinates; None if one is not a convex `Piece`."""
     found = [term.piece for term in terms if term.piece is not None]
     if len(found) < len(terms):
@@ -105,7 +105,7 @@ def as_piecewise(terms: list[Summand], size: int) -> list[Form] | None:
     return [on_coordinates(form, term.places, size) for form, term in zip(forms, terms, strict=True)]
 
 
-def _direction(term: Summand) -> Number | None:
+def _direction(term: EntrywiseTerm) -> Number | None:
     """s, where the term is logaddexp(0, s·t) with signs s; or the slope of a term that is s·t."""
     operands = term.value.inputs if term.value.name == "logaddexp" else (term.value,)
     varying = [
@@ -117,7 +117,7 @@ def _direction(term: Summand) -> Number | None:
     return term.share.of(line.slopes[0]) if through_zero and not line.slopes[0].traced else None
 
 
-def as_logistic(terms: list[Summand], size: int) -> Form | None:
+def as_logistic(terms: list[EntrywiseTerm], size: int) -> Form | None:
     """Σⱼ wⱼ·log(1 + exp(±tⱼ)), however its terms are split; log(1 + eᵗ) − t = log(1 + e⁻ᵗ)."""
     if not all(term.value.name == "logaddexp" or term.value.degree == 1 for term in terms):
         return None

@@ -8,7 +8,7 @@ from jaxgap.graph.affine import image_of
 from jaxgap.graph.knots import knots_of
 from jaxgap.graph.numbers import ZERO, Number, choose, fold
 from jaxgap.graph.values import Value, ancestors
-from jaxgap.lowering.forms.closed import Summand
+from jaxgap.lowering.forms.closed import EntrywiseTerm
 from jaxgap.numerics.tree import Array, namespace, real
 
 
@@ -23,7 +23,7 @@ def is_straight(value: Value) -> bool:
     return all(v.degree <= 1 or v.name in bends or v.is_linear for v in _steps(value))
 
 
-def _spread(term: Summand, size: int, array: Array) -> Array:
+def _spread(term: EntrywiseTerm, size: int, array: Array) -> Array:
     """An array with an entry for each entry of the term's value, by coordinate. Others get any of them."""
     if np.ndim(array) == 0:
         return array
@@ -32,14 +32,14 @@ def _spread(term: Summand, size: int, array: Array) -> Array:
     return array[source]
 
 
-def hints(term: Summand, size: int) -> list[Array]:
+def hints(term: EntrywiseTerm, size: int) -> list[Array]:
     """Points, for each coordinate, at which the term may have a kink or an end."""
     steps = [value for value in _steps(term.value) if value.degree and value is not value.root]
     found = [knot for value in steps for knot in knots_of(value)]
     return [_spread(term, size, namespace(z).asarray(z, real())) for z in found if z is not ZERO.value]
 
 
-def weights_by_place(term: Summand, size: int) -> Number:
+def weights_by_place(term: EntrywiseTerm, size: int) -> Number:
     """The weight of each coordinate, which is zero where the term is absent."""
     weights = term.share.weights
     if len(term.places) == size and np.ndim(weights.value) == 0:
@@ -49,7 +49,7 @@ def weights_by_place(term: Summand, size: int) -> Number:
     return choose(source >= 0, weights.take(source), ZERO)
 
 
-def scalar_terms(term: Summand, size: int) -> Terms:
+def scalar_terms(term: EntrywiseTerm, size: int) -> Terms:
     """The term on `size` coordinates."""
     root, steps = term.value.root, _steps(term.value)
     fixed = [value for value in steps if not value.degree]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.atoms.powers import terms_of
+from jaxgap.atoms.powers import addends
 from jaxgap.atoms.smooth import arguments_of
 from jaxgap.blackbox import probes
 from jaxgap.blackbox.bisection import DomainSample, Terms, sample_domain
@@ -136,14 +136,17 @@ class _Lowering:
         if not quadratic and (may_be_infinite or not separable):
             oracle.has_cones = not all(map(self._is_smooth_in_affine_values, values))
         if not quadratic and not separable:
-            oracle.has_apex = any(atom.has_apex for atom in self.reading.matching().atoms.values())
+            oracle.has_apex = self._has_apex()
         return oracle
+
+    def _has_apex(self) -> bool:
+        return any(atom.has_apex for atom in self.reading.matching().atoms.values())
 
     def _is_smooth_in_affine_values(self, total: Value) -> bool:
         matching = self.reading.matching(prefers_autodiff=True)
         return all(
             matching.atoms[term].is_smooth and all(v.degree == 1 for v in arguments_of(term, matching))
-            for term in terms_of(total)
+            for term in addends(total)
             if term.degree > 1
         )
 
@@ -221,8 +224,10 @@ class _Lowering:
         """Whether the program of a sum of `values` has failed its proof or its probes. It may be traced."""
         if proved:
             return self.convexity.violated()
-        # A function of a factorised matrix is meant for positive definite ones, which random chords miss.
-        if any(v.degree and v.name in ("lu", "cholesky") for v in ancestors(values)):
+        # A determinant or an inverse is meant for positive definite matrices, which random chords miss.
+        # Such an atom takes the cone route, which probes within its domain.
+        is_factorised = any(v.degree and v.name in ("lu", "cholesky") for v in ancestors(values))
+        if is_factorised and self._has_apex():
             return False
         quadratic = max(value.degree for value in values) <= 2
         return probes.bends_down(program, size, quadratic=quadratic, smooth=first_kink(values) is None)
@@ -305,7 +310,7 @@ class _Lowering:
     def _loss_and_penalty(self, group: Group) -> list[Form] | None:
         """Smooth terms and, apart from them, closed ones that are not linear: if both are convex."""
 
-        def is_closed(term: closed.Summand) -> bool:
+        def is_closed(term: closed.EntrywiseTerm) -> bool:
             return term.value.degree > 1 and closed.as_piecewise([term], self.x.size) is not None
 
         penalty = list(filter(is_closed, group.terms))

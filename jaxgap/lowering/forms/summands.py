@@ -14,7 +14,7 @@ from jaxgap.graph.numbers import ZERO, fold
 from jaxgap.graph.pieces import is_square
 from jaxgap.graph.signs import sign
 from jaxgap.graph.values import Value, ancestors, everything
-from jaxgap.lowering.forms.closed import Summand, piecewise_of
+from jaxgap.lowering.forms.closed import EntrywiseTerm, piecewise_of
 from jaxgap.lowering.forms.norms import norms_of
 from jaxgap.lowering.forms.sets import Interval, sets_of
 from jaxgap.numerics.vocabulary import COMPARISONS, words
@@ -36,7 +36,7 @@ class Group:
     """A separable function of the linear part of `base`. Each interval comes with its coordinates."""
 
     base: Value
-    terms: list[Summand] = dataclasses.field(default_factory=list)
+    terms: list[EntrywiseTerm] = dataclasses.field(default_factory=list)
     intervals: list[tuple[Interval, np.ndarray]] = dataclasses.field(default_factory=list)
 
     @property
@@ -136,7 +136,7 @@ class Summands:
             group, places = self._place(value.root)
             if share.cols is not everything(value.size):
                 places = places[share.cols]
-            group.terms.append(Summand(value, share, places))
+            group.terms.append(EntrywiseTerm(value, share, places))
         elif (norms := norms_of(self.reading, value, share)) is not None:
             self.norms.append(norms)
         else:
