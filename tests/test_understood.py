@@ -311,8 +311,10 @@ def test_folding_agrees_with_jax(name, dtype):
     expected = FOLDED[name]().astype(dtype).ravel()
     program = Program(lambda x: FOLDED[name]().astype(dtype), jax.ShapeDtypeStruct((1,), dtype))
     with np.errstate(all="ignore"):
-        found = fold(Graph(program, 1).output).value
-    np.testing.assert_allclose(found, expected, 4 * np.finfo(dtype).eps)
+        number = fold(Graph(program, 1).output)
+        # A zero that may have underflowed is held as a number far inside its own error.
+        is_zero = (abs(number.value) <= number.error()) & (number.error() < np.finfo(dtype).tiny ** 0.75)
+    np.testing.assert_allclose(np.where(is_zero, 0, number.value), expected, 4 * np.finfo(dtype).eps)
 
 
 # Shifts.

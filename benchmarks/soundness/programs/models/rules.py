@@ -180,7 +180,8 @@ CONSTRAINTS = [
 PARTIAL_CONSTRAINTS = [
     ("-2", "<=", "jnp.log(x)"),
     ("0.25", "<=", "jnp.sqrt(x[:3])"),
-    ("0.25", "<=", "jnp.sqrt(x[0] * x[1])"),
+    # Two negative factors would meet it too, outside the domain that a mean is declared to have.
+    ("0.25", "<=", "jnp.sqrt(x[0] * (x[1] + 4.5))"),
     ("-jnp.sum(jnp.log(x[:2]))", "<=", "1"),
     ("x[:2] ** 1.5", "<=", "4"),
 ]
