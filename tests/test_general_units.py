@@ -1,6 +1,7 @@
 """The general route gives the same answer whatever the units of the data and of the objective."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -108,3 +109,27 @@ def test_a_quantile_lasso_takes_columns_in_any_units():
         solution = jg.solve(jg.Problem(jg.Quantile(y, 0.3), jg.L1(3.0, units), X * units, intercept=True))
         assert solution.converged and solution.lower_bound <= minimum + tolerance(minimum)
         assert solution.objective == pytest.approx(minimum, rel=2e-6)
+
+
+def dilated(x):
+    kernel = np.array([[[1.0, -2.0]]])
+    return jax.lax.conv_general_dilated(x[None, None], kernel, (1,), [(1, 1)], (2,), (2,)).ravel()
+
+
+def filled(x):
+    return x.at[np.array([0, 9, 2, 1])].get(mode="fill", fill_value=5.0) - x[0]
+
+
+@pytest.mark.parametrize("affine", [dilated, filled])
+def test_rows_of_stored_zeros_do_not_upset_the_units(affine):
+    """Each map is read by its Jacobian, in which some rows are zero."""
+    offset, matrix = np.asarray(affine(jnp.zeros(3))), np.asarray(jax.jacfwd(affine)(jnp.zeros(3)))
+    x = cp.Variable(3)
+    least = cp.Problem(cp.Minimize(cp.norm1(matrix @ x + offset - 1)), [cp.abs(x) <= 3, cp.sum(x) <= 2])
+    least = least.solve(solver="SCIPY")
+
+    def limits(x):
+        return jnp.where(jnp.all(jnp.abs(x) <= 3) & (x.sum() <= 2), 0.0, jnp.inf)
+
+    solution = jg.solve(jg.Problem(lambda x: jnp.abs(affine(x) - 1).sum(), limits, like=np.zeros(3)))
+    assert solution.converged and least - 1e-5 <= solution.lower_bound <= least

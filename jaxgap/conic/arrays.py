@@ -174,8 +174,10 @@ class Arrays:
         labels = np.concatenate([self.labels, program.count + np.arange(rows.height - len(self.labels))])
         count = program.count + rows.height - len(self.labels)
         squares = rows.holding(Inexact(rows.value**2, rows.error))
-        in_cone = np.maximum(np.bincount(labels, rows.pattern.lengths, count), 1)
-        in_column = np.maximum(np.bincount(rows.cols, minlength=self.size), 1)
+        # Stored zeros must not count: no scaling could give their rows the mean that is asked for.
+        is_entry = xp.where(squares.value > 0, 1.0, 0.0)
+        in_cone = xp.maximum(segment_sum(is_entry, labels[rows.rows], count), 1)
+        in_column = xp.maximum(segment_sum(is_entry, rows.cols, self.size), 1)
 
         def positive(means: Array) -> Array:
             return xp.where(means > 0, means, 1)
@@ -191,7 +193,7 @@ class Arrays:
 
         first = _Sinkhorn(np.ones(self.size), np.ones(count), np.float64(0), np.int32(0))
         by_column, by_cone, *_ = repeat(is_moving, balance, first, traced=xp is not np)
-        lengths = np.maximum(in_cone / np.maximum(np.bincount(self.labels, minlength=count), 1), 1)
+        lengths = xp.maximum(in_cone / np.maximum(np.bincount(self.labels, minlength=count), 1), 1)
         return by_column**-0.5, xp.sqrt(by_cone * lengths)
 
     @functools.cached_property
