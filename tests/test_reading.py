@@ -66,8 +66,8 @@ def test_a_named_function_may_change_after_its_problem_is_built():
 
 def test_only_the_chosen_route_is_built(monkeypatch, float32):
     made = []
-    lowered = lower._Problem.lowered
-    monkeypatch.setattr(lower._Problem, "lowered", lambda *args: made.append(args) or lowered(*args))
+    lowered = lower._Lowering.lowered
+    monkeypatch.setattr(lower._Lowering, "lowered", lambda *args: made.append(args) or lowered(*args))
     jg.solve(jg.Problem(distance, jg.L1(1.0), like=TARGET))
     problem = jg.Problem(distance, lambda x: only_if(x.sum() == 1), like=TARGET)
     assert not made
