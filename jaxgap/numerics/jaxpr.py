@@ -24,20 +24,7 @@ from jaxgap.numerics import code, vocabulary
 from jaxgap.numerics.code import Code, Operation, is_float
 from jaxgap.numerics.primitives import SHORTCUT
 from jaxgap.numerics.tree import Array, Fixed, PyTree, real
-from jaxgap.numerics.vocabulary import (  # noqa: F401  # Other modules take the word lists from here.
-    ALGEBRAIC,
-    COMPARISONS,
-    COPIES,
-    ELEMENTARY,
-    ENTRYWISE,
-    MOVES,
-    NAMED,
-    OBSCURE,
-    PRODUCTS,
-    ROUTINES,
-    SMOOTH,
-    SUMS,
-)
+from jaxgap.numerics.vocabulary import NAMED, OBSCURE, ROUTINES
 
 _DEFINITIONS: dict[str, Callable[..., Array]] = {
     "exp2m1": lambda x: jnp.expm1(math.log(2) * x),
@@ -297,9 +284,8 @@ class _Evaluator(_Writer):
     def write(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
         if eqn.primitive.name == "custom_vmap_call":
             return self.inline(eqn.params["call"], inputs)
-        if (
-            eqn.primitive.name == "custom_linear_solve"
-        ):  # Its operands are the constants of four parts, and b.
+        if eqn.primitive.name == "custom_linear_solve":
+            # Its operands are the constants of four parts, and b.
             counts = eqn.params["const_lengths"]
             own = inputs[counts.matvec + counts.vecmat :][: counts.solve]
             return self.inline(eqn.params["jaxprs"].solve, own + inputs[sum(counts) :])

@@ -75,9 +75,8 @@ def needs_cones(model: Model) -> bool:
     is_linear = isinstance(f, PiecewiseQuadratic) and f.smooth and not f.has("curvature")
     if f.smooth and (not is_linear or _is_compact(g)):
         return False
-    has_dual = g.strongly_convex and (g.as_piecewise() is not None or not g.free().dimension)
     is_separable = Blockwise.of(f).scalars() is not None and not f.constrained
-    return not (has_dual and (is_linear or is_separable))
+    return not (has_primal_recovery(g) and (is_linear or is_separable))
 
 
 def has_apex(model: Model) -> bool:
