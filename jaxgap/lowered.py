@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap import assembly, calculus, redundancy
+from jaxgap import assembly, calculus
 from jaxgap.atoms.builder import TooLarge
+from jaxgap.certificates import redundancy
 from jaxgap.certificates.bound import Certifier
 from jaxgap.conic.convexity import boxes
 from jaxgap.conic.model import ConicModel

@@ -16,11 +16,13 @@ MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "paths": ("calls.paths", {}),
     **{f"certificates.{name}": (f"calls.{name}", {}) for name in ("certify", "paper", "screening")},
     **{f"solvers.{name}": (f"calls.{name}", {}) for name in ("iterates", "solve")},
-    "certificates.admissible": ("dual_search.admissible", {}),
-    "certificates.anchor": ("dual_search.anchor", {}),
-    "certificates.free": ("dual_search.free", {}),
-    "certificates.newton": ("dual_search.newton", {}),
-    "certificates.setup": ("dual_search.setup", {}),
+    **{
+        f"certificates.{name}": (f"certificates.search.{name}", {})
+        for name in ("admissible", "anchor", "free", "newton", "setup")
+    },
+    "dual_search": ("certificates.search", {}),
+    "dual_search.free": ("certificates.search.free", {}),
+    "dual_search.setup": ("certificates.search.setup", {}),
     "functions.adjusted": (
         "calculus.transformed",
         {"Adjusted": "AffineTransformed", "measure_near": "value_near"},

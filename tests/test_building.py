@@ -11,8 +11,9 @@ import scipy.sparse
 
 import jaxgap as jg
 from benchmarks import building
-from jaxgap import assembly, calculus, redundancy
+from jaxgap import assembly, calculus
 from jaxgap.calculus.right_inverses import Deferred, TooLarge
+from jaxgap.certificates import redundancy
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Layout
 from jaxgap.operators import maps

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxgap.certificates.redundancy import slope_of_a_shift
 from jaxgap.forms.form import Form
 from jaxgap.forms.likelihoods import PoissonLoss, Weighted
 from jaxgap.forms.multinomial import MultinomialLoss
@@ -12,7 +13,6 @@ from jaxgap.functions.labels import empty_classes
 from jaxgap.numerics import tables
 from jaxgap.numerics.tree import is_eager, on_host
 from jaxgap.problem import Problem
-from jaxgap.redundancy import slope_of_a_shift
 from jaxgap.results import Solution
 from jaxgap.status import Status
 

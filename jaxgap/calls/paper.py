@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgap.dual_search.setup import Setup, quick_setup, set_up
+from jaxgap.certificates.search.setup import Setup, quick_setup, set_up
 from jaxgap.forms.protocols import Certifiable, Dualisable
 from jaxgap.model import Model
 from jaxgap.numerics import inputs

@@ -13,8 +13,8 @@ from jaxgap.calls.causes import advice
 from jaxgap.calls.conclusion import to_tolerance
 from jaxgap.calls.named import with_named_fields
 from jaxgap.calls.solve import as_solution
-from jaxgap.dual_search.admissible import candidates
-from jaxgap.dual_search.free import free_columns
+from jaxgap.certificates.search.admissible import candidates
+from jaxgap.certificates.search.free import free_columns
 from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Certifiable, DualDomain
 from jaxgap.model import Model

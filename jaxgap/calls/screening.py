@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxgap.certificates.bound import examine
-from jaxgap.dual_search.setup import Setup, set_up
+from jaxgap.certificates.search.setup import Setup, set_up
 from jaxgap.forms.protocols import Blockwise, Curvature
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled

@@ -1,1 +1,1 @@
-"""Certificates of a model: what `dual_search` finds goes to `proof`, and its verdict to the caller."""
+"""Certificates of a model: what `search` finds goes to `proof`, and its verdict to the caller."""

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxgap.certificates.audited import against_written
 from jaxgap.certificates.by_cones import ByCones, by_cones
 from jaxgap.certificates.by_terms import ByTerms, TermSlopes, by_terms
+from jaxgap.certificates.search.admissible import candidates
+from jaxgap.certificates.search.anchor import mixing_weight
+from jaxgap.certificates.search.setup import Setup, quick_setup
 from jaxgap.certificates.widened import Widened
-from jaxgap.dual_search.admissible import candidates
-from jaxgap.dual_search.anchor import mixing_weight
-from jaxgap.dual_search.setup import Setup, quick_setup
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.settings import precisely

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap import redundancy
 from jaxgap.calculus.composite import Composite
-from jaxgap.dual_search.anchor import mixing_weight
+from jaxgap.certificates import redundancy
+from jaxgap.certificates.search.anchor import mixing_weight
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact

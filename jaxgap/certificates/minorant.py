@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxgap.assembly import Design
 from jaxgap.certificates.bound import examine
-from jaxgap.dual_search import weak_terms
+from jaxgap.certificates.redundancy import flat_directions
+from jaxgap.certificates.search import weak_terms
 from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import PARTS, PiecewiseQuadratic
 from jaxgap.forms.protocols import Certifiable
@@ -19,7 +20,6 @@ from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, Layout
 from jaxgap.proof.fenchel.weaker import infimum, straightened
 from jaxgap.proof.gap import Bound
-from jaxgap.redundancy import flat_directions
 
 
 def by_minorant(model: Model, x: Array, w: Array, tolerance: float, enough: float) -> Bound | None:

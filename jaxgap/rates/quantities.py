@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 from jaxgap.calls.certify import certify
 from jaxgap.calls.paper import duality_gap, level, strength
 from jaxgap.calls.start import starting_point
-from jaxgap.dual_search.setup import set_up
+from jaxgap.certificates.search.setup import set_up
 from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Blockwise, Curvature, Dualisable
 from jaxgap.numerics.compilation import repeatable

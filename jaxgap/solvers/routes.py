@@ -13,8 +13,8 @@ from jaxgap.calculus.compound import has_cuts
 from jaxgap.certificates.bound import Certifier
 from jaxgap.certificates.by_cones import certifying, solved
 from jaxgap.certificates.by_terms import ByTerms, is_denoising
+from jaxgap.certificates.search.setup import set_up
 from jaxgap.conic.model import ConicModel
-from jaxgap.dual_search.setup import set_up
 from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.forms.protocols import Blockwise

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from scipy.special import expit
 
 import jaxgap as jg
-from jaxgap.dual_search import forest, free
+from jaxgap.certificates.search import forest, free
 from jaxgap.proof.fenchel.forest import correction_bound, tree_of
 from jaxgap.subsolvers.dependence import dependence
 

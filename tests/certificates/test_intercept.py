@@ -8,7 +8,7 @@ from judges import synthetic
 from scipy.special import softmax
 
 import jaxgap as jg
-from jaxgap.dual_search.free import free_columns
+from jaxgap.certificates.search.free import free_columns
 from jaxgap.proof.cuts import Aim
 from jaxgap.proof.fenchel import intercept
 from jaxgap.proof.fenchel.intercept import shrunk

@@ -19,9 +19,9 @@ from jaxgap.blackbox.bisection import Bisection
 from jaxgap.blackbox.prox_oracle import ProxOracle
 from jaxgap.calculus.composite import Composite
 from jaxgap.certificates import bound
-from jaxgap.dual_search import admissible, enclosure, intercept, setup
-from jaxgap.dual_search.anchor import from_weaker_penalty
-from jaxgap.dual_search.free import FreeColumns, free_columns
+from jaxgap.certificates.search import admissible, enclosure, intercept, setup
+from jaxgap.certificates.search.anchor import from_weaker_penalty
+from jaxgap.certificates.search.free import FreeColumns, free_columns
 from jaxgap.numerics import descent
 from jaxgap.proof.cuts import Aim
 from jaxgap.proof.fenchel import hull

@@ -14,7 +14,7 @@ from judges import optimum, squares, tolerance
 import jaxgap as jg
 from jaxgap.calculus import right_inverses as search
 from jaxgap.certificates.bound import examine
-from jaxgap.dual_search.setup import set_up
+from jaxgap.certificates.search.setup import set_up
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Layout, real
 from jaxgap.proof.conjugates.right_inverses import (

@@ -13,8 +13,8 @@ import scipy.special
 from jax import lax
 
 import jaxgap as jg
-from jaxgap import redundancy
 from jaxgap.blackbox import probes
+from jaxgap.certificates import redundancy
 from jaxgap.conic import convexity
 from jaxgap.conic.smooth import SmoothBlocks
 from jaxgap.numerics import loop_error

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap import redundancy
-from jaxgap.dual_search import anchor
-from jaxgap.dual_search.free import FreeColumns, are_intercepts, dependent, free_columns
+from jaxgap.certificates import redundancy
+from jaxgap.certificates.search import anchor
+from jaxgap.certificates.search.free import FreeColumns, are_intercepts, dependent, free_columns
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.settings import precisely

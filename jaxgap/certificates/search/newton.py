@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.dual_search.free import FreeColumns, whiten
+from jaxgap.certificates.search.free import FreeColumns, whiten
 from jaxgap.numerics import rounding
 from jaxgap.numerics.descent import conjugate_gradients
 from jaxgap.numerics.rounding import eps

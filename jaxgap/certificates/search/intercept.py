@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.dual_search.free import FreeColumns, are_intercepts
-from jaxgap.dual_search.newton import MOST_STEPS, least_curvature, line_search
+from jaxgap.certificates.search.free import FreeColumns, are_intercepts
+from jaxgap.certificates.search.newton import MOST_STEPS, least_curvature, line_search
 from jaxgap.forms.protocols import Certifiable
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.tree import Array

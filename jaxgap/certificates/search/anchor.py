@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.dual_search.admissible import admissible_tangent
-from jaxgap.dual_search.free import FreeColumns
+from jaxgap.certificates.search.admissible import admissible_tangent
+from jaxgap.certificates.search.free import FreeColumns
 from jaxgap.forms.protocols import Certifiable, DualDomain
 from jaxgap.model import Model
 from jaxgap.numerics import descent

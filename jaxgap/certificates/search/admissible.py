@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgap.dual_search import class_intercepts, enclosure, intercept
-from jaxgap.dual_search.free import FreeColumns
-from jaxgap.dual_search.newton import Landing, newton
+from jaxgap.certificates.search import class_intercepts, enclosure, intercept
+from jaxgap.certificates.search.free import FreeColumns
+from jaxgap.certificates.search.newton import Landing, newton
 from jaxgap.forms.multinomial import MultinomialLoss
 from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model

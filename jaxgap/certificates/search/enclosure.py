@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxgap.dual_search.forest import border_inverse, widest_forest
-from jaxgap.dual_search.free import FreeColumns
-from jaxgap.dual_search.newton import Slope, newton_on_levels
+from jaxgap.certificates.search.forest import border_inverse, widest_forest
+from jaxgap.certificates.search.free import FreeColumns
+from jaxgap.certificates.search.newton import Slope, newton_on_levels
 from jaxgap.forms.protocols import Certifiable
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import eps
