@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.calls import start
-from jaxgap.calls.certify import widest_setup
-from jaxgap.certificates import by_cones
+from jaxgap.calls.certify import certifiers
 from jaxgap.certificates.bound import Certifier, examine
 from jaxgap.model import Model
 from jaxgap.numerics import inputs
@@ -89,11 +88,8 @@ def track_gap(problem: Problem, every: int = 1) -> Any:
     import optax  # Slow to import, and only its users need it.
 
     every = start.count(every, "every", 1)
-    conic = by_cones.certifying(constant(check_problem(problem).conic))
-    model = constant(problem.model if conic else problem.with_evidence().model)
-
-    def prepared(x: Array) -> Certifier:
-        return widest_setup(problem, x) if conic is None else by_cones.solved(conic, problem.widened_cones)
+    model, prepared = certifiers(check_problem(problem))
+    model = constant(model)
 
     @own_rules
     def init(params: PyTree) -> TrackGapState:
@@ -123,11 +119,8 @@ def _tracked(
     step = state.steps_seen + 1
 
     def certified() -> TrackGapState:
-        findings = examine(model, prepared(x), x)
         # A contradiction withdraws the claim for the rest of the run.
-        findings = findings._replace(
-            contradicted=findings.contradicted | (state.gap_status == Status.CONTRADICTED)
-        )
+        findings = examine(model, prepared(x), x).unless(state.gap_status == Status.CONTRADICTED)
         best = findings.bound._replace(value=jnp.maximum(findings.bound.value, state.lower_bound))
         lower_bound, gap, code = verdict(findings, best)
         lower_bound = jnp.where(

@@ -1,12 +1,10 @@
 """`audit`: the true suboptimality of a point, from both sides."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxgap.calls import precision, start
+from jaxgap.calls.certify import claims
 from jaxgap.calls.last_word import confirmed
 from jaxgap.certificates import by_cones
 from jaxgap.certificates.bound import Certifier, examine
@@ -17,21 +15,12 @@ from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, PyTree, constant, on_host
 from jaxgap.problem import Problem, check_problem
 from jaxgap.proof import narrowing
-from jaxgap.proof.gap import Bound, Findings, least_gap, verdict
+from jaxgap.proof.gap import Bound, Findings, Verdict, least_gap, verdict
 from jaxgap.proof.objective import with_violations
+from jaxgap.proof.stopping import Tolerance, settled
 from jaxgap.results import Bracket
-from jaxgap.solvers import loop
 from jaxgap.solvers.base import Solver
-from jaxgap.solvers.tolerance import Tolerance
 from jaxgap.status import Status
-
-
-class _End(NamedTuple):
-    """Where a solver ended."""
-
-    objective: Inexact
-    bound: Bound
-    code: Array
 
 
 @own_rules
@@ -59,61 +48,49 @@ def _audit(problem: Problem, params: PyTree, within: Array, solver: Solver | Non
         with jax.enable_x64(True):
             # A little tighter, which leaves room for rounding the result.
             tighter = inputs.array(1 + (within - 1) / 2, "within")
-            bracket = _audit(twin, params, tighter, start.in_working_dtype(solver))
+            bracket = _audit(twin, params, tighter, solver)
         if bracket.status != Status.INFEASIBLE:  # Else the params may still be within float32's tolerance.
             return _narrowed(bracket, within)
-    model, point = constant(problem.model), constant(problem.ravel(params))
+    point = constant(problem.ravel(params))
+    certifier: Certifier
     if (conic := problem.cones_for(solver)) is None:
-        certifier, findings, end = _by_a_run(problem, params, solver, within)
+        plan = start.planned(problem, solver, start.starting_point(problem, params))
+        certifier = plan.certifier
+        findings = examine(plan.model, certifier, point)
+        tolerance = Tolerance(0.0, 0.0, share=(within - 1) / 2, reference=findings.objective.value)
+        end = plan.run(tolerance).standing
+        bracket = _bracket(findings, end.objective, end.bound, end.verdict.code, within)
     else:
         certifier = by_cones.solved(conic, problem.widened_cones)
-        outcome, findings = certifier.outcome, examine(model, certifier, point)
+        findings = examine(constant(problem.model), certifier, point)
+        outcome = certifier.outcome
         # A point that is feasible only to a tolerance may be below the minimum, by what it was charged.
         reached = with_violations(outcome.objective, outcome.charge)
-        end = _End(reached, findings.bound, outcome.code)
-    lower_bound, gap, code, at_least, bound = _bracket(findings, end, within)
-    dual = problem.unravel_dual(bound.w.value)
+        bracket = _bracket(findings, reached, findings.bound, outcome.code, within)
+    at_least, bound, ruling = bracket
     return Bracket(
-        objective=findings.objective.value,
-        lower_bound=lower_bound,
-        gap=gap,
-        at_least=at_least,
-        dual=dual,
-        code=code,
-        **(certifier if isinstance(certifier, by_cones.ByCones) else problem).premises()._asdict(),
+        objective=findings.objective.value, at_least=at_least, **claims(problem, certifier, bound, ruling)
     )
-
-
-def _by_a_run(
-    problem: Problem, params: PyTree, solver: Solver | None, within: Array
-) -> tuple[Certifier, Findings, _End]:
-    model, first = constant(problem.with_evidence().model), start.starting_point(problem, params)
-    method = start.choose(model, solver).prepare(model, first.x)
-    certifier = problem.certifier_for(method, first.x, is_named=solver is not None)
-    findings = examine(model, certifier, constant(problem.ravel(params)))
-    tolerance = Tolerance.of(model, 0, 0)._replace(share=(within - 1) / 2, reference=findings.objective.value)
-    budget = start.count(method.max_steps, "max_steps")
-    end = loop.run(model, certifier, method, first.x, first.w, tolerance, budget).standing
-    return certifier, findings, _End(end.objective, end.bound, end.verdict.code)
 
 
 def _narrowed(bracket: Bracket, within: Array) -> Bracket:
     rounded = precision.narrowed(bracket)
     at_least = narrowing.least_gap(*map(float, (rounded.objective, bracket.objective, bracket.at_least)))
-    code = int(rounded.status)
-    if float(rounded.gap) <= within * at_least:
-        code = Status.CONVERGED
-    elif code == Status.CONVERGED:
-        code = Status.PRECISION_LIMIT
-    return rounded.replace(at_least=jax.device_put(at_least), code=jax.device_put(np.int32(code)))
+    code = settled(rounded.code, float(rounded.gap) <= within * at_least)
+    return rounded.replace(at_least=jax.device_put(at_least), code=jax.device_put(code))
 
 
 @compiled
-def _bracket(findings: Findings, end: _End, within: Array) -> tuple[Array, Array, Array, Array, Bound]:
-    bound, ended = findings.bound.best(end.bound), end.code
-    findings = findings._replace(contradicted=findings.contradicted | (ended == Status.CONTRADICTED))
-    lower_bound, gap, code = verdict(findings, bound)
-    at_least = least_gap(findings.objective, end.objective)
-    unfinished = jnp.where(ended == Status.CONVERGED, Status.PRECISION_LIMIT, ended)
-    outcome = jnp.where(gap <= within * at_least, Status.CONVERGED, unfinished)
-    return lower_bound, gap, jnp.where(code == Status.CERTIFIED, outcome, code), at_least, bound
+def _bracket(
+    findings: Findings, reached: Inexact, bound: Bound, ended: Array, within: Array
+) -> tuple[Array, Bound, Verdict]:
+    """Returns `at_least`, the best bound and its verdict, from what a run has `reached` and `ended` with."""
+    bound = findings.bound.best(bound)
+    ruling = verdict(findings.unless(ended == Status.CONTRADICTED), bound)
+    at_least = least_gap(findings.objective, reached)
+    if_proved = settled(ended, ruling.gap <= within * at_least)
+    return (
+        at_least,
+        bound,
+        ruling._replace(code=jnp.where(ruling.code == Status.CERTIFIED, if_proved, ruling.code)),
+    )

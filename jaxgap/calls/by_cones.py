@@ -27,11 +27,12 @@ from jaxgap.numerics.tree import (
 from jaxgap.problem import Problem
 from jaxgap.proof.conic.cones import PositiveSemidefinite
 from jaxgap.proof.conic.program import ConeProgram
+from jaxgap.proof.stopping import Tolerance, settled
 from jaxgap.results import Solution
 from jaxgap.solvers import routes
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.progress import GapBar
-from jaxgap.solvers.tolerance import Tolerance
+from jaxgap.solvers.tolerance import tolerance_for
 from jaxgap.status import Status
 
 _ANSWERS = (Status.CONVERGED, Status.UNBOUNDED, Status.NO_FEASIBLE_POINT)
@@ -68,7 +69,7 @@ def solve_conic(
     """Solves `problem` through `model`, its cone program."""
     _check_size(model.program)
     is_default = options.tol is None and options.rtol is None and real() == np.float64
-    tolerance = constant(Tolerance.of(problem.model, options.tol, 1e-6 if is_default else options.rtol))
+    tolerance = constant(tolerance_for(problem.model, options.tol, 1e-6 if is_default else options.rtol))
     bar = GapBar()
     if options.progress and is_eager():
         bar.open()
@@ -78,11 +79,9 @@ def solve_conic(
     x, y, gap, objective = outcome.x, outcome.multipliers, outcome.gap, outcome.objective.value
     lower_bound = xp.where(gap < np.inf, outcome.lower_bound, outcome.bound)
     # The run also ends where the objective is about zero; only the default tolerance accepts that.
-    allowed = xp.fmax(tolerance.absolute, tolerance.relative * abs(objective))
-    code = xp.where(outcome.code == Status.CONVERGED, np.int32(Status.PRECISION_LIMIT), outcome.code)
-    code = xp.where((gap <= allowed) & (gap < np.inf), np.int32(Status.CONVERGED), code)
+    code = settled(outcome.code, tolerance.accepts(gap, objective))
     if options.progress:
-        bar.report(outcome.steps, objective, gap, allowed, True)
+        bar.report(outcome.steps, objective, gap, tolerance.at(objective), True)
     if outcome.iterate is not None:
         iterate = outcome.iterate._replace(smoothing=constant(getattr(solver, "smoothing", None)))
         pair = as_optimal(model.program, iterate)
@@ -169,8 +168,7 @@ def with_multipliers(problem: Problem, solution: Solution) -> Solution:
     """`solution`, whose multipliers the general route finds when they are first asked for, if it has none."""
     if "multipliers" in vars(solution):
         return solution
-    model = problem.model
-    if not (model.f.constrained or model.g.constrained or problem.has_constraints):
+    if not problem.has_constraints:
         return solution.replace(multipliers=())
 
     def find() -> tuple:

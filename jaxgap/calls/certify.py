@@ -1,20 +1,23 @@
 """`certify`: the gap at any point."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from jaxgap.calls import precision
 from jaxgap.calls.last_word import confirmed
 from jaxgap.calls.term_duals import with_term_duals
-from jaxgap.certificates import by_cones
 from jaxgap.certificates.bound import Certifier, examine
+from jaxgap.certificates.by_cones import ByCones, certifying, solved
 from jaxgap.certificates.widened import widest
 from jaxgap.conic.implicit import with_slope_of
 from jaxgap.model import Model
 from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, PyTree, constant, is_traced
 from jaxgap.problem import Problem, check_problem
-from jaxgap.proof.gap import verdict
+from jaxgap.proof.gap import Bound, Verdict, verdict
 from jaxgap.results import Certificate
 from jaxgap.solvers.routes import certifier_at
 from jaxgap.status import Status
@@ -62,27 +65,37 @@ def certify(problem: Problem, params: PyTree, *, dual: PyTree = None) -> Certifi
     return with_term_duals(problem, confirmed(problem, certificate, params), params)
 
 
-def widest_setup(problem: Problem, x: Array) -> Certifier:
-    """What the certificates of points such as `x` share: in float64, if the problem has a twin."""
-    return widest(problem, x, lambda own, x: certifier_at(own.model, x))
+def certifiers(problem: Problem) -> tuple[Model, Callable[[Array], Certifier]]:
+    """Returns the model by which to examine points that no run has led to, and the maker of their certifier.
+
+    That is the cone program's solve, or else the model's own set-up: in float64, if the problem has a twin.
+    """
+    if (conic := certifying(problem.conic)) is not None:
+        return problem.model, lambda _: solved(conic, problem.widened_cones)
+    return problem.with_evidence().model, lambda x: widest(
+        problem, x, lambda own, x: certifier_at(own.model, x)
+    )
+
+
+def claims(problem: Problem, certifier: Certifier, bound: Bound, ruling: Verdict) -> dict[str, Any]:
+    """Returns the fields of a `Certificate` but its objective, from the `ruling` under a `bound`."""
+    premises = certifier.premises() if isinstance(certifier, ByCones) else problem.premises()
+    return {"dual": problem.unravel_dual(bound.w.value), **ruling._asdict(), **premises._asdict()}
 
 
 def _certify(problem: Problem, params: PyTree, dual: PyTree) -> Certificate:
     x = problem.ravel(params)
     candidate = None if dual is None else problem.ravel_dual(dual)
-    conic = by_cones.certifying(problem.conic)
-    model = problem.model if conic else problem.with_evidence().model
-    setup = widest_setup(problem, x) if conic is None else by_cones.solved(conic, problem.widened_cones)
-    findings = examine(constant(model), setup, constant(x), constant(candidate))
-    lower_bound, gap, code = verdict(findings, findings.bound)
+    model, make_certifier = certifiers(problem)
+    certifier = make_certifier(x)
+    findings = examine(constant(model), certifier, constant(x), constant(candidate))
+    ruling = verdict(findings, findings.bound)
     objective = findings.objective.value
     if is_traced(objective, model, x):
-        objective = (
-            as_objective(objective, model, x) if conic is None else with_slope_of(objective, conic.value(x))
-        )
-        gap = jnp.where(code == Status.CERTIFIED, objective - lower_bound, gap)
-    w = problem.unravel_dual(findings.bound.w.value)
-    premises = setup.premises() if isinstance(setup, by_cones.ByCones) else problem.premises()
-    return Certificate(
-        objective=objective, lower_bound=lower_bound, gap=gap, dual=w, code=code, **premises._asdict()
-    )
+        if isinstance(certifier, ByCones):
+            objective = with_slope_of(objective, problem.cone_program().value(x))
+        else:
+            objective = as_objective(objective, model, x)
+        gap = jnp.where(ruling.code == Status.CERTIFIED, objective - ruling.lower_bound, ruling.gap)
+        ruling = ruling._replace(gap=gap)
+    return Certificate(objective=objective, **claims(problem, certifier, findings.bound, ruling))

@@ -10,9 +10,10 @@ from jaxgap.calls import precision
 from jaxgap.calls.last_word import confirmed
 from jaxgap.numerics.tree import Array, constant, namespace, on_host
 from jaxgap.problem import Problem
+from jaxgap.proof.stopping import Tolerance, settled
 from jaxgap.results import Solution
 from jaxgap.solvers.adapters import FromJaxopt, FromOptax
-from jaxgap.solvers.tolerance import Tolerance, null_share, perfect_fit_level
+from jaxgap.solvers.tolerance import null_share, perfect_fit_level, tolerance_for
 from jaxgap.status import Status
 
 Method = Callable[[Problem, Array | None, Array | None], Solution]
@@ -31,36 +32,24 @@ def to_tolerance(
     if isinstance(solver, FromOptax | FromJaxopt) and problem.model.g.constrained:
         twin = None  # The optimiser projects by its own numbers, onto a set that float32 has moved.
     if twin is None:
-        solution = _with_assumptions(problem, method(problem, tol, rtol))
+        solution = method(problem, tol, rtol)
     else:
-        solution = _through_twin(method, problem, twin, Tolerance.of(problem.model, tol, rtol))
+        solution = _through_twin(method, problem, twin, tolerance_for(problem.model, tol, rtol))
     solution = confirmed(problem, solution, solution.params)
     if tol is not None or rtol is not None:
         return solution
     return _if_perfect_fit(problem, solution)
 
 
-def _with_assumptions(problem: Problem, solution: Solution) -> Solution:
-    """The general route states its own."""
-    if "assumptions" in vars(solution):
-        return solution
-    return solution.replace(**problem.premises()._asdict())
-
-
 def _through_twin(method: Method, problem: Problem, twin: Problem, tolerance: Tolerance) -> Solution:
-    absolute, relative = float(tolerance.absolute), float(tolerance.relative)
+    tolerance = jax.tree.map(float, tolerance)
     with jax.enable_x64(True):
         # Half of the tolerance is left for rounding the params.
-        solution = method(twin, absolute / 2, max(relative / 2, _FINEST_RTOL))
-        solution = _with_assumptions(twin, solution)
+        solution = method(twin, tolerance.absolute / 2, max(tolerance.relative / 2, _FINEST_RTOL))
     params = precision.in_float32(solution.params)
     solution = precision.narrowed(precision.restated(problem, twin, solution, params))
-    gap, code = float(solution.gap), int(solution.status)
-    if gap < np.inf and gap <= np.fmax(absolute, relative * abs(float(solution.objective))):
-        code = Status.CONVERGED
-    elif code == Status.CONVERGED:
-        code = Status.PRECISION_LIMIT
-    return _with_status(solution, np.asarray(code, np.int32))
+    is_enough = tolerance.accepts(float(solution.gap), float(solution.objective))
+    return _with_status(solution, settled(solution.code, is_enough))
 
 
 def _if_perfect_fit(problem: Problem, solution: Solution) -> Solution:
@@ -78,11 +67,12 @@ def _if_perfect_fit(problem: Problem, solution: Solution) -> Solution:
         scale = namespace(x).clip(abs(x).mean(), _SMALLEST_SCALE, 1)
         level = constant(problem.conic).zero_level(scale) * null_share(model, x)
     xp = namespace(level, code)
-    size, gap = xp.abs(constant(solution.objective)), xp.asarray(solution.gap)
-    met = xp.maximum(size, gap) <= xp.asarray(level)
-    return _with_status(solution, xp.where(stopped & met, np.int32(Status.CONVERGED), code))
+    tolerance = Tolerance(0.0, 0.0, zero=xp.asarray(level))
+    is_perfect = tolerance.accepts(xp.asarray(solution.gap), constant(solution.objective))
+    return _with_status(solution, xp.where(stopped & is_perfect, np.int32(Status.CONVERGED), code))
 
 
 def _with_status(solution: Solution, code: Array) -> Solution:
-    converged = code == Status.CONVERGED
-    return solution.replace(code=jax.device_put(code) if on_host(code) else code, converged=converged)
+    return solution.replace(
+        code=jax.device_put(code) if on_host(code) else code, converged=code == Status.CONVERGED
+    )

@@ -40,10 +40,8 @@ def iterates(
     steps, every = start.count(steps, "steps"), start.count(every, "every", 1)
     marks = np.append(np.arange(0, steps, every), steps).astype(np.int32)
     x, w, _ = start.starting_point(problem, init)
-    solver = start.choose(model, solver).prepare(model, x).with_fixed_shapes(model)
-    step, xs, objective, lower_bound, gap = _scan(
-        model, certifier_for(model, solver, x), constant(solver), x, w, marks
-    )
+    solver = start.prepared(model, solver, x).with_fixed_shapes(model)
+    step, xs, objective, lower_bound, gap = _scan(model, certifier_for(model, solver, x), solver, x, w, marks)
     params = model.layout.unravel(xs)
     return Trajectory(step=step, params=params, objective=objective, lower_bound=lower_bound, gap=gap)
 

@@ -27,10 +27,9 @@ from jaxgap.problem import Problem, check_problem
 from jaxgap.proof.fenchel.bound import slopes
 from jaxgap.proof.narrowing import round_up
 from jaxgap.results import Path, Solution
-from jaxgap.solvers import loop
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.progress import new_bar
-from jaxgap.solvers.tolerance import Tolerance
+from jaxgap.solvers.tolerance import tolerance_for
 from jaxgap.status import ConvergenceWarning, Convexity, Premises, Status
 from jaxgap.subsolvers.projections import RootInterval
 
@@ -185,28 +184,14 @@ class _Continuation:
             return solve_conic(
                 problem, conic, Options(tol, rtol, self.max_steps, deadline=self.deadline), self.solver
             )
-        model = constant(problem.with_evidence().model)
         first = self.point or start.starting_point(problem, None)
-        structure = jax.tree.structure(model)
-        method = self.prepared.get(structure)
-        if method is None:
-            method = start.choose(model, start.in_working_dtype(self.solver)).prepare(model, first.x)
-        budget = start.count(method.max_steps if self.max_steps is None else self.max_steps, "max_steps")
-        certifier = problem.certifier_for(method, first.x, is_named=self.solver is not None)
-        run = loop.run(
-            model,
-            certifier,
-            method,
-            first.x,
-            first.w,
-            Tolerance.of(model, tol, rtol),
-            budget,
-            deadline=self.deadline,
-        )
-        if not is_traced(run.x) and method.reusable:
+        structure = jax.tree.structure(problem.with_evidence().model)
+        plan = start.planned(problem, self.solver, first, self.prepared.get(structure))
+        run = plan.run(tolerance_for(plan.model, tol, rtol), self.max_steps, deadline=self.deadline)
+        if not is_traced(run.x) and plan.method.reusable:
             self.prepared[structure] = run.solver
         self.point = start.Start(run.x, run.standing.bound.w.value)
-        return with_named_fields(problem, as_solution(problem, certifier, run))
+        return with_named_fields(problem, as_solution(problem, plan.certifier, run))
 
 
 def _default_scales(problem: Problem) -> Array:

@@ -16,7 +16,6 @@ from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.settings import precisely
 from jaxgap.numerics.tree import Array, PyTree, is_eager, on_host
-from jaxgap.numerics.wide import widened as widened
 from jaxgap.problem import Problem
 from jaxgap.proof import narrowing
 from jaxgap.proof.objective import loss

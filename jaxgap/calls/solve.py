@@ -3,8 +3,6 @@
 import functools
 import warnings
 
-import numpy as np
-
 from jaxgap.calls import start
 from jaxgap.calls.by_cones import (
     Options,
@@ -15,22 +13,21 @@ from jaxgap.calls.by_cones import (
     with_multipliers,
 )
 from jaxgap.calls.causes import advice, missing_minimiser
-from jaxgap.calls.certify import as_objective
+from jaxgap.calls.certify import as_objective, claims
 from jaxgap.calls.conclusion import to_tolerance
 from jaxgap.calls.named import with_named_fields
 from jaxgap.calls.term_duals import with_term_duals
 from jaxgap.certificates.bound import Certifier
-from jaxgap.certificates.by_cones import ByCones
 from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.settings import own_rules
-from jaxgap.numerics.tree import Array, Layout, PyTree, constant, is_eager, is_traced, on_host
+from jaxgap.numerics.tree import Array, Layout, PyTree, is_eager, is_traced, namespace
 from jaxgap.problem import Problem, check_problem
 from jaxgap.results import Solution
 from jaxgap.solvers import loop
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.implicit import as_minimiser
 from jaxgap.solvers.progress import GapBar
-from jaxgap.solvers.tolerance import Tolerance
+from jaxgap.solvers.tolerance import tolerance_for
 from jaxgap.status import ConvergenceWarning, Status
 
 
@@ -94,7 +91,7 @@ def _by_its_route(problem: Problem, solver: Solver | None, options: Options) -> 
         return solve_conic(problem, conic, options, solver)
     first = start.starting_point(problem, options.init)
     if solver is not None:
-        return _solve(problem, first, options, start.in_working_dtype(solver))
+        return _solve(problem, first, options, solver)
     if first.is_outside and not is_traced(options):
         return general_answer(problem, options) or _solve(problem, first, options, None)
     solution = _solve(problem, first, options, None)
@@ -105,40 +102,33 @@ def _by_its_route(problem: Problem, solver: Solver | None, options: Options) -> 
 
 def _solve(problem: Problem, first: start.Start, options: Options, solver: Solver | None) -> Solution:
     tol, rtol, max_steps, _, progress, deadline = options
-    model = constant(problem.with_evidence().model)
+    plan = start.planned(problem, solver, first)
+    report = GapBar().report if progress else None
     # The default methods for a likelihood need few steps, unless its coefficients run off for ever.
     is_endless = None if solver else functools.cache(lambda: missing_minimiser(problem) is not None)
-    method = constant(start.choose(model, solver).prepare(model, first.x))
-    certifier = problem.certifier_for(method, first.x, is_named=solver is not None)
-    budget = start.count(method.max_steps if max_steps is None else max_steps, "max_steps")
-    tolerance = constant(Tolerance.of(model, tol, rtol))
-    report = GapBar().report if progress else None
-    run = loop.run(
-        model, certifier, method, first.x, first.w, tolerance, budget, report, is_endless, deadline
-    )
-    return as_solution(problem, certifier, run)
+    tolerance = tolerance_for(plan.model, tol, rtol)
+    run = plan.run(tolerance, max_steps, report=report, has_no_minimiser=is_endless, deadline=deadline)
+    return as_solution(problem, plan.certifier, run)
 
 
 def as_solution(problem: Problem, certifier: Certifier, run: loop.Run) -> Solution:
     """The end of a run in the user's shapes, with derivatives in the problem's leaves."""
-    model, x, w = problem.model, run.x, run.standing.bound.w.value
-    objective, (lower_bound, gap, code) = run.standing.objective.value, run.standing.verdict
+    model = problem.model
+    x = run.x
+    objective = run.standing.objective.value
+    bound = run.standing.bound
+    ruling = run.standing.verdict
     if not is_eager() and is_traced(model):
-        x = as_minimiser(model, x, w)
-        objective, lower_bound = (as_objective(value, model, x) for value in (objective, lower_bound))
-    solution = Solution(
+        x = as_minimiser(model, x, bound.w.value)
+        objective = as_objective(objective, model, x)
+        ruling = ruling._replace(lower_bound=as_objective(ruling.lower_bound, model, x))
+    return Solution(
         params=model.layout.unravel(x) if len(model.layout.shapes) == 1 else _unravel(model.layout, x),
         objective=objective,
-        lower_bound=lower_bound,
-        gap=gap,
-        dual=problem.unravel_dual(w),
         steps=run.steps,
-        converged=(np.asarray(code) if on_host(code) else code) == Status.CONVERGED,
-        code=code,
+        converged=namespace(ruling.code).equal(ruling.code, Status.CONVERGED),
+        **claims(problem, certifier, bound, ruling),
     )
-    if isinstance(certifier, ByCones):
-        return solution.replace(**certifier.premises()._asdict())
-    return solution
 
 
 _unravel = repeatable(Layout.unravel, static_argnums=0)

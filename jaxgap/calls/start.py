@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.calls.precision import widened
+from jaxgap.certificates.bound import Certifier
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, PyTree, constant, is_eager, is_traced, on_host, real
+from jaxgap.numerics.wide import widened
 from jaxgap.problem import Problem
+from jaxgap.proof.stopping import Tolerance
 from jaxgap.results import Solution
+from jaxgap.solvers import loop
 from jaxgap.solvers.base import Solver
 from jaxgap.solvers.primal_dual import PrimalDual
 from jaxgap.solvers.routes import default_solver
@@ -20,20 +23,18 @@ _HINT = 1
 """The number of the attempt at the params in `like`."""
 
 
-def choose(model: Model, solver: Any) -> Solver:
+def prepared(model: Model, solver: Any, x: Array) -> Solver:
+    """Returns the user's `solver`, or else the default, ready to start from `x`."""
     if solver is None:
-        return default_solver(model)
-    if not isinstance(solver, Solver):
+        solver = default_solver(model)
+    elif not isinstance(solver, Solver):
         raise TypeError(
             f"solver must be an instance such as jaxgap.FISTA(), not {solver!r}. Wrap an optax optimiser in "
             "FromOptax, and a jaxopt solver in FromJaxopt."
         )
-    return solver
-
-
-def in_working_dtype(solver: Any) -> Any:
-    """A solver that was given its numbers in float32 may have to run in float64."""
-    return widened(solver) if isinstance(solver, Solver) and real() == np.float64 else solver
+    elif real() == np.float64:  # It may have been given its numbers in float32.
+        solver = widened(solver)
+    return constant(solver.prepare(model, x))
 
 
 def count(value: Any, name: str, least: int = 0) -> Array:
@@ -77,6 +78,30 @@ def starting_point(problem: Problem, init: PyTree) -> Start:
         return Start(search.point, w)
     is_at_hint = int(search.attempts) == _HINT + 1 and not PrimalDual.suits(model)
     return Start(search.point, w, not search.found or is_at_hint)
+
+
+class Plan(NamedTuple):
+    """A run of a method that takes f and g whole, before its first step."""
+
+    model: Model
+    certifier: Certifier
+    method: Solver
+    x: Array
+    w: Array | None
+
+    def run(self, tolerance: Tolerance, max_steps: Any = None, **options: Any) -> loop.Run:
+        """Returns the end of the run. The `options` are those of `loop.run`."""
+        if max_steps is None:
+            max_steps = self.method.max_steps
+        return loop.run(*self, constant(tolerance), count(max_steps, "max_steps"), **options)
+
+
+def planned(problem: Problem, solver: Any, first: Start, method: Solver | None = None) -> Plan:
+    """Returns the run of the user's `solver` from `first`, by a `method` that was prepared earlier if any."""
+    model = constant(problem.with_evidence().model)
+    method = method or prepared(model, solver, first.x)
+    certifier = problem.certifier_for(method, first.x, is_named=solver is not None)
+    return Plan(model, certifier, method, first.x, first.w)
 
 
 class _Search(NamedTuple):

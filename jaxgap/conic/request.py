@@ -8,8 +8,9 @@ import numpy as np
 from jaxgap.conic.arrays import PrimalDualPoint
 from jaxgap.conic.evidence import Proved
 from jaxgap.conic.units import Units
-from jaxgap.numerics.tree import Array, Fixed, Node, namespace
+from jaxgap.numerics.tree import Array, Fixed, Node
 from jaxgap.proof.conic.program import ConeProgram
+from jaxgap.proof.stopping import Tolerance
 
 
 class Request(Node):
@@ -40,9 +41,7 @@ class Request(Node):
         self.steps = steps
 
     def gap(self, objective: Array) -> Array:
-        xp = namespace(self, objective)
-        plain = xp.fmax(self.absolute, self.relative * abs(objective))
-        return xp.fmax(plain, xp.where(abs(objective) <= self.zero, self.zero, 0))
+        return Tolerance(self.absolute, self.relative, self.zero).at(objective)
 
     def deeper(self, is_curved: bool) -> "Request":
         """The request whose zero is as small as the objective can show. A square shows twice the digits.

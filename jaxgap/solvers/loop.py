@@ -26,9 +26,10 @@ from jaxgap.numerics.pieces import asks_for_pieces
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, is_eager, is_traced, on_host, real, while_loop
 from jaxgap.proof.gap import Bound, Verdict, verdict
+from jaxgap.proof.stopping import Tolerance
 from jaxgap.solvers.base import Solver, State
 from jaxgap.solvers.extrapolation import MEMORY, extrapolate
-from jaxgap.solvers.tolerance import RUNNING, StallDetector, Tolerance, outcome
+from jaxgap.solvers.tolerance import RUNNING, StallDetector, outcome
 from jaxgap.solvers.units import Units, standardised
 from jaxgap.status import Status
 

@@ -12,32 +12,17 @@ from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.tree import Array, on_host, real, select
 from jaxgap.proof.gap import Findings, Verdict
+from jaxgap.proof.stopping import Tolerance
 from jaxgap.status import Status
 
 RUNNING = -1
 
 
-class Tolerance(NamedTuple):
-    """A gap of max(absolute, relative·|objective|) is enough.
-
-    For an audit, a gap that is a `share` of the descent from a `reference` objective is enough too.
-    """
-
-    absolute: Array
-    relative: Array
-    share: Array | None = None
-    reference: Array | None = None
-
-    @classmethod
-    def of(cls, model: Model, tol: Array | None, rtol: Array | None) -> "Tolerance":
-        """The user's tolerances, or else the default."""
-        if tol is None and rtol is None:
-            rtol = _default_rtol(model)
-        return cls(_checked(tol, "tol"), _checked(rtol, "rtol"))
-
-    def at(self, objective: Array) -> Array:
-        plain = jnp.fmax(self.absolute, self.relative * jnp.abs(objective))
-        return plain if self.share is None else jnp.fmax(plain, self.share * (self.reference - objective))
+def tolerance_for(model: Model, tol: Array | None, rtol: Array | None) -> Tolerance:
+    """Returns the user's tolerances, or else the default."""
+    if tol is None and rtol is None:
+        rtol = _default_rtol(model)
+    return Tolerance(_checked(tol, "tol"), _checked(rtol, "rtol"))
 
 
 def _default_rtol(model: Model) -> float:
@@ -127,7 +112,7 @@ def outcome(
     vanishing = (obstacle == Status.NO_MINIMISER) & (gap <= 1e-6 * scale) & (jnp.abs(value) <= 2 * gap)
     hopeless = (verdict.code == Status.CONTRADICTED) | ~jnp.isfinite(value)
     cases = (
-        (proved & (gap <= target), Status.CONVERGED),
+        (tolerance.accepts(gap, value), Status.CONVERGED),
         (hopeless | (~proved & (at_floor | stalled | spent)), verdict.code),
         (vanishing & (tolerance.absolute == 0), Status.NO_MINIMISER),
         (
