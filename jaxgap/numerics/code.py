@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -63,6 +62,17 @@ class Operation:
         count = len(inputs) - self.captured
         return list(inputs[:count]), list(inputs[count:])
 
+    def split_loop(self, inputs: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
+        """A loop's inputs: those that all turns share, the carry, the scanned arrays and the constants."""
+        operands, constants = self.split(inputs)
+        first = self.params["fixed"]
+        last = first + self.params["carried"]
+        return operands[:first], operands[first:last], operands[last:], constants
+
+
+Step = tuple[Operation, Sequence[int]]
+"""An operation, with the numbers of its results."""
+
 
 def evaluated(operation: Operation, inputs: list[Array]) -> list[Array]:
     return operation(*inputs)
@@ -79,6 +89,21 @@ class Code:
     operations: tuple[Operation, ...]
     outputs: tuple[int, ...]
     arguments: int = 1
+
+    @classmethod
+    def of(
+        cls, steps: Sequence[Step], given: Sequence[int], fixed: Sequence[int], outputs: Sequence[int]
+    ) -> "Code":
+        """Numbers some steps afresh. The values `given` become the arguments, and `fixed` the constants."""
+        made = [number for _, numbers in steps for number in numbers]
+        places = {number: place for place, number in enumerate([*given, *made])}
+        places |= {number: ~place for place, number in enumerate(fixed)}
+
+        def renumbered(numbers: Sequence[int]) -> tuple[int, ...]:
+            return tuple(places[number] for number in numbers)
+
+        operations = [dataclasses.replace(step, inputs=renumbered(step.inputs)) for step, _ in steps]
+        return cls(tuple(operations), renumbered(outputs), len(given))
 
     def run(self, args: Sequence[Any], constants: Sequence[Any], rule: Rule = evaluated) -> list[Any]:
         """The outputs, where `rule` gives the results of each operation."""
@@ -104,9 +129,13 @@ class Code:
 
     def numbered(self) -> list[tuple[Operation, range]]:
         """Each operation with the numbers of its results."""
-        counts = (len(operation.results) for operation in self.operations)
-        ends = itertools.pairwise(itertools.accumulate(counts, initial=self.arguments))
-        return list(zip(self.operations, itertools.starmap(range, ends), strict=True))
+        steps = []
+        first = self.arguments
+        for operation in self.operations:
+            numbers = range(first, first + len(operation.results))
+            steps.append((operation, numbers))
+            first = numbers.stop
+        return steps
 
     def walk(self) -> Iterator[Operation]:
         """All operations, at any depth, but for those inside a function that is known as a whole."""
@@ -117,6 +146,13 @@ class Code:
 
     def names(self) -> set[str]:
         return {operation.name for operation in self.walk()}
+
+
+def read_from_outside(steps: Sequence[Step], outputs: Sequence[int] = ()) -> list[int]:
+    """The values that the steps or the `outputs` read, and that no step makes."""
+    read = {number for operation, _ in steps for number in operation.inputs}
+    made = {number for _, numbers in steps for number in numbers}
+    return sorted(read.union(outputs) - made)
 
 
 def is_float(array: Any) -> bool:
@@ -145,36 +181,35 @@ def _cond(operation: Operation, inputs: list[Any], rule: Rule = evaluated, plain
 
 
 def _scan(operation: Operation, inputs: list[Any], rule: Rule = evaluated, plain: Any = _same) -> list[Any]:
-    operands, constants = operation.split(inputs)
+    fixed, start, xs, constants = operation.split_loop(inputs)
     params = operation.params
-    fixed, carried = params["fixed"], params["carried"]
 
-    def turn(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = list(map(plain, operation.bodies[0].run(operands[:fixed] + carry + xs, constants, rule)))
-        return results[:carried], results[carried:]
+    def turn(carry: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = list(map(plain, operation.bodies[0].run(fixed + carry + x, constants, rule)))
+        return results[: len(carry)], results[len(carry) :]
 
-    carry, xs = list(map(plain, operands[fixed : fixed + carried])), operands[fixed + carried :]
-    carry, ys = lax.scan(turn, carry, xs, params["length"], params["reverse"], params["unroll"])
-    return carry + ys
+    end, ys = lax.scan(
+        turn, list(map(plain, start)), xs, params["length"], params["reverse"], params["unroll"]
+    )
+    return end + ys
 
 
 def _while(operation: Operation, inputs: list[Any], rule: Rule = evaluated, plain: Any = _same) -> list[Any]:
-    operands, constants = operation.split(inputs)
+    fixed, start, _, constants = operation.split_loop(inputs)
     test, body = operation.bodies
     tested = operation.params["tested"]
-    fixed = tested + operation.params["fixed"]
 
     def going(carry: list[Any]) -> Array:
-        return _array(test.run(operands[:tested] + carry, constants, rule))
+        return _array(test.run(fixed[:tested] + carry, constants, rule))
 
     def turn(carry: list[Any]) -> list[Any]:
-        new = list(map(plain, body.run(operands[tested:fixed] + carry, constants, rule)))
+        new = list(map(plain, body.run(fixed[tested:] + carry, constants, rule)))
         if not (mask := going(carry)).ndim:
             return new
         # A loop under `vmap` has a test for each member, and those that are done stand still.
         return jax.tree.map(lambda a, b: jnp.where(mask.T, a.T, b.T).T, new, carry)
 
-    return lax.while_loop(lambda carry: going(carry).any(), turn, list(map(plain, operands[fixed:])))
+    return lax.while_loop(lambda carry: going(carry).any(), turn, list(map(plain, start)))
 
 
 def call(operation: Operation, inputs: list[Array]) -> list[Array]:

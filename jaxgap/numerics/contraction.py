@@ -29,8 +29,8 @@ def sharpened(operation: Operation, measured: Callable[..., Any]) -> Operation:
     if operation.name == "cond":
         return operation
     *test, body = operation.bodies
-    first = operation.params["fixed"]
-    carry = operation.results[: operation.params.get("carried")]
+    first = operation.params["fixed"] - operation.params.get("tested", 0)
+    carry = operation.results[: operation.params["carried"]]
     reads = collections.Counter(number for step in body.operations for number in step.inputs)
 
     def smooth_outputs(iterates: Sequence[int]) -> list[int]:

@@ -47,12 +47,10 @@ def degrees_of(operation: Operation, degrees: list[float]) -> Sequence[float]:
 
 def _of_loop(operation: Operation, degrees: list[float]) -> Sequence[float]:
     """The degrees of the carry rise from turn to turn, until they settle."""
-    operands, constants = operation.split(degrees)
-    fixed = operation.params["fixed"]
-    carried = operation.params["carried"]
+    fixed, carry, xs, constants = operation.split_loop(degrees)
     while True:
-        results = operation.bodies[0].run(operands, constants, degrees_of)
-        carry = list(map(max, operands[fixed : fixed + carried], results))
-        if carry == operands[fixed : fixed + carried]:
-            return carry + results[carried:]
-        operands[fixed : fixed + carried] = carry
+        results = operation.bodies[0].run(fixed + carry + xs, constants, degrees_of)
+        risen = list(map(max, carry, results))
+        if risen == carry:
+            return carry + results[len(carry) :]
+        carry = risen

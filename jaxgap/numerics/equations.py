@@ -131,8 +131,12 @@ def control_flow(name: str, params: dict[str, Any]) -> tuple[Sequence[Any], dict
     if name == "cond":
         return params["branches"], {}
     if name == "while":
-        counts = {"tested": params["cond_nconsts"], "fixed": params["body_nconsts"]}
-        return (params["cond_jaxpr"], params["body_jaxpr"]), counts
+        tested = params[
+            "cond_nconsts"
+        ]  # Of the fixed operands, the test has the first and the body the rest.
+        body = params["body_jaxpr"]
+        counts = {"tested": tested, "fixed": tested + params["body_nconsts"], "carried": len(body.out_avals)}
+        return (params["cond_jaxpr"], body), counts
     if "ft_in" in params:
         fixed, carried, _ = map(len, params["ft_in"].unpack())
     else:

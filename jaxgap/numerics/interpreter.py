@@ -98,35 +98,35 @@ class Interpreter:
                 values[place] = None
         return list(plan.outputs(values))
 
-    def _call(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[Any]:
-        return self._run(operation.bodies[0], operands, constants)
+    def _call(self, *inputs: Any, operation: Operation) -> list[Any]:
+        return self._run(operation.bodies[0], *operation.split(inputs))
 
-    def _cond(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[Any]:
-        index, *operands = operands
+    def _cond(self, *inputs: Any, operation: Operation) -> list[Any]:
+        (index, *operands), constants = operation.split(inputs)
         branch = operation.bodies[min(max(int(index), 0), len(operation.bodies) - 1)]
         return self._run(branch, operands, constants)
 
-    def _while(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[Any]:
+    def _while(self, *inputs: Any, operation: Operation) -> list[Any]:
+        fixed, carry, _, constants = operation.split_loop(inputs)
         test, body = operation.bodies
         tested = operation.params["tested"]
-        fixed = tested + operation.params["fixed"]
-        carry = operands[fixed:]
-        while np.count_nonzero(going := self._run(test, operands[:tested] + carry, constants)[0]):
-            new = self._run(body, operands[tested:fixed] + carry, constants)
+        while np.count_nonzero(going := self._run(test, fixed[:tested] + carry, constants)[0]):
+            new = self._run(body, fixed[tested:] + carry, constants)
             if going.ndim:  # Under `vmap`, the members that are done stand still.
                 new = [np.where(going.T, a.T, b.T).T for a, b in zip(new, carry, strict=True)]
             carry = new
         return carry
 
-    def _scan(self, operation: Operation, operands: list[Any], constants: list[Any]) -> list[Any]:
-        params, (body,) = operation.params, operation.bodies
-        fixed, carried, length = params["fixed"], params["carried"], params["length"]
-        if length * len(body.operations) > self.allowance:
+    def _scan(self, *inputs: Any, operation: Operation) -> list[Any]:
+        fixed, carry, xs, constants = operation.split_loop(inputs)
+        (body,) = operation.bodies
+        carried = len(carry)
+        turns = range(operation.params["length"])
+        if len(turns) * len(body.operations) > self.allowance:
             raise TooDear
-        carry, xs = operands[fixed : fixed + carried], operands[fixed + carried :]
         ys = [np.empty(like.shape, like.dtype) for like in operation.results[carried:]]
-        for i in reversed(range(length)) if params["reverse"] else range(length):
-            results = self._run(body, operands[:fixed] + carry + [x[i] for x in xs], constants)
+        for i in reversed(turns) if operation.params["reverse"] else turns:
+            results = self._run(body, fixed + carry + [x[i] for x in xs], constants)
             carry = results[:carried]
             for y, result in zip(ys, results[carried:], strict=True):
                 y[i] = result
@@ -155,17 +155,14 @@ def _plan(code: Code, constants: int, function_for: Callable[[Operation], Callab
     for operation, spent in zip(code.operations, code.last_reads, strict=True):
         numbers = operation.inputs
         if operation.name in _CONTROL_FLOW:
-            function, numbers = functools.partial(_flow, operation), (-first, *numbers)
+            function = functools.partial(_CONTROL_FLOW[operation.name], operation=operation)
+            numbers = (-first, *numbers)
         else:
             function = function_for(operation)
             work += sum(1 + result.size // _ENTRIES_PER_UNIT for result in operation.results)
             work += _UNITS_IN_JAX * (operation.name not in RULES)
         steps.append(_Step(function, reader(numbers), [first + number for number in spent]))
     return _Plan(steps, reader(code.outputs), work)
-
-
-def _flow(operation: Operation, interpreter: Interpreter, *inputs: Any) -> list[Any]:
-    return _CONTROL_FLOW[operation.name](interpreter, operation, *operation.split(inputs))
 
 
 def keeping_widths(operations: Sequence[Operation], inputs: Sequence[Any]) -> Any:

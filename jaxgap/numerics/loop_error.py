@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxgap.numerics.code import CONTROL_FLOW, Operation, Rule
 from jaxgap.numerics.degrees import degrees_of
@@ -63,32 +64,25 @@ def scan(
     places = _state(operation)
     if not places:
         return CONTROL_FLOW["scan"](operation, inputs, rule, plain)
-    operands, constants = operation.split(inputs)
-    params = operation.params
-    fixed = params["fixed"]
-    carried = params["carried"]
+    fixed, start, xs, constants = operation.split_loop(inputs)
+    start = list(map(plain, start))
+    unravel = ravel_pytree([start[i].value for i in places])[1]
 
     def joined(carry: list[Inexact]) -> Inexact:
         """The state as one vector."""
-        values = [jnp.ravel(carry[i].value) for i in places]
-        errors = [jnp.ravel(carry[i].error) for i in places]
-        return Inexact(jnp.concatenate(values), jnp.concatenate(errors))
+        values, errors = zip(*(carry[i] for i in places), strict=True)
+        return Inexact(ravel_pytree(values)[0], ravel_pytree(errors)[0])
 
     def replaced(carry: list[Inexact], state: Inexact) -> list[Inexact]:
         """The carry with another state."""
-        carry = list(carry)
-        start = 0
-        for i in places:
-            like = operation.results[i]
-            carry[i] = Inexact(*(part[start : start + like.size].reshape(like.shape) for part in state))
-            start += like.size
-        return carry
+        parts = dict(zip(places, map(Inexact, unravel(state.value), unravel(state.error)), strict=True))
+        return [parts.get(i, old) for i, old in enumerate(carry)]
 
-    def turn(before: tuple[list[Inexact], _Ellipsoid], xs: list[Inexact]) -> tuple[tuple, list[Inexact]]:
+    def turn(before: tuple[list[Inexact], _Ellipsoid], x: list[Inexact]) -> tuple[tuple, list[Inexact]]:
         carry, ellipsoid = before
 
         def body(carry: list[Inexact]) -> list[Inexact]:
-            return list(map(plain, operation.bodies[0].run(operands[:fixed] + carry + xs, constants, rule)))
+            return list(map(plain, operation.bodies[0].run(fixed + carry + x, constants, rule)))
 
         def advance(point: Array) -> Inexact:
             return joined(body(replaced(carry, Inexact.exact(point))))
@@ -98,13 +92,12 @@ def scan(
         ellipsoid = _followed(ellipsoid, advance, joined(carry), state.value)
         # An overflow makes the ellipsoid NaN or infinite for good, and the other bound remains.
         error = jnp.fmin(state.error, jnp.sqrt(ellipsoid.count) * ellipsoid.widths())
-        return (replaced(results[:carried], Inexact(state.value, error)), ellipsoid), results[carried:]
+        results = replaced(results, Inexact(state.value, error))
+        return (results[: len(carry)], ellipsoid), results[len(carry) :]
 
-    carry = list(map(plain, operands[fixed : fixed + carried]))
-    start = (carry, _Ellipsoid.around(joined(carry).error))
-    xs = operands[fixed + carried :]
-    (carry, _), ys = jax.lax.scan(turn, start, xs, params["length"], params["reverse"])
-    return carry + ys
+    first = (start, _Ellipsoid.around(joined(start).error))
+    (end, _), ys = jax.lax.scan(turn, first, xs, operation.params["length"], operation.params["reverse"])
+    return end + ys
 
 
 def _followed(

@@ -10,10 +10,10 @@ from jaxgap.numerics.arithmetic import plus, rounded
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.segments import ranges, segment_sum, segment_total, take
 from jaxgap.numerics.settings import precisely
-from jaxgap.numerics.tree import Array, Node, namespace, on_host, real
+from jaxgap.numerics.tree import Array, Keyed, Node, namespace, on_host, real
 
 
-class Pattern:
+class Pattern(Keyed):
     """The places of the entries, sorted by row and then by column."""
 
     def __init__(self, rows: np.ndarray, cols: np.ndarray, height: int):
@@ -26,12 +26,6 @@ class Pattern:
     @functools.cached_property
     def _key(self) -> tuple:
         return self.height, self.rows.tobytes(), self.cols.tobytes()
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Pattern) and self._key == other._key
 
 
 def product(a: Inexact, b: Inexact) -> Inexact:

@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgap.numerics.code import Code, Operation
+from jaxgap.numerics.code import Code, Operation, Step, read_from_outside
 from jaxgap.numerics.hints import hints
 from jaxgap.numerics.interpreter import Interpreter, TooDear, keeping_widths
 from jaxgap.numerics.jaxpr import APART
@@ -120,26 +120,22 @@ def _cut(code: Code, constants: Sequence[Array]) -> Code:
     last_reader = {number: i for i, (operation, _) in enumerate(steps) for number in operation.inputs}
     last_reader |= dict.fromkeys(code.outputs, len(steps))
 
-    writer = _Renumbering(range(code.arguments), [~i for i in range(len(constants))])
+    outer: list[Step] = []
     done = 0
     for holds_apart, group in itertools.groupby(steps, lambda step: _holds_apart(step[0])):
         stretch = list(group)
         done += len(stretch)
         if holds_apart:
-            for operation, numbers in stretch:
-                writer.append(_around_pieces(operation, constants), numbers)
+            outer += [(_around_pieces(operation, constants), numbers) for operation, numbers in stretch]
             continue
         made = {n: like for op, numbers in stretch for n, like in zip(numbers, op.results, strict=True)}
-        read = sorted({number for operation, _ in stretch for number in operation.inputs} - made.keys())
+        wanted = [number for number in made if last_reader.get(number, 0) >= done]
+        read = read_from_outside(stretch)
         given = [number for number in read if number >= 0]
         fixed = [number for number in read if number < 0]
-        wanted = [number for number in made if last_reader.get(number, 0) >= done]
-        inner = _Renumbering(given, fixed)
-        for operation, numbers in stretch:
-            inner.append(operation, numbers)
-        piece = _Piece(inner.code(wanted), [constants[~number] for number in fixed])
-        writer.append(_running(piece, given, [made[number] for number in wanted]), wanted)
-    return writer.code(code.outputs)
+        piece = _Piece(Code.of(stretch, given, fixed, wanted), [constants[~number] for number in fixed])
+        outer.append((_running(piece, given, [made[number] for number in wanted]), wanted))
+    return Code.of(outer, range(code.arguments), [~i for i in range(len(constants))], code.outputs)
 
 
 def _around_pieces(operation: Operation, constants: Sequence[Array]) -> Operation:
@@ -158,22 +154,3 @@ def _around_pieces(operation: Operation, constants: Sequence[Array]) -> Operatio
 def _running(run: Callable[..., list[Array]], inputs: Sequence[int], results: Sequence[Any]) -> Operation:
     """Returns an operation for which the interpreter has no rule, so that it leaves it to `run`."""
     return Operation("piece", tuple(inputs), tuple(results), None, {}, lambda _, args: run(args))
-
-
-class _Renumbering:
-    """Gathers operations into new code. Its arguments are the values `given`, and its constants `fixed`."""
-
-    def __init__(self, given: Sequence[int], fixed: Sequence[int]):
-        self.arguments = len(given)
-        self.places = {number: place for place, number in enumerate(given)}
-        self.places |= {number: ~place for place, number in enumerate(fixed)}
-        self.free_places = itertools.count(len(given))
-        self.operations: list[Operation] = []
-
-    def append(self, operation: Operation, results: Sequence[int]) -> None:
-        inputs = tuple(self.places[number] for number in operation.inputs)
-        self.operations.append(dataclasses.replace(operation, inputs=inputs))
-        self.places.update(zip(results, self.free_places, strict=False))
-
-    def code(self, outputs: Sequence[int]) -> Code:
-        return Code(tuple(self.operations), tuple(self.places[number] for number in outputs), self.arguments)

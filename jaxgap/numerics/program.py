@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.numerics import vocabulary
-from jaxgap.numerics.code import Code, Operation, Rule, is_float
+from jaxgap.numerics.code import Code, Operation, Rule, Step, is_float, read_from_outside
 from jaxgap.numerics.interpreter import is_plain
 from jaxgap.numerics.jaxpr import trace
 from jaxgap.numerics.primitives import RULES
@@ -20,12 +20,11 @@ _KEEP_ENTRIES = vocabulary.COPIES | vocabulary.MOVES | {"optimization_barrier", 
 _SAME_BITS = _KEEP_ENTRIES | vocabulary.COMPARISONS | {"convert_element_type", "iota", "select_n"}
 _SAME_BITS |= {"abs", "add", "and", "div", "max", "min", "mul", "neg", "not", "or", "sqrt", "square", "sub"}
 """These are exact or correctly rounded, in NumPy as in XLA."""
+_WHOLE = {"cumsum", "integer_pow", "reduce_prod", "reduce_sum", "rem", "scatter-add", "shift_left"}
+"""And so are these, among integers."""
 _PURE = vocabulary.PARAMETERS.keys() - {"cond", "pure_callback", "scan", "shard_map", "while"}
 _PURE |= vocabulary.NAMED | {"library"}
 """These have no effects, and need no context, so that they may run at any time."""
-
-_Steps = list[tuple[Operation, range]]
-"""Operations, each with the numbers of its results."""
 
 
 class Program(Node):
@@ -67,6 +66,37 @@ class Program(Node):
         return self.structure.unflatten(self.code.run(arrays, constants))
 
 
+class DataFlow:
+    """The `steps` of some code that read only its constants and what follows from those: its *data*.
+
+    For the number of each datum, `kinds` has something with its dtype, and `values` has it once it is known.
+    """
+
+    def __init__(self, code: Code, constants: Sequence[Array]):
+        self.values = {~i: constant for i, constant in enumerate(constants)}
+        self.kinds = dict(self.values)
+        self.steps: list[Step] = []
+        for operation, numbers in code.numbered():
+            if numbers and all(number in self.kinds for number in operation.inputs):
+                self.kinds.update(zip(numbers, operation.results, strict=True))
+                self.steps.append((operation, numbers))
+
+    def following(self, is_source: Callable[[Any], bool]) -> set[int]:
+        """The data whose kind `is_source`, and all that is computed from them."""
+        reached = {number for number, kind in self.kinds.items() if is_source(kind)}
+        for operation, numbers in self.steps:
+            if not reached.isdisjoint(operation.inputs):
+                reached.update(numbers)
+        return reached
+
+    def compute(self, wanted: Iterable[int], evaluate: Rule) -> None:
+        """Adds the data `wanted` to the `values`, at once, even under a trace."""
+        with jax.core.eval_context(), np.errstate(all="ignore"):
+            for operation, numbers in _needed(self.steps, wanted, set()):
+                results = evaluate(operation, [self.values[number] for number in operation.inputs])
+                self.values.update(zip(numbers, results, strict=True))
+
+
 def settled(code: Code, constants: list[Array]) -> tuple[Code, list[Array]]:
     """The same function, in which the data are what JAX makes them, step by step.
 
@@ -75,70 +105,52 @@ def settled(code: Code, constants: list[Array]) -> tuple[Code, list[Array]]:
     into a jump. Such *fragile* steps on concrete data are done here, once, and their results become
     constants. On traced data they are kept apart from their neighbours.
     """
-    steps, arguments = code.numbered(), code.arguments
-    values = {~i: constant for i, constant in enumerate(constants)}
-    fragile, concrete = _survey(steps, values)
+    data = DataFlow(code, constants)
+    fragile, concrete = _survey(data)
     if not fragile:
         return code, constants
 
-    with jax.core.eval_context(), np.errstate(all="ignore"):
-        for operation, numbers in needed([step for step in steps if step[1]], fragile & concrete, set()):
-            results = by_itself(operation, [values[number] for number in operation.inputs])
-            values.update(zip(numbers, results, strict=True))
+    data.compute(fragile & concrete, by_itself)
     # A NaN among the constants would pass for missing data, though a later step may mask it.
-    hoisted = {number for number in fragile & concrete if not _has_nan(values[number])}
+    hoisted = {number for number in fragile & concrete if not _has_nan(data.values[number])}
+    steps = code.numbered()
     roots = {number for _, numbers in steps for number in numbers} - concrete
-    kept = needed(steps, roots.union(code.outputs), hoisted)
-
-    operations = []
-    new_constants: list[Array] = []
-    places = {number: number for number in range(arguments)}
-    count = arguments
-
-    def place(number: int) -> int:
-        if number not in places:
-            places[number] = ~len(new_constants)
-            new_constants.append(values[number])
-        return places[number]
-
-    for operation, numbers in kept:
-        evaluate = operation.evaluate
+    kept = []
+    for operation, numbers in _needed(steps, roots.union(code.outputs), hoisted):
         if fragile.intersection(numbers):
-            evaluate = functools.partial(_unfused, evaluate)
-        inputs = tuple(map(place, operation.inputs))
-        operations.append(dataclasses.replace(operation, inputs=inputs, evaluate=evaluate))
-        places.update(zip(numbers, range(count, count + len(numbers)), strict=True))
-        count += len(numbers)
-    return Code(tuple(operations), tuple(map(place, code.outputs)), arguments), new_constants
+            operation = dataclasses.replace(
+                operation, evaluate=functools.partial(_unfused, operation.evaluate)
+            )
+        kept.append((operation, numbers))
+    fixed = [number for number in read_from_outside(kept, code.outputs) if number in data.values]
+    return Code.of(kept, range(code.arguments), fixed, code.outputs), [data.values[n] for n in fixed]
 
 
-def _survey(steps: _Steps, constants: dict[int, Array]) -> tuple[set[int], set[int]]:
+def _survey(data: DataFlow) -> tuple[set[int], set[int]]:
     """The numbers of the fragile values, and of those that can be computed now."""
-    # What does not depend on the arguments, each with its dtype. A mutable reference may come to.
-    data = {number: array for number, array in constants.items() if isinstance(array, np.ndarray | jax.Array)}
-    concrete = {number for number, array in data.items() if _is_at_hand(array)}
+    # A mutable reference may come to depend on the arguments.
+    mutable = data.following(lambda kind: not isinstance(kind, np.ndarray | jax.Array | jax.core.ShapedArray))
+    concrete = {number for number, array in data.values.items() if _is_at_hand(array)}
     fragile: set[int] = set()
     rounded: set[int] = set()
-    for operation, numbers in steps:
+    for operation, numbers in data.steps:
+        if mutable.intersection(numbers):
+            continue
         name = operation.name
         results = operation.results
-        if not all(number in data for number in operation.inputs):
-            continue
-        if not all(isinstance(result, jax.core.ShapedArray) for result in results):
-            continue
-        data.update(zip(numbers, results, strict=True))
         if name.partition("[")[0] in _PURE and concrete.issuperset(operation.inputs):
             concrete.update(numbers)
-        is_cast = name == "convert_element_type"
-        keeps_entries = name in _KEEP_ENTRIES or (
-            is_cast and data[operation.inputs[0]].dtype == results[0].dtype
-        )
+        keeps_entries = name in _KEEP_ENTRIES
+        leaves_format = False
+        if is_cast := name == "convert_element_type":
+            (source,) = operation.inputs
+            keeps_entries = data.kinds[source].dtype == results[0].dtype
+            # The interpreter takes no bfloat16, so such a result is hoisted together with its cast.
+            leaves_format = source in fragile and not is_plain(data.kinds[source])
         floats = list(filter(is_float, results))
         is_coarse = any(jnp.finfo(result.dtype).dtype != real() for result in floats)
         jumps = len(floats) < len(results) or name in vocabulary.JUMPS
         follows_rounding = not rounded.isdisjoint(operation.inputs)
-        # The interpreter takes no bfloat16, so such a result is hoisted together with its cast.
-        leaves_format = is_cast and operation.inputs[0] in fragile and not is_plain(data[operation.inputs[0]])
         is_fragile = is_coarse or (jumps and follows_rounding) or leaves_format or vocabulary.is_refused(name)
         if is_fragile and not keeps_entries:
             fragile.update(numbers)
@@ -149,16 +161,16 @@ def _survey(steps: _Steps, constants: dict[int, Array]) -> tuple[set[int], set[i
 
 def _is_at_hand(array: Array) -> bool:
     """Whether an array is concrete, and in one piece."""
-    if isinstance(array, jax.core.Tracer):
-        return False
-    return isinstance(array, np.ndarray) or len(array.devices()) == 1
+    if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer):
+        return len(array.devices()) == 1
+    return isinstance(array, np.ndarray)
 
 
 def _has_nan(array: Array) -> bool:
     return is_float(array) and bool(np.isnan(array).any())
 
 
-def needed(steps: _Steps, wanted: Iterable[int], given: set[int]) -> _Steps:
+def _needed(steps: Sequence[Step], wanted: Iterable[int], given: set[int]) -> list[Step]:
     """The steps that lead from the `given` values to the `wanted` ones, and those that only have effects."""
     live = set(wanted)
     needed = []
@@ -176,7 +188,8 @@ def by_itself(operation: Operation, operands: Sequence[Array]) -> list[Array]:
     arrays = (*operands, *results)
     # XLA may multiply by the reciprocal of a divisor that it has to broadcast.
     by_reciprocal = name == "div" and operands[1].shape != results[0].shape
-    is_same = name in _SAME_BITS and name in RULES and len(results) == 1 and not by_reciprocal
+    is_exact = name in _SAME_BITS or (name in _WHOLE and not is_float(results[0]))
+    is_same = is_exact and name in RULES and len(results) == 1 and not by_reciprocal
     if is_same and all(is_plain(array) and array.size for array in arrays):
         result = RULES[name](operation.params, *map(np.asarray, operands))
         return [np.asarray(result, results[0].dtype).reshape(results[0].shape)]

@@ -64,19 +64,25 @@ class Node:
         return node
 
 
-class Fixed:
-    """A NumPy array as hashable structure, for a `static` attribute."""
+class Keyed:
+    """Hashable structure, for a `static` attribute. It equals another of its class with the same `_key`."""
+
+    _key: Any
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and self._key == other._key
+
+
+class Fixed(Keyed):
+    """A NumPy array as structure."""
 
     def __init__(self, array: Array):
         self.array = np.array(array)
         self.array.flags.writeable = False
         self._key = (self.array.shape, self.array.dtype.str, self.array.tobytes())
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fixed) and self._key == other._key
 
 
 _HOST_TYPES = frozenset({np.ndarray, np.float64, np.float32, np.bool_, float, int})

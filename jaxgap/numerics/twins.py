@@ -4,7 +4,6 @@ It need not be. It may ask for `finfo(x.dtype).eps`, draw random numbers, let in
 compare two of its data that only one dtype tells apart.
 """
 
-import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -15,8 +14,7 @@ import numpy as np
 
 from jaxgap.numerics import vocabulary, widening
 from jaxgap.numerics.code import Code, Operation, Rule, is_float
-from jaxgap.numerics.interpreter import Interpreter, TooDear
-from jaxgap.numerics.program import Program, by_itself, needed
+from jaxgap.numerics.program import DataFlow, Program, by_itself
 from jaxgap.numerics.tree import Array, is_traced
 
 _OF_THE_WIDTH = {"bitcast_convert_type", "nextafter", "random_bits"}
@@ -72,42 +70,31 @@ def _decisions(code: Code, constants: Sequence[Array], evaluate: Rule) -> list[A
     Of one on traced data, this has the concrete operands: with those exact, both dtypes decide alike. It is
     None if such an operand was rounded on the way.
     """
-    steps = code.numbered()
-    data = {~i: constant for i, constant in enumerate(constants)}
-    traced = {number for number, constant in data.items() if is_traced(constant)}
-    values = dict(data)
+    data = DataFlow(code, constants)
+    traced = data.following(is_traced)
     rounded: set[int] = set()
-    jumps = []
-    for operation, numbers in steps:
-        if not numbers or not all(number in data for number in operation.inputs):
+    results: list[int] = []
+    operands: list[int] = []
+    for operation, numbers in data.steps:
+        if not any(is_float(data.kinds[number]) for number in operation.inputs):
             continue
-        data.update(zip(numbers, operation.results, strict=True))
-        if not traced.isdisjoint(operation.inputs):
-            traced.update(numbers)
-        takes_floats = any(is_float(data[number]) for number in operation.inputs)
-        if takes_floats and (operation.name in vocabulary.JUMPS or not all(map(is_float, operation.results))):
-            jumps.append((operation, numbers))
-            if operation.name in vocabulary.ROUTINES:
+        name = operation.name
+        # A factorisation decides its pivots, and only rounds its factors.
+        decided = [n for n in numbers if name in vocabulary.JUMPS or not is_float(data.kinds[n])]
+        if not decided:
+            if name not in _EXACT or not rounded.isdisjoint(operation.inputs):
                 rounded.update(numbers)
-        elif takes_floats and (operation.name not in _EXACT or not rounded.isdisjoint(operation.inputs)):
+            continue
+        if name in vocabulary.ROUTINES:
             rounded.update(numbers)
-
-    wanted: list[int] = []
-    for operation, numbers in jumps:
         if numbers[0] not in traced:
-            # A factorisation decides its pivots, and only rounds its factors.
-            is_jump = operation.name in vocabulary.JUMPS
-            wanted += [number for number in numbers if is_jump or not is_float(data[number])]
-        elif operation.name != "is_finite" and rounded & traced & set(operation.inputs):
+            results += decided
+        elif name != "is_finite" and rounded & traced & set(operation.inputs):
             return None
         else:
-            wanted += [number for number in operation.inputs if number not in traced]
-    with jax.core.eval_context(), np.errstate(all="ignore"):
-        for operation, numbers in needed([step for step in steps if step[1]], wanted, set()):
-            results = evaluate(operation, [values[number] for number in operation.inputs])
-            values.update(zip(numbers, results, strict=True))
-    operands = {number for operation, numbers in jumps if numbers[0] in traced for number in operation.inputs}
-    return [np.asarray(values[number], float if number in operands else None) for number in wanted]
+            operands += [number for number in operation.inputs if number not in traced]
+    data.compute(results + operands, evaluate)
+    return [data.values[n] for n in results] + [np.asarray(data.values[n], float) for n in operands]
 
 
 def _outline(code: Code, constants: Sequence[Any]) -> list[Any]:
@@ -176,44 +163,27 @@ def _integers_fit(code: Code, constants: Sequence[Array]) -> bool:
     in_loops = (step for operation in code.operations for body in operation.bodies for step in body.walk())
     if any(step.name in _MULTIPLY and _may_overflow(step) for step in in_loops):
         return False
-    if not any(map(_may_overflow, code.operations)):
-        return True
-    have_fitted = []
-
-    def on_data(operation: Operation, inputs: list[Any]) -> Sequence[Any]:
-        if any(isinstance(array, jax.ShapeDtypeStruct) for array in inputs):
-            is_cast = operation.name == "convert_element_type"
-            have_fitted.append(not _may_overflow(operation) or (is_cast and inputs[0].dtype.kind in "iu"))
-            return list(map(_unseen, operation.results))
-        if not operation.results or any(array is None for array in inputs):
-            return [None] * len(operation.results)
-        results = _evaluated(operation, inputs)
-        if _may_overflow(operation):
-            narrow = results[0].astype(f"{results[0].dtype.kind}4")
-            have_fitted.append(np.array_equal(narrow, results[0]))
-        return results
-
-    data = [_unseen(constant) if is_traced(constant) else constant for constant in constants]
-    with jax.core.eval_context(), jax.enable_x64(True):
-        code.run([None] * code.arguments, data, on_data)
-    return all(have_fitted)
-
-
-def _unseen(array: Any) -> jax.ShapeDtypeStruct | None:
-    """Stands for numbers that come from traced data, and so may be of any size. A count of flags is small."""
-    return None if array.dtype == bool else jax.ShapeDtypeStruct(array.shape, array.dtype)
+    data = DataFlow(code, constants)
+    concrete = data.kinds.keys() - data.following(is_traced)
+    # What comes from traced data may be of any size, unless it is a flag: a count of those is small.
+    unseen = {n: array.dtype for n, array in data.values.items() if is_traced(array) and array.dtype != bool}
+    wanted: list[int] = []
+    for operation, numbers in code.numbered():
+        if unseen.keys().isdisjoint(operation.inputs):
+            if _may_overflow(operation):
+                wanted += concrete.intersection(numbers)
+            continue
+        casts_integers = operation.name == "convert_element_type" and unseen[operation.inputs[0]].kind in "iu"
+        if _may_overflow(operation) and not casts_integers:
+            return False
+        for number, result in zip(numbers, operation.results, strict=True):
+            if result.dtype != bool:
+                unseen[number] = result.dtype
+    with jax.enable_x64(True):
+        data.compute(wanted, by_itself)
+    integers = (np.asarray(data.values[number]) for number in wanted)
+    return all(np.array_equal(wide, wide.astype(f"{wide.dtype.kind}4")) for wide in integers)
 
 
 def _may_overflow(operation: Operation) -> bool:
     return operation.name in _MAY_OVERFLOW and operation.results[0].dtype in (np.int64, np.uint64)
-
-
-def _evaluated(operation: Operation, inputs: list[Array]) -> list[Array]:
-    """The results by NumPy, which compiles nothing, if it can take the operation."""
-    count = len(inputs)
-    alone = dataclasses.replace(operation, inputs=tuple(range(count)))
-    code = Code((alone,), tuple(range(count, count + len(operation.results))), count)
-    try:
-        return Interpreter(code, [])(inputs)
-    except TooDear:
-        return operation(*inputs)

@@ -16,7 +16,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from jaxgap.numerics.settings import own_rules
-from jaxgap.numerics.tree import Array, Node, PyTree, is_traced, on_host
+from jaxgap.numerics.tree import Array, Keyed, Node, PyTree, is_traced, on_host
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -86,17 +86,15 @@ class Sealed(Node):
         return self.structure.unflatten(map(_unpacked, self.words, self.kinds))
 
 
-class _Held:
+class _Held(Keyed):
     """An array as structure, which is equal only for the very same array."""
 
     def __init__(self, array: Array):
         self.array = array
 
-    def __hash__(self) -> int:
+    @property
+    def _key(self) -> int:
         return id(self.array)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Held) and other.array is self.array
 
 
 def _kind(leaf: Array) -> _Held | str | None:
