@@ -63,6 +63,23 @@ def _extend(hull: ConvexChain, y: Array, side: int, k: Array, excess: Array) -> 
     return ConvexChain(put(hull.starts, i + 1, k + 1), put(hull.excess, i, excess), hull.first, i)
 
 
+def falling_pools(y: Array) -> Array:
+    """Numbers the runs on which the falling sequence nearest to `y` is constant.
+
+    That sequence has the slopes of the concave hull over the running sum of y.
+    """
+    n = len(y)
+    zero = jnp.int32(0)
+
+    def take_in(k: Array, hull: ConvexChain) -> ConvexChain:
+        return _extend(hull, y, -1, k, jnp.zeros((), y.dtype))
+
+    empty = ConvexChain(jnp.zeros(n + 1, jnp.int32), jnp.zeros_like(y), zero, zero - 1)
+    hull = jax.lax.fori_loop(zero, zero + n, take_in, empty)
+    starts = jnp.where(jnp.arange(n + 1) <= hull.last, hull.starts, n)
+    return jnp.cumsum(jnp.zeros(n, jnp.int32).at[starts].set(1, mode="drop")) - 1
+
+
 def _follow(
     hull: ConvexChain, other: ConvexChain, y: Array, side: int, falls: Array
 ) -> tuple[ConvexChain, ConvexChain, Array]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from function_table import TABLE, minimum
 
 import jaxgap as jg
@@ -150,6 +151,18 @@ def test_prox_has_derivatives_in_both_modes(name):
     for x in (points[0].ravel(), np.zeros(6) + (name == "simplex") * probe / 7):
         difference = (moved(1e-5, x) - moved(-1e-5, x)) / 2e-5
         np.testing.assert_allclose(slopes(x), difference, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 40])
+def test_sorted_prox_is_the_nearest_falling_sequence(size):
+    rng = np.random.default_rng(4)
+    levels = np.sort(rng.random(size))[::-1]
+    points = np.stack([rng.normal(size=size), rng.integers(-2, 3, size), np.ones(size)])
+    proxes = jax.vmap(jg.SortedL1(levels).prox)(points)
+    for x, p in zip(points, proxes, strict=True):
+        order = np.argsort(-abs(x))
+        falling = scipy.optimize.isotonic_regression(abs(x)[order] - levels, increasing=False).x
+        np.testing.assert_allclose(p[order], np.sign(x)[order] * np.maximum(falling, 0), atol=1e-14)
 
 
 def descendants(cls):
