@@ -19,6 +19,7 @@ from jaxgap.forms.piecewise import CURVED
 from jaxgap.forms.protocols import Blockwise, Certifiable, Curvature, DualDomain, GroupNorms, Scalars
 from jaxgap.numerics import rounding
 from jaxgap.numerics.arithmetic import choose, plus
+from jaxgap.numerics.descent import scale_of
 from jaxgap.numerics.normwise_error import Rounded
 from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.tree import Array, constant
@@ -118,13 +119,13 @@ class Composite(Compound):
 
     def _search(self, u: Array, guess: Array) -> _ConjugateSearch:
         """The proximal point method on h − ⟨u, ·⟩, with growing steps."""
-        size, length = (jnp.where(jnp.any(v != 0), jnp.abs(v).max(), 1) for v in (u, guess))
+        size = scale_of(u)
         # A slope on the edge of dom h* makes the multipliers degenerate. An inner solver then finds them only
         # to about the square root of its own accuracy; an exact prox does better.
         tolerance = eps() ** (0.6 if self.exact_prox else 0.5) * size
 
         def turn(search: _ConjugateSearch) -> _ConjugateSearch:
-            step = 4.0**search.turns * length / size
+            step = 4.0**search.turns * scale_of(guess) / size
             x, multipliers = self._resolve(search.x + step * u, step)
             slope, offset = self.cut_by_terms(multipliers, x)
             reached = jnp.abs(slope.value - u).max() <= tolerance
@@ -190,10 +191,9 @@ class Composite(Compound):
         """Slopes qᵢ with ΣMᵢᵀqᵢ near u: exact where u ∈ ∂h(x), as the prox of x + step·u is then x."""
         if isinstance(self.right_inverse, Prefixes) and len(self.terms) == 1:
             return [-jnp.cumsum(u)[:-1]]
-        length, steepness = jnp.abs(x).max(), jnp.abs(u).max()
-        step = jnp.where(length > 0, length, 1) / jnp.where(steepness > 0, steepness, 1)
+        step = scale_of(x) / scale_of(u)
         step *= eps() ** -0.125 if self.exact_prox else 1  # A longer step relies less on x.
-        return [jnp.where(steepness > 0, q, 0) for q in self._resolve(x + step * u, step)[1]]
+        return [jnp.where(jnp.abs(u).max() > 0, q, 0) for q in self._resolve(x + step * u, step)[1]]
 
     def _applied(self, x: Array) -> list[Array]:
         return [term.apply(x) for term in self.terms]
@@ -235,7 +235,9 @@ class Composite(Compound):
         return 2 * functools.reduce(plus, slopes).error
 
     def _dual_split(self, u: Inexact, multipliers: Sequence[Array], x: Array) -> DualSplit:
-        return sums.split(self._atoms, self.right_inverse, u, multipliers, self._applied(x))
+        images = self._applied(x)
+        slopes, offsets = zip(*sums.cuts_at(self._atoms, multipliers, images), strict=True)
+        return sums.split(self._atoms, self.right_inverse, Rounded(u), slopes, images, offsets)
 
     def split_by_terms(self, u: Rounded, slopes: Sequence[Array], x: Array) -> DualSplit:
         """A split of `u` near these slopes of the terms, which must each be free along coordinates only."""
@@ -247,7 +249,7 @@ class Composite(Compound):
             if len(free.coordinates):
                 box = choose(np.isin(np.arange(h.size), free.coordinates), h.free_slope(), box)
             boxes.append(box)
-        return sums.split_among_all(self._atoms, self.right_inverse, u, boxes, self._applied(x))
+        return sums.split(self._atoms, self.right_inverse, u, boxes, self._applied(x))
 
     def split_of_zero(self, x: Array) -> DualSplit:
         """The split of the slope zero in which no term has a slope, shaped as `split_by_terms` is."""

@@ -122,11 +122,8 @@ def _squared_norm(term: Term, size: int) -> Array:
     """About ‖M‖², by the power method."""
     if term.map is None:
         return 1.0
-
-    def turn(_: Array, v: Array) -> Array:
-        return term.adjoint(term.apply(v / jnp.maximum(jnp.linalg.norm(v), eps() ** 4)))
-
-    square = jnp.linalg.norm(jax.lax.fori_loop(0, _POWER_STEPS, turn, jnp.sin(1.0 + jnp.arange(size) ** 2.0)))
+    start = jnp.sin(1.0 + jnp.arange(size) ** 2.0)
+    square = descent.top_eigenvalue(lambda v: term.adjoint(term.apply(v)), start, _POWER_STEPS)
     return jnp.where(square > 0, 1.1 * square, 1)
 
 

@@ -69,6 +69,21 @@ def bounded(rate: Array) -> Array:
     return jnp.clip(jnp.nan_to_num(rate, nan=1.0), 2 * _smallest(), 1 / _smallest())
 
 
+def scale_of(v: Array) -> Array:
+    """The size of the largest entry of `v`, as a unit for step sizes; 1 if all are zero."""
+    largest = jnp.abs(v).max()
+    return jnp.where(largest > 0, largest, 1)
+
+
+def top_eigenvalue(product: Callable[[Array], Array], start: Array, steps: int) -> Array:
+    """Estimates the norm of a positive semi-definite matrix from below, by the power method; NaN for zero."""
+
+    def turn(_: int, v: Array) -> Array:
+        return product(v / jnp.linalg.norm(v))
+
+    return jnp.linalg.norm(jax.lax.fori_loop(0, steps, turn, start))
+
+
 def next_momentum(momentum: Array) -> Array:
     """Nesterov's sequence t⁺ = (1 + √(1 + 4t²))/2."""
     return (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2

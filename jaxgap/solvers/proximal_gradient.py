@@ -83,11 +83,11 @@ class ProximalGradient(Solver):
 def _top_eigenvalue(model: Model, curvature: Callable[[Array], Array], steps: int) -> Array:
     """Of AᵀHA, from below, by power iteration."""
 
-    def turn(_: int, v: Array) -> Array:
-        return model.A.adjoint(curvature(model.A.apply(v / jnp.linalg.norm(v))))
+    def product(v: Array) -> Array:
+        return model.A.adjoint(curvature(model.A.apply(v)))
 
     start = 0.5 + jnp.sin(1.0 + jnp.arange(model.A.shape[1]) ** 2.0)
-    return jnp.linalg.norm(jax.lax.fori_loop(0, steps, turn, start))
+    return descent.top_eigenvalue(product, start, steps)
 
 
 def spectral_bound(model: Model) -> Array:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from jaxgap.numerics.descent import top_eigenvalue
 from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.scalar import signs
 from jaxgap.numerics.tree import Array, PyTree, select
@@ -183,12 +184,12 @@ def _squared_norm(saddle: Saddle, x: Array, steps: Steps, turns: int) -> Array:
     """About ‖√σ·K·√τ‖², from below, by the power method; 1 if that is zero."""
     root = jnp.sqrt(steps.primal)
 
-    def power_step(_: int, v: Array) -> Array:
-        image = saddle.apply(root * v / jnp.linalg.norm(v))
+    def product(v: Array) -> Array:
+        image = saddle.apply(root * v)
         return root * saddle.adjoint(jax.tree.map(jnp.multiply, steps.dual, image))
 
     start = 0.3 + signs(jnp.uint32(0), x.shape)
-    top = jnp.linalg.norm(jax.lax.fori_loop(0, turns, power_step, start))
+    top = top_eigenvalue(product, start, turns)
     return jnp.where(top > 0, top, 1)
 
 

@@ -15,6 +15,7 @@ import jaxgap as jg
 from jaxgap.calculus import right_inverses as search
 from jaxgap.certificates.bound import examine
 from jaxgap.certificates.search.setup import set_up
+from jaxgap.numerics.normwise_error import Rounded
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Layout, real
 from jaxgap.proof.conjugates.right_inverses import (
@@ -141,7 +142,7 @@ def test_any_parents_give_exact_shares_and_the_whole_null_space_or_are_refused()
         except Unproved:
             continue
         accepted.append(parents)
-        q, free = forest.shares(terms, Inexact.exact(r))[0], forest.free()
+        q, free = forest.shares(terms, Rounded(Inexact.exact(r)))[0], forest.free()
         assert np.all(abs(GRAPH.T @ q.value - r) <= abs(GRAPH.T) @ q.error) and q.error.max() < 1e-12
         assert free.coordinates.tolist() == [4] and free.basis.tolist() == [[1, 1, 1, 0, 0]]
     assert tuple(intact) in accepted and len(accepted) > 1

@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from jaxgap.numerics import rounding
-from jaxgap.numerics.arithmetic import minus, over, plus, rounded
+from jaxgap.numerics.arithmetic import choose, minus, over, plus, rounded
 from jaxgap.numerics.normwise_error import Rounded
 from jaxgap.numerics.rounding import Inexact, eps, growth
 from jaxgap.numerics.settings import precisely
@@ -44,13 +44,9 @@ class RightInverse(Node):
         """The null space of K."""
         return Free(self.untouched.array, self.basis, self.tilt)
 
-    def shares(self, terms: Terms, r: Inexact) -> dict[int, Inexact] | None:
-        """The share of each of the `takers`."""
+    def shares(self, terms: Terms, r: Rounded) -> dict[int, Inexact] | None:
+        """The share of each of the `takers`. A residual may be outside its box by the radius of `r`."""
         return None
-
-    def shares_in_norm(self, terms: Terms, r: Rounded) -> dict[int, Inexact] | None:
-        """The same, for residuals that may be outside their box by a Euclidean distance."""
-        return self.shares(terms, r.entrywise())
 
 
 class Cover(RightInverse):
@@ -70,8 +66,8 @@ class Cover(RightInverse):
         self.owners, self.untouched = Fixed(owners), Fixed(np.flatnonzero(owners < 0))
         self.takers = tuple(np.unique(owners[owners >= 0]).tolist())
 
-    def shares(self, terms: Terms, r: Inexact) -> dict[int, Inexact]:
-        return {i: Inexact(*(jnp.where(self.owners.array == i, part, 0) for part in r)) for i in self.takers}
+    def shares(self, terms: Terms, r: Rounded) -> dict[int, Inexact]:
+        return {i: choose(self.owners.array == i, r.entrywise(), Inexact(0.0, 0.0)) for i in self.takers}
 
 
 class Prefixes(RightInverse):
@@ -82,8 +78,9 @@ class Prefixes(RightInverse):
     def __init__(self, size: int):
         self.basis = np.ones((1, size), real())
 
-    def shares(self, terms: Terms, r: Inexact) -> dict[int, Inexact]:
-        return {0: rounding.running_total(-r.value[:-1], r.error[:-1])}
+    def shares(self, terms: Terms, r: Rounded) -> dict[int, Inexact]:
+        value, error = r.entrywise()
+        return {0: rounding.running_total(-value[:-1], error[:-1])}
 
 
 class ThroughRows(RightInverse):
@@ -158,10 +155,7 @@ class Forest(ThroughRows):
         self.scales[edges[used]] = K[edges[used], children] if len(used) else 1
         self.order, self.spans = Fixed(np.argsort(starts[:n])), Fixed(spans)
 
-    def shares(self, terms: Terms, r: Inexact) -> dict[int, Inexact]:
-        return self.shares_in_norm(terms, Rounded(r))
-
-    def shares_in_norm(self, terms: Terms, r: Rounded) -> dict[int, Inexact]:
+    def shares(self, terms: Terms, r: Rounded) -> dict[int, Inexact]:
         sums = rounding.running_total(*(part[self.order.array] for part in r.box))
         start, stop = (Inexact(*(jnp.pad(part, (1, 0))[ends] for part in sums)) for ends in self.spans.array)
         carried = minus(stop, start)
@@ -215,10 +209,7 @@ class Frame(RightInverse):
         self.rows = Fixed(rows)
         self.least = np.asarray(np.sqrt(least) * (1 - growth(4)), real())
 
-    def shares(self, terms: Terms, r: Inexact) -> dict[int, Inexact]:
-        return self.shares_in_norm(terms, Rounded(r))
-
-    def shares_in_norm(self, terms: Terms, r: Rounded) -> dict[int, Inexact]:
+    def shares(self, terms: Terms, r: Rounded) -> dict[int, Inexact]:
         (taker,) = self.takers
         length = r._replace(box=Inexact(r.box.value, r.box.magnitude)).error_norm()
         is_row = np.isin(np.arange(terms[taker][0].size), self.rows.array)
@@ -269,13 +260,14 @@ class PseudoInverse(ThroughRows):
         places = np.where(touched, touched.cumsum() - 1, n)
         self.basis = xp.asarray(xp.pad(V[rank:], ((0, 0), (0, 1)))[:, places], real())
 
-    def shares(self, terms: Terms, r: Inexact) -> dict[int, Inexact]:
-        touched = np.delete(np.arange(len(r.value)), self.untouched.array)
-        q = self.inverse @ r.value[touched]
+    def shares(self, terms: Terms, r: Rounded) -> dict[int, Inexact]:
+        rest = r.entrywise()
+        touched = np.delete(np.arange(len(rest.value)), self.untouched.array)
+        q = self.inverse @ rest.value[touched]
         for i, share in self._by_term(terms, Inexact.exact(q)).items():
-            r = minus(r, share if (M := terms[i][1]) is None else M.adjoint_with_error(share))
+            rest = minus(rest, share if (M := terms[i][1]) is None else M.adjoint_with_error(share))
         # The true leftover is in the range of Kᵀ, so it has a preimage no longer than ‖leftover‖/σ_min.
-        leftover = rounding.norm(r.magnitude[touched])
+        leftover = rounding.norm(rest.magnitude[touched])
         error = jnp.where(leftover == 0, 0, leftover / self.least * (1 + growth(4)))
         return self._by_term(terms, Inexact(q, jnp.full_like(q, error)))
 

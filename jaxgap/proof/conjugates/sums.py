@@ -36,33 +36,34 @@ def cuts_at(terms: Terms, slopes: Sequence[Array], images: Sequence[Array]) -> l
 
 
 def split(
-    terms: Terms, inverse: RightInverse, u: Inexact, slopes: Sequence[Array], images: Sequence[Array]
+    terms: Terms,
+    inverse: RightInverse,
+    u: Rounded,
+    slopes: Sequence[Inexact],
+    images: Sequence[Array],
+    offsets: Sequence[Array] | None = None,
 ) -> DualSplit:
-    """The splits of the terms that take a share, by number; and the sum of the other terms' offsets."""
-    cuts = cuts_at(terms, slopes, images)
-    taken = inverse.shares(terms, minus(u, summed(terms, cuts).slope))
-    splits = {
-        i: terms[i][0].dual_split(plus(cuts[i].slope, share), images[i]) for i, share in (taken or {}).items()
-    }
-    offsets = [cut.offset for i, cut in enumerate(cuts) if i not in splits]
-    return splits, Inexact.exact(rounding.upper_sum(jnp.asarray(np.inf if taken is None else 0.0), *offsets))
+    """Splits `u` near these slopes. Returns the splits of terms by number, and the other terms' total offset.
 
+    Where hᵢ is affine, its box must hold hᵢ's own slope, as that of a cut does. The residual is then
+    orthogonal to the null space, as the right inverse asks.
 
-def split_among_all(
-    terms: Terms, inverse: RightInverse, u: Rounded, slopes: Sequence[Inexact], images: Sequence[Array]
-) -> DualSplit:
-    """A split in which every term keeps its slope, though that may be outside the domain of its conjugate.
-
-    Only a mix with another split is then feasible. Where hᵢ is affine, its box must hold hᵢ's own slope: the
-    residual is then orthogonal to the null space, as the right inverse asks.
+    If the slopes are those of cuts with these `offsets`, a term that takes no share is charged its offset.
+    Otherwise every term is split, though its slope may be outside the domain of its conjugate. Only a mix
+    with another split is then feasible.
     """
-    taken = inverse.shares_in_norm(terms, u._replace(box=minus(u.box, _total_slope(terms, slopes))))
+    residual = u._replace(box=minus(u.box, _total_slope(terms, slopes)))
+    shares = inverse.shares(terms, residual)
+    charges = [jnp.asarray(np.inf if shares is None else 0.0)]
     splits = {}
-    for i, ((h, _), slope) in enumerate(zip(terms, slopes, strict=True)):
-        if taken is not None and i in taken:
-            slope = plus(slope, taken[i])
-        splits[i] = h.dual_split(slope, images[i])
-    return splits, Inexact.exact(jnp.asarray(np.inf if taken is None else 0.0))
+    for i, ((h, _), slope, z) in enumerate(zip(terms, slopes, images, strict=True)):
+        if shares is not None and i in shares:
+            splits[i] = h.dual_split(plus(slope, shares[i]), z)
+        elif offsets is None:
+            splits[i] = h.dual_split(slope, z)
+        else:
+            charges.append(offsets[i])
+    return splits, Inexact.exact(rounding.upper_sum(*charges))
 
 
 def conjugate_bound(terms: Terms, split: DualSplit, images: Sequence[Array]) -> Array:
