@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.blackbox.oracle import Oracle
-from jaxgap.forms.protocols import Curvature, Dualisable, Proximable
+from jaxgap.forms.protocols import Curvature, Proximable
 from jaxgap.numerics import descent
 from jaxgap.numerics.pieces import apart
 from jaxgap.numerics.program import Program
-from jaxgap.numerics.rounding import Inexact, eps
+from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.tree import Array
 from jaxgap.proof.conjugates.oracles import by_autodiff, perturbed
@@ -19,7 +19,7 @@ _SHORT = 100
 """In operations."""
 
 
-class GradientOracle(Oracle, Proximable, Curvature, Dualisable):
+class GradientOracle(Oracle, Proximable, Curvature):
     """h(x) = `program(x)`, which is convex and differentiable."""
 
     static = ("separable", "quadratic", "has_cones", "has_apex", "has_edge")
@@ -86,11 +86,6 @@ class GradientOracle(Oracle, Proximable, Curvature, Dualisable):
 
     def cut(self, u: Array, x: Array) -> Cut:
         return self.tangent(self._touching(u, lambda p, _: p, x))
-
-    def conjugate(self, u: Array) -> Array:
-        slope, offset = self.cut(u, jnp.zeros_like(u))
-        reached = jnp.abs(slope.value - u) <= 16 * slope.error + eps() ** 0.75 * jnp.abs(u).max()
-        return jnp.where(reached.all(), offset, jnp.inf)
 
     def prox(self, x: Array, step: Array) -> Array:
         def solve(_: object, start: Array) -> Array:

@@ -3,15 +3,17 @@
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 
 from jaxgap.forms.form import Form
-from jaxgap.forms.protocols import Certifiable
+from jaxgap.forms.protocols import Certifiable, Dualisable
 from jaxgap.numerics.program import Program
-from jaxgap.numerics.tree import PyTree
+from jaxgap.numerics.rounding import eps
+from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.status import Convexity
 
 
-class Oracle(Certifiable):
+class Oracle(Certifiable, Dualisable):
     """A function known by a program."""
 
     static: ClassVar[tuple[str, ...]] = ("proved",)
@@ -29,6 +31,12 @@ class Oracle(Certifiable):
     def is_on_trust(self) -> bool:
         """Whether a tangent of it might cross it, so that each certificate must look."""
         return self.has_rules or not self.proved
+
+    def conjugate(self, u: Array) -> Array:
+        """The offset of a cut whose slope reaches `u` but for rounding; +inf if none is found."""
+        slope, offset = self.cut(u, jnp.zeros_like(u))
+        reached = jnp.abs(slope.value - u) <= 16 * slope.error + eps() ** 0.75 * jnp.abs(u).max()
+        return jnp.where(reached.all(), offset, jnp.inf)
 
     def method(self) -> str:
         """Where the prox and the conjugate come from."""

@@ -9,8 +9,9 @@ from jax import lax
 
 from jaxgap import released
 from jaxgap.blackbox.oracle import Oracle
-from jaxgap.forms.protocols import Blockwise, Curvature, DualDomain, Dualisable, Proximable, Scalars
+from jaxgap.forms.protocols import Blockwise, Curvature, DualDomain, Proximable, Scalars
 from jaxgap.numerics import rounding
+from jaxgap.numerics.descent import scale_of
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact, eps, finite
 from jaxgap.numerics.running_error import measured
@@ -52,7 +53,7 @@ class _Retreat(NamedTuple):
 
 
 @released.formerly(room="ball")
-class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisable):
+class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise):
     """h = `program`, with its user's `exact` prox(x, step), its `conjugated`, or both.
 
     `relaxed` is None, or the program without its constraints, which rounding may make a projection miss.
@@ -130,16 +131,12 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisabl
 
     # Single cuts.
 
-    def _first_step(self, u: Array, x: Array) -> Array:
-        length, steepness = jnp.abs(x).max(), jnp.abs(u).max()
-        return jnp.where(length > 0, length, 1) / jnp.where(steepness > 0, steepness, 1)
-
     def _approach(self, u: Array, x: Array) -> tuple[Array, Array]:
         """Proximal steps of growing length on h − ⟨u,·⟩: the last point, and u less its slope.
 
         Where u is outside dom h*, the slope tends to the projection of u on it.
         """
-        first = self._first_step(u, x)
+        first = scale_of(x) / scale_of(u)
 
         def unfinished(now: _Approach) -> Array:
             misses = jnp.abs(now.miss).max() > 2 * eps() * jnp.abs(u).max()
@@ -159,7 +156,7 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisabl
             assert self.conjugated is not None
             return oracles.by_conjugate(self.conjugated, u), Inexact.exact(x)
         q = self._approach(u, x)[0]
-        step = self._first_step(u, q)
+        step = scale_of(q) / scale_of(u)
         return oracles.by_prox(self.relaxed or self.program, self.exact, q + step * u, step)
 
     def cut(self, u: Array, x: Array) -> Cut:
@@ -171,9 +168,7 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise, Dualisabl
     def conjugate(self, u: Array) -> Array:
         if self.conjugated is not None:
             return self.conjugated(u)
-        slope, offset = self.cut(u, jnp.zeros_like(u))
-        reached = jnp.abs(slope.value - u) <= 16 * slope.error + eps() ** 0.75 * jnp.abs(u).max()
-        return jnp.where(reached.all(), offset, jnp.inf)
+        return super().conjugate(u)
 
     # Boxes of slopes.
 

@@ -12,16 +12,17 @@ from jaxgap.numerics.rounding import Inexact, add, growth
 from jaxgap.numerics.tree import Array, namespace, real
 from jaxgap.proof.conjugates import entropies
 
-_NEWTON_STEPS = 7
 
+def newton(update: Callable[[Array], Array], start: Array, steps: int = 7) -> Array:
+    """The root that Newton's `update` tends to. The default `steps` suffice from within about 1.7 of it.
 
-def _newton(update: Callable[[Array], Array], start: Array) -> Array:
-    """A root from within about 1.7 of it. The last Newton step alone carries the root's derivatives."""
+    One more step follows them, which alone carries the root's derivatives.
+    """
 
     def frozen(_: Array, t: Array) -> Array:
         return jax.lax.stop_gradient(update(t))
 
-    return update(jax.lax.fori_loop(0, _NEWTON_STEPS, frozen, jax.lax.stop_gradient(start)))
+    return update(jax.lax.fori_loop(0, steps, frozen, jax.lax.stop_gradient(start)))
 
 
 def exponential_prox(b: Array, step: Array) -> Array:
@@ -33,7 +34,7 @@ def exponential_prox(b: Array, step: Array) -> Array:
         return t - (t + pull - b) / (1 + pull)
 
     # Both starts are to the right of the root, from where Newton's method is monotone.
-    return _newton(update, jnp.where(b + log_step > 1, jnp.log(jnp.maximum(b + log_step, 1)) - log_step, b))
+    return newton(update, jnp.where(b + log_step > 1, jnp.log(jnp.maximum(b + log_step, 1)) - log_step, b))
 
 
 def _sigmoid(t: Array) -> Array:
@@ -104,7 +105,7 @@ class LogisticLoss(Weighted):
         # σ(−m) ≥ e⁻ᵐ/2 and a lower bound on Lambert's W give a start to the left of the root.
         t = jnp.log(s / 2) - origin
         start = jnp.where(t > 1, jnp.log(s / 2 / jnp.maximum(t, 1)), origin)
-        return self.y * sign * _newton(update, jnp.maximum(start, 0))
+        return self.y * sign * newton(update, jnp.maximum(start, 0))
 
     def smoothness(self) -> Array:
         return jnp.max(self.weights) / 4 * (1 + growth(self.roundings + 1))

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgap.forms.likelihoods import exponential_prox
+from jaxgap.forms.likelihoods import exponential_prox, newton
 from jaxgap.forms.protocols import Certifiable, Curvature, Dualisable, Proximable
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact, growth
@@ -97,10 +97,7 @@ class MultinomialLoss(Proximable, Certifiable, Curvature, Dualisable):
             p = jnp.exp(exponential_prox(b - level, s))
             return level + (p.sum(axis=1, keepdims=True) - 1) / (p / (1 + s * p)).sum(axis=1, keepdims=True)
 
-        start = jax.lax.stop_gradient(b.max(axis=1, keepdims=True) - s)
-        level = update(
-            jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, L: jax.lax.stop_gradient(update(L)), start)
-        )
+        level = newton(update, b.max(axis=1, keepdims=True) - s, _NEWTON_STEPS)
         return (level + exponential_prox(b - level, s)).ravel()
 
     def conjugate(self, u: Array) -> Array:

@@ -64,6 +64,11 @@ class Gauge(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
         """One value for each block, as one for each entry."""
         return values
 
+    def _scaled_into(self, v: Array, lengths: Array, radii: Array, tolerance: float = 0.0) -> Array:
+        """Scales each block of `v` to its radius, if its length exceeds that by a relative `tolerance`."""
+        fits = lengths <= radii * (1 + tolerance)
+        return v * self.spread(jnp.where(fits, 1, radii / jnp.where(fits, 1, lengths)))
+
     def lengths_above(self, box: Inexact, *, dual: bool = False) -> Array:
         """PROOF. An upper bound on `lengths` over a box, for norms that grow with each entry's size."""
         return self.lengths(box.magnitude, dual=dual) * (1 + self.accuracy())
@@ -108,9 +113,7 @@ class Gauge(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
 
     def cut(self, u: Array, x: Array) -> Cut:
         v = self.project(u, 1.0)
-        needs, room = self._needs(Inexact.exact(v)), norms.least_weights(self)
-        fits = needs <= room
-        slope = Inexact.exact(v * self.spread(jnp.where(fits, 1, room / jnp.where(fits, 1, needs))))
+        slope = Inexact.exact(self._scaled_into(v, self._needs(Inexact.exact(v)), norms.least_weights(self)))
         return Cut(slope, jnp.where(jnp.isfinite(slope.value.sum()), self.conjugate_bound(slope, x), jnp.inf))
 
     def max_feasible_step(self, inside: Inexact, target: Inexact, x: Array) -> Array:
@@ -155,9 +158,7 @@ class Groups(Gauge):
         return jnp.broadcast_to(jnp.expand_dims(values, axis), table).reshape(-1)
 
     def project(self, u: Array, step: Array) -> Array:
-        lengths, radii = self.lengths(u), step * self.weights
-        inside = lengths <= radii
-        return u * self.spread(jnp.where(inside, 1, radii / jnp.where(inside, 1, lengths)))
+        return self._scaled_into(u, self.lengths(u), step * self.weights)
 
     def group_norms(self) -> GroupNorms:
         return GroupNorms(self.labels.array, self.weights, None, self.roundings)
@@ -290,9 +291,8 @@ class DualBall(Compact):
     def prox(self, x: Array, step: Array) -> Array:
         p = self.gauge.project(x, 1.0)
         # A projection from far away can miss by more than the tolerance; scaling it in does not.
-        lengths, radii = self.gauge.lengths(p, dual=True), self.gauge.weights
-        fits = lengths <= radii * (1 + rounding.feasibility_tolerance(self.size) / 4)
-        return p * self.gauge.spread(jnp.where(fits, 1, radii / jnp.where(fits, 1, lengths)))
+        tolerance = rounding.feasibility_tolerance(self.size) / 4
+        return self.gauge._scaled_into(p, self.gauge.lengths(p, dual=True), self.gauge.weights, tolerance)
 
     def conjugate(self, u: Array) -> Array:
         return self.gauge.value(u)

@@ -252,7 +252,7 @@ def test_no_scalar_function_hides_a_kink_from_the_one_sided_slopes():
     )
     t, side, step = np.repeat([-1.0, 0.0, 1.0], 2), np.tile([-1.0, 1.0], 3), 1e-7
     for name in names:
-        terms = Terms.of(getattr(jax.lax, name), [], [])
+        terms = Terms(getattr(jax.lax, name), [], [])
         run = lambda t, side, terms=terms: (
             terms.limit(t, side),
             terms.value(t),

@@ -44,23 +44,27 @@ def sample_domain(terms: Terms, hints: list[Array]) -> DomainSample:
 
 @compiled
 def _sample_domain(terms: Terms, hints: list[Array]) -> DomainSample:
-    shape = jnp.broadcast_shapes((1,), *map(jnp.shape, jax.tree.leaves((terms.parameters, hints))))
+    shape = jnp.broadcast_shapes((1,), *map(jnp.shape, terms.parameters + hints))
     knots = finite(jnp.stack([jnp.broadcast_to(hint, shape) for hint in [0.0, *hints]]))
     inside = _inner_point(terms, knots)
     offsets = np.concatenate([-_DISTANCES[::-1], [0], _DISTANCES]).astype(real())
     gaps = 64 * eps() * np.array([-1024, -1, 1, 1024], real())[:, None, None] * (1 + jnp.abs(knots))
     points = jnp.concatenate([inside + offsets[:, None], (knots + gaps).reshape(-1, *shape)])
     samples = terms.sample(points, jnp.ones(()))
-    line = jax.tree.map(lambda part: part[: len(offsets)], samples)
+    line = _rows(samples, np.s_[: len(offsets)])
     around = jax.tree.map(lambda part: part[len(offsets) :].reshape(gaps.shape), samples)
     # The value at a point itself, and not its limit, shows a jump such as that of x ≠ 0.
-    here = jax.tree.map(lambda part: part[len(_DISTANCES)], line)
+    here = _rows(line, len(_DISTANCES))
     jumps = here.inside & (jnp.abs(terms.value(inside) - here.value.value) > 64 * here.value.error + eps())
     ends = [_far_end(line, side) for side in (-1, 1)]
     far, slopes = map(jnp.stack, zip(*ends, strict=True))
     concave = jnp.fmax(_concave_point(line), jnp.nanmax(_concave_point(around), axis=0))
     concave = jnp.fmax(concave, _falling_slope(around))
     return DomainSample(inside, far, slopes, jnp.where(jumps, inside, concave), _has_kink(around))
+
+
+def _rows(samples: Sample, index: int | slice) -> Sample:
+    return jax.tree.map(lambda part: part[index], samples)
 
 
 def _inner_point(terms: Terms, knots: Array) -> Array:
@@ -80,7 +84,7 @@ def _pick(rows: Array, score: Array) -> Array:
 
 
 def _far_end(line: Sample, side: int) -> tuple[Array, Array]:
-    half = jax.tree.map(lambda part: part[::side][len(_DISTANCES) :], line)
+    half = _rows(line, np.s_[len(_DISTANCES) :: side])
     slope = side * half.slope.value
     proved = jnp.where(half.inside, slope - 2 * half.slope.error - 8 * eps() * jnp.abs(slope), -jnp.inf)
     proved = jnp.where(half.outside & (half.t != half.t[0]), jnp.inf, proved)
@@ -91,7 +95,8 @@ def _far_end(line: Sample, side: int) -> tuple[Array, Array]:
 
 def _concave_point(line: Sample) -> Array:
     """Along the first axis: where a tangent is above the next value, or the domain has a hole."""
-    a, b = jax.tree.map(lambda part: part[:-1], line), jax.tree.map(lambda part: part[1:], line)
+    a = _rows(line, np.s_[:-1])
+    b = _rows(line, np.s_[1:])
     width, rise = b.t - a.t, b.value.value - a.value.value
     excess = jnp.maximum(a.slope.value * width - rise, rise - b.slope.value * width)
     sizes = sum(

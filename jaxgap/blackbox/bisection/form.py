@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,25 +9,27 @@ from jaxgap.blackbox.bisection import conjugate
 from jaxgap.blackbox.bisection.domain import DomainSample
 from jaxgap.blackbox.bisection.prox import prox
 from jaxgap.blackbox.bisection.terms import Terms
-from jaxgap.forms.protocols import Blockwise, Certifiable, DualDomain, Dualisable, Proximable, Scalars
+from jaxgap.blackbox.oracle import Oracle
+from jaxgap.forms.protocols import Blockwise, DualDomain, Proximable, Scalars
 from jaxgap.numerics import rounding
-from jaxgap.numerics.rounding import Inexact, eps, finite, relative
-from jaxgap.numerics.tree import Array, constant, on_host, select
+from jaxgap.numerics.arithmetic import padded, share_within
+from jaxgap.numerics.rounding import Inexact, eps, finite
+from jaxgap.numerics.tree import Array, constant, on_host
 from jaxgap.proof.cuts import cut_through
 from jaxgap.proof.protocols import Cut
-from jaxgap.status import Convexity
 
 _LOOSENESS = 2.0**-8
 
 
-class Bisection(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
+class Bisection(Oracle, Proximable, DualDomain, Blockwise):
     """h(x) = Σⱼ φⱼ(xⱼ) for any convex `terms`, which are +inf where they give NaN."""
 
     static: ClassVar[tuple[str, ...]] = ("smooth", "constrained", "coercive", "bounded_below")
     separable = True
 
-    def __init__(self, terms: Terms, size: int, seen: DomainSample, *, smooth: bool):
+    def __init__(self, terms: Terms, size: int, seen: DomainSample, *, smooth: bool, proved: bool):
         self.terms, self.size, self.smooth = terms, size, smooth
+        self.proved = proved
         self.inside, self.far, self.slopes = seen.inside, seen.far, seen.slopes
         self.constrained = not on_host(seen) or bool(np.isinf(seen.slopes).any())
         self.coercive = on_host(seen) and bool(np.all((seen.slopes[0] < 0) & (seen.slopes[1] > 0)))
@@ -53,19 +54,16 @@ class Bisection(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
         def per_entry(leaf: Array) -> Array:
             return jnp.broadcast_to(leaf, (self.size,)) if jnp.ndim(leaf) else leaf
 
-        def scalar_prox(t: Array, step: Array, chosen: tuple[list, Array]) -> Array:
-            parameters, inside = chosen
-            return prox(
-                self.terms.replace(parameters=parameters, errors=None), t, jnp.asarray(step, float), inside
-            )
+        def scalar_prox(t: Array, step: Array, chosen: list[Array]) -> Array:
+            inside, *parameters = chosen
+            terms = self.terms.replace(parameters=parameters, errors=None)
+            return prox(terms, t, jnp.asarray(step, float), inside)
 
-        def scalar_value(t: Array, chosen: tuple[list, Array]) -> Array:
-            parameters, _ = chosen
-            return self.terms.replace(parameters=parameters, errors=None).value(t)
+        def scalar_value(t: Array, chosen: list[Array]) -> Array:
+            _, *parameters = chosen
+            return self.terms.replace(parameters=parameters).value(t)
 
-        return Scalars(
-            scalar_prox, scalar_value, jax.tree.map(per_entry, (self.terms.parameters, self.inside))
-        )
+        return Scalars(scalar_prox, scalar_value, list(map(per_entry, [self.inside, *self.terms.parameters])))
 
     def _start(self, x: Array) -> Array:
         """`x` where the slope is finite, else a point of the domain: near `x`, if that is on its edge."""
@@ -100,26 +98,19 @@ class Bisection(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
         return jnp.where((low < 0) & (high > 0), 0, finite(jnp.clip(0, low + room, high - room)))
 
     def max_feasible_step(self, inside: Inexact, target: Inexact, x: Array) -> Array:
-        def share(side: int, limit: Array) -> Array:
-            start, end = (side * u.value + 1.01 * u.error + relative(u.value, 16) for u in (inside, target))
-            return jnp.min(jnp.where(end <= side * limit, 1, (side * limit - start) / (end - start)))
-
-        t = jnp.minimum(share(-1, self.slopes[0]), share(1, self.slopes[1]))
-        return select(t >= 1, 1.0, jnp.clip(finite(t) - 4 * eps(), 0, 1))
+        low, high = self.slopes
+        start = padded(inside)
+        end = padded(target)
+        above_low = share_within(low - start.lower, low - end.lower)
+        return jnp.minimum(above_low, share_within(start.upper - high, end.upper - high))
 
     def describe(self, x: str = "x") -> str:
-        names = {op.name: None for program in self.terms.programs for op in program.operations}
+        names = [operation.name for operation in self.terms.program.operations]
         plain = {"add", "sub", "mul", "div", "neg", "convert_element_type", "broadcast_in_dim"}
         plain |= {"stop_gradient", "bitcast_convert_type"}
         words = {"select_n": "where", "integer_pow": "pow", "custom": "a derivative rule"}
         used = [words.get(name, name) for name in names if name not in plain and len(name) > 2]
         return f"Σⱼ φ({x}ⱼ), φ made of {', '.join(dict.fromkeys(used)) or 'products'}"
 
-    def route(self) -> str:
+    def method(self) -> str:
         return "prox by bisection, conjugate from bracketing tangents"
-
-    def assumptions(self) -> list[str]:
-        return ["each separable term φ is convex (probed)"]
-
-    def convexity(self) -> str:
-        return Convexity.PROBED

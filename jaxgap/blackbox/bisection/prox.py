@@ -63,9 +63,7 @@ def _root(terms: Terms, x: Array, step: Array, inside: Array) -> tuple[Array, Ar
         following = jnp.where(state.turn == 0, -tiny, jnp.where(promising, guess, _midpoint(low, high)))
         return _Bracket(low, high, jnp.where(settled, t, following), settled, state.turn + 1)
 
-    zero = jnp.zeros(
-        jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((terms.parameters, x, step, inside))))
-    )
+    zero = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (x, step, inside, *terms.parameters))))
 
     def more(state: _Bracket) -> Array:
         return is_open(state).any() & (state.turn < _NEWTON_TURNS + 8 * real().itemsize + 2)
@@ -94,10 +92,10 @@ def _prox_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     )
 
     def condition(p: Array, x: Array, step: Array, *parameters: Array) -> Array:
-        limit = terms.with_parameters(list(parameters)).limit(p, 1.0)
+        limit = terms.replace(parameters=parameters).limit(p, 1.0)
         return jnp.where(at_kink, limit.switch, limit.slope + (p - x) / step)
 
-    args = [jnp.asarray(a) for a in (p, x, step, *jax.tree.leaves(terms.parameters))]
+    args = [jnp.asarray(a) for a in (p, x, step, *terms.parameters)]
 
     def partial(i: int) -> Array:
         def along(a: Array) -> Array:
@@ -105,7 +103,7 @@ def _prox_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
         return jax.jvp(along, (args[i],), (jnp.ones_like(args[i]),))[1]
 
-    changes = enumerate([tangents[1], tangents[2], *jax.tree.leaves(tangents[0].parameters)], start=1)
+    changes = enumerate([tangents[1], tangents[2], *tangents[0].parameters], start=1)
     stiffness = partial(0)
     return p, sum(
         finite(-partial(i) / stiffness) * change for i, change in changes if args[i].dtype == real()

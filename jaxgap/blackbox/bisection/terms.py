@@ -6,7 +6,7 @@ subgradient. Here every tie is broken as it would be just to one side, which giv
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -39,20 +39,17 @@ class Limit(NamedTuple):
 
 
 class Terms(Node):
-    """φⱼ(t) = Σₖ programs[k](t, *parameters[k]), for parameters that are scalars or have an entry j.
+    """φⱼ(t) = program(t, *parameters), for parameters that are scalars or have an entry j.
 
     The user's parameters are within `errors` of these. All methods work entry by entry.
     """
 
-    def __init__(self, programs: list[Program], parameters: list[list[Array]], errors: list[list[Array]]):
-        self.programs, self.parameters, self.errors = programs, parameters, errors
-
-    @classmethod
-    def of(cls, formula: Callable[..., Array], parameters: list[Array], errors: list[Array]) -> "Terms":
-        """The single term `formula(t, *parameters)`, a function of scalars."""
-        parameters = [namespace(p).asarray(p, p.dtype if hasattr(p, "dtype") else real()) for p in parameters]
-        scalars = [jax.ShapeDtypeStruct((), dtype) for dtype in (real(), *(p.dtype for p in parameters))]
-        return cls([Program(formula, *scalars)], [parameters], [errors])
+    def __init__(self, formula: Callable[..., Array], parameters: list[Array], errors: list[Array]):
+        """Traces `formula(t, *parameters)`, which is a function of scalars."""
+        self.parameters = [namespace(p).asarray(p, getattr(p, "dtype", real())) for p in parameters]
+        self.errors = errors
+        dtypes = [real(), *(p.dtype for p in self.parameters)]
+        self.program = Program(formula, *(jax.ShapeDtypeStruct((), dtype) for dtype in dtypes))
 
     @classmethod
     def box(cls, lower: Array, upper: Array) -> "Terms":
@@ -61,54 +58,51 @@ class Terms(Node):
         def formula(t: Array, lower: Array, upper: Array) -> Array:
             return jnp.where((t < lower) | (t > upper), jnp.inf, jnp.zeros_like(t))
 
-        return cls.of(formula, [lower, upper], [np.zeros((), real())] * 2)
+        return cls(formula, [lower, upper], [np.zeros((), real())] * 2)
 
     @classmethod
     def level(cls, constant: Array, error: Array) -> "Terms":
         """The same constant for every coordinate."""
-        return cls.of(lambda t, constant: constant + jnp.zeros_like(t), [constant], [error])
+        return cls(lambda t, constant: constant + jnp.zeros_like(t), [constant], [error])
 
-    def __add__(self, other: "Terms") -> "Terms":
-        return Terms(
-            self.programs + other.programs, self.parameters + other.parameters, self.errors + other.errors
-        )
+    @classmethod
+    def sum(cls, addends: Sequence["Terms"]) -> "Terms":
+        """Their sum as one program, which takes the parameters of each in turn."""
+        if len(addends) == 1:
+            return addends[0]
+
+        def formula(t: Array, *parameters: Array) -> Array:
+            unused = iter(parameters)
+            return sum(terms.program(t, *(next(unused) for _ in terms.parameters)) for terms in addends)
+
+        parameters = [p for terms in addends for p in terms.parameters]
+        return cls(formula, parameters, [error for terms in addends for error in terms.errors])
 
     def value(self, t: Array) -> Array:
         """φ(t), which is +inf outside the domain."""
-        pairs = zip(self.programs, self.parameters, strict=True)
-        value = sum(jnp.vectorize(program.__call__)(t, *parameters) for program, parameters in pairs)
+        value = jnp.vectorize(self.program.__call__)(t, *self.parameters)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
     def limit(self, t: Array, side: Array) -> Limit:
         """φ just to the right of `t` where `side` is 1, and to the left where it is −1."""
-        parts = [
-            Limit(*jnp.vectorize(functools.partial(_limit, program))(t, side, *parameters))
-            for program, parameters in zip(self.programs, self.parameters, strict=True)
-        ]
-        return functools.reduce(
-            lambda a, b: Limit(a[0] + b[0], a[1] + b[1], a[2] | b[2], _nearer(a[3], b[3])), parts
-        )
-
-    def with_parameters(self, leaves: list[Array]) -> "Terms":
-        """The same terms with other parameters, given as one flat list."""
-        return self.replace(parameters=jax.tree.unflatten(jax.tree.structure(self.parameters), leaves))
-
-    def _inexact(self) -> list[Inexact]:
-        return list(map(Inexact, jax.tree.leaves(self.parameters), jax.tree.leaves(self.errors)))
+        return Limit(*jnp.vectorize(functools.partial(_limit, self.program))(t, side, *self.parameters))
 
     def value_with_error(self, t: Array) -> Inexact:
         """`value` with its rounding error."""
-        return measured(
-            lambda t, *p: self.with_parameters(list(p)).value(t), Inexact.exact(t), *self._inexact()
-        )
+
+        def value(t: Array, *parameters: Array) -> Array:
+            return self.replace(parameters=parameters).value(t)
+
+        return measured(value, Inexact.exact(t), *map(Inexact, self.parameters, self.errors))
 
     def sample(self, t: Array, side: Array) -> Sample:
         """`limit` with its rounding errors. A closed convex function is continuous on its domain."""
 
-        def limit(t: Array, side: Array, *p: Array) -> tuple[Array, ...]:
-            return self.with_parameters(list(p)).limit(t, side)[:3]
+        def limit(t: Array, side: Array, *parameters: Array) -> tuple[Array, ...]:
+            return self.replace(parameters=parameters).limit(t, side)[:3]
 
-        value, slope, overflow = measured(limit, Inexact.exact(t), Inexact.exact(side), *self._inexact())
+        parameters = map(Inexact, self.parameters, self.errors)
+        value, slope, overflow = measured(limit, Inexact.exact(t), Inexact.exact(side), *parameters)
         inside = jnp.isfinite(value.value + value.error + slope.value + slope.error)
         outside = ~(value.value < jnp.inf) & ~overflow.value
         return Sample(jnp.broadcast_to(t, inside.shape), value, slope, inside, outside)
@@ -122,16 +116,13 @@ class _Dual(NamedTuple):
     overflow: Array = False
 
 
-def _nearer(a: Array, b: Array) -> Array:
-    return jnp.where(jnp.abs(b) < jnp.abs(a), b, a)
-
-
 def _limit(program: Program, t: Array, side: Array, *parameters: Array) -> tuple[Array, ...]:
     switch = jnp.full_like(t, jnp.inf)
 
     def branch(name: str, a: _Dual, b: _Dual) -> _Dual:
         nonlocal switch
-        switch = _nearer(switch, side * (a.value - b.value) / (_rate(a) - _rate(b)))
+        step = side * (a.value - b.value) / (_rate(a) - _rate(b))
+        switch = jnp.where(jnp.abs(step) < jnp.abs(switch), step, switch)
         return _branch(name, a, b)
 
     def differentiate(operation: Operation, args: list[_Dual]) -> list[_Dual]:

@@ -72,4 +72,4 @@ def scalar_terms(term: EntrywiseTerm, size: int) -> Terms:
         array = namespace(number.value).asarray(number.value, dtype)
         parameters.append(_spread(term, size, array))
         errors.append(_spread(term, size, number.error()))
-    return Terms.of(formula, parameters, errors)
+    return Terms(formula, parameters, errors)

@@ -1,7 +1,6 @@
 """From the terms of a function to its form."""
 
 import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +10,7 @@ import numpy as np
 from jaxgap.atoms.powers import addends
 from jaxgap.atoms.smooth import arguments_of
 from jaxgap.blackbox import probes
-from jaxgap.blackbox.bisection import DomainSample, Terms, sample_domain
-from jaxgap.blackbox.formula import Formula
+from jaxgap.blackbox.bisection import Bisection, DomainSample, Terms, sample_domain
 from jaxgap.blackbox.gradient_oracle import GradientOracle
 from jaxgap.blackbox.subgradient_oracle import SubgradientOracle
 from jaxgap.forms.form import Form
@@ -340,11 +338,13 @@ class _Lowering:
             used[places] = True
         size, rank = int(used.sum()), np.cumsum(used) - 1
         own = [term._replace(places=rank[term.places]) for term in group.terms]
-        terms = functools.reduce(operator.add, (formulas.scalar_terms(term, size) for term in own))
+        addends = [formulas.scalar_terms(term, size) for term in own]
         hints = [hint for term in own for hint in formulas.hints(term, size)]
         for box in boxes:
             ends = [end[np.flatnonzero(used)] if np.ndim(end) else end for end in (box.lower, box.upper)]
-            terms, hints = terms + Terms.box(*ends), hints + ends
+            addends.append(Terms.box(*ends))
+            hints += ends
+        terms = Terms.sum(addends)
         seen = sample_domain(*(_few(terms, hints, size) if few else (terms, hints)))
         if not is_traced(seen):
             return _Numeric(terms, np.flatnonzero(used), seen, not seen.has_kink.any())
@@ -381,8 +381,8 @@ class _Lowering:
         terms, places, seen, smooth = self._numeric(group, boxes, few=False) if by_gradient else numeric
         level = self._take_constant() / Number(np.float64(len(places))) if self.constants else ZERO
         level = level.unless(refuted) if is_traced(refuted) else level
-        terms = terms if level is ZERO else terms + Terms.level(level.array(), level.error())
-        form = Formula(terms, len(places), seen, smooth=smooth).replace(proved=proved)
+        terms = terms if level is ZERO else Terms.sum([terms, Terms.level(level.array(), level.error())])
+        form = Bisection(terms, len(places), seen, smooth=smooth, proved=proved)
         return on_coordinates(form, places, group.base.size)
 
 
