@@ -55,9 +55,20 @@ _LARGEST_STORED_MAP = 2**22
 class Lowered(Node):
     """The part of a `Problem` that its solvers and certificates use."""
 
-    static = ("coef", "output", "dtype", "refusal", "is_split", "is_twin", "is_widened", "names")
+    static = (
+        "coef",
+        "output",
+        "dtype",
+        "refusal",
+        "is_split",
+        "hides_matrix",
+        "is_twin",
+        "is_widened",
+        "names",
+    )
     coef: Layout
     output: Layout
+    """That of the predictions, which are the argument of the loss."""
     model: Model
     loss: Form | None
     """f, where the model's has smooth terms of g too; None where they are the same."""
@@ -66,7 +77,9 @@ class Lowered(Node):
     lam: Array | None
     """The λ of a weighted norm, which its form does not tell from the weights and `duality_gap` needs."""
     is_split: bool = False
-    """Whether f, A and g were found inside one function of the params."""
+    """Whether the model's A, or its g, was found inside the user's f."""
+    hides_matrix: bool = False
+    """Whether A was found there though the user gave a g. To the user, A is then still the identity."""
     is_twin: bool = False
     """Whether it stands in for a float32 problem, in float64."""
     is_widened: bool = False
@@ -107,6 +120,7 @@ class Lowered(Node):
         if source.conditions is not None:
             self.names = source.conditions.names
         self.is_split = parts.is_split
+        self.hides_matrix = parts.is_split and bool(source.sides.g)
         self.coef = design.coef
         self.output = design.output
         self.dtype = real()
@@ -172,7 +186,7 @@ class Lowered(Node):
         self._awaits_evidence = False
 
     def _complete_forms(self) -> None:
-        loss, penalty = self.loss or self.model.f, self.penalty or self.model.g
+        loss, penalty = self.forms
         complete = loss.with_evidence(), penalty.with_evidence()
         if complete[0] is not loss or complete[1] is not penalty:
             self._assemble(*complete, self.operator)
@@ -211,10 +225,11 @@ class Lowered(Node):
         operator, shifts = self.operator, Shifts.PREDICTIONS
         with self._as_when_built():
             if self._source is None:
-                sides = Sides(terms_of(self.f, self.output), terms_of(self.g, self.coef))
+                loss = Resolved(self.forms[0], self.output)
+                sides = Sides(terms_of(loss, self.output), terms_of(self.g, self.coef))
             else:
                 sides = self._source.sides
-                if not self._source.has_own_matrix:
+                if self.is_split:
                     operator, shifts = Identity(self.coef.size), Shifts.NONE
             conic = sides.as_cones(operator, self.coef.size, shifts, most_entries)
         conic.is_twin = self.is_twin
@@ -276,6 +291,24 @@ class Lowered(Node):
     # The parts.
 
     @property
+    def forms(self) -> tuple[Form, Form]:
+        """The loss and the penalty, before any term has changed sides."""
+        return self.loss or self.model.f, self.penalty or self.model.g
+
+    @property
+    def users_map(self) -> tuple[Operator, Layout]:
+        """The A of the problem as the user sees it, and the layout of Ax, which is that of a dual point."""
+        if self.hides_matrix:
+            return Identity(self.coef.size), self.coef
+        return self.operator, self.output
+
+    @property
+    def users_loss(self) -> Form:
+        """The f that goes with `users_map`."""
+        loss, _ = self.forms
+        return calculus.composed(loss, self.operator) if self.hides_matrix else loss
+
+    @property
     def operator(self) -> Operator:
         """The model's A, less the rows that carry smooth terms of g."""
         A = self.model.A
@@ -300,16 +333,17 @@ class Lowered(Node):
     @property
     def f(self) -> Function:
         """The loss, as resolved."""
-        if self._source is not None and not self.is_split and isinstance(self._source.f, Function):
+        is_as_given = self.hides_matrix or not self.is_split
+        if self._source is not None and is_as_given and isinstance(self._source.f, Function):
             return self._source.f
-        return Resolved(self.loss or self.model.f, self.output)
+        return Resolved(self.users_loss, self.users_map[1])
 
     @property
     def g(self) -> Function:
         """The penalty on the coefficients, as resolved."""
         if self._source is not None and isinstance(self._source.g, Function) and self.names is None:
             return self._source.g
-        return Resolved(self.penalty or self.model.g, self.coef)
+        return Resolved(self.forms[1], self.coef)
 
     def terms(self) -> tuple[list[Term], list[Term], Operator] | None:
         """The terms of f and of g as written, and A. A problem that was flattened or derived has none."""
@@ -332,7 +366,8 @@ class Lowered(Node):
             self.with_evidence()
         model = self.model
         scaled = self.replace(lam=None if self.lam is None else scale * self.lam)
-        scaled._assemble(self.loss or model.f, calculus.scaled(scale, self.penalty or model.g), self.operator)
+        loss, penalty = self.forms
+        scaled._assemble(loss, calculus.scaled(scale, penalty), self.operator)
         scaled._awaits_evidence = self._awaits_evidence
         if not self._awaits_evidence:
             scaled._complete_forms()

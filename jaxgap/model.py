@@ -135,16 +135,9 @@ def assembled(loss: Form, penalty: Form, A: Operator, layout: Layout) -> Model:
     smooth, rest = calculus.split_smooth(whole)
     if smooth is None:
         return Model(loss, whole, A, layout)
-    return Model(_side_by_side(loss, smooth), rest, Stacked(A, Identity(layout.size)), layout)
+    return Model(calculus.side_by_side([loss, smooth]), rest, Stacked(A, Identity(layout.size)), layout)
 
 
 def with_free_tail(penalty: Form, size: int) -> Form:
     """g on all the params. It ignores the intercept, which comes last."""
     return penalty if penalty.size == size else calculus.selected(penalty, np.arange(penalty.size), size)
-
-
-def _side_by_side(first: Form, second: Form) -> Form:
-    """(a, b) ↦ first(a) + second(b)."""
-    index = np.arange(first.size + second.size)
-    parts = ((first, index[: first.size]), (second, index[first.size :]))
-    return calculus.summed([calculus.selected(form, part, len(index)) for form, part in parts])

@@ -21,8 +21,17 @@ from jaxgap.model import Model
 from jaxgap.numerics import arguments, inputs, tables, twins, widening
 from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.program import Program
-from jaxgap.numerics.settings import first_reading, own_rules
-from jaxgap.numerics.tree import Array, PyTree, is_complex, is_eager, is_traced, namespace, on_host, real
+from jaxgap.numerics.settings import first_reading, own_rules, precisely
+from jaxgap.numerics.tree import (
+    Array,
+    PyTree,
+    is_complex,
+    is_eager,
+    is_traced,
+    namespace,
+    on_host,
+    real,
+)
 from jaxgap.numerics.wide import has_float64
 from jaxgap.operators import Identity, Negated, Operator, Stacked, stored_matrix
 from jaxgap.operators.paired import as_any_matrix
@@ -91,7 +100,7 @@ class Problem(Lowered):
             raise
         self._names = tables.column_names(A)
         alignment.check_order(f, g, A)
-        if intercept and (cause := empty_classes(self.loss or self.model.f)) is not None:
+        if intercept and (cause := empty_classes(self.forms[0])) is not None:
             warnings.warn(cause, stacklevel=3)
         assert self._source is not None
         twin_of = functools.partial(_twin, self._source.traces, f, g)
@@ -173,7 +182,7 @@ class Problem(Lowered):
 
     def _traced_parts(self) -> PyTree:
         """The numbers that came from calling the user's functions."""
-        has_map = self._source is not None and callable(self._source.A)
+        has_map = self.is_split or (self._source is not None and callable(self._source.A))
         return self.model.f, self.model.g, self.model.A if has_map else None
 
     def __setstate__(self, state: Any) -> None:
@@ -197,7 +206,7 @@ class Problem(Lowered):
 
     def dual_point(self, params: PyTree) -> PyTree:
         """w = ∇f(A·params), shaped like the predictions."""
-        return self.unravel_dual(_gradient(self.model, self.ravel(params)))
+        return self.dual_of(_gradient(self.model, self.ravel(params)))
 
     def dual(self) -> "Problem":
         """Form (B), min f*(w) + g*(−Aᵀw), as a problem in w. Its minimum is −min D.
@@ -209,12 +218,14 @@ class Problem(Lowered):
 
     def _dual(self) -> "Problem":
         model, dual = self.with_evidence().model, object.__new__(Problem)
-        f = model.f
-        if self.loss is None and self._source is not None:
+        f, A, output = model.f, model.A, self.output
+        if self.hides_matrix:
+            f, (A, output) = self.users_loss, self.users_map
+        elif self.loss is None and self._source is not None:
             f = self._source.loss_of_all_rows or f
         g_star, f_star = Dualisable.of(model.g).dual(), Dualisable.of(f).dual()
-        dual.model = Model(g_star, f_star, Negated(model.A.transpose()), self.output)
-        dual.coef, dual.output, dual.dtype = self.output, model.layout, self.dtype
+        dual.model = Model(g_star, f_star, Negated(A.transpose()), output)
+        dual.coef, dual.output, dual.dtype = output, model.layout, self.dtype
         dual.loss = dual.penalty = dual.lam = None
         return dual
 
@@ -244,7 +255,7 @@ class Problem(Lowered):
     def _described(self) -> list[str]:
         """What was read of f, g and A, for a method that takes them whole."""
         model = self.with_evidence().model
-        f, g = self.loss or model.f, self.penalty or model.g
+        f, g = self.forms
         lines = [
             f"f = {f.describe('z')}",
             f"    {'smooth' if f.smooth else 'not smooth'}; {f.route()}",
@@ -263,8 +274,9 @@ class Problem(Lowered):
     def assumptions(self) -> tuple[str, ...]:
         """What a certificate of this problem rests on, beyond the model of rounding."""
         model = self.with_evidence().model
-        lines = [f"f: {line}" for line in (self.loss or model.f).assumptions()]
-        lines += [f"g: {line}" for line in (self.penalty or model.g).assumptions()]
+        f, g = self.forms
+        lines = [f"f: {line}" for line in f.assumptions()]
+        lines += [f"g: {line}" for line in g.assumptions()]
         if model.radius is not None:
             lines.append("a minimiser has ‖x‖₂ ≤ radius")
         if self.is_widened or self._has_widened_twin:
@@ -273,8 +285,7 @@ class Problem(Lowered):
 
     def premises(self) -> Premises:
         """The `assumptions`, and what the prover has shown of convexity."""
-        forms = (self.loss or self.model.f, self.penalty or self.model.g)
-        return Premises(self.assumptions(), Convexity.weakest(form.convexity() for form in forms))
+        return Premises(self.assumptions(), Convexity.weakest(form.convexity() for form in self.forms))
 
     def ravel(self, params: PyTree, name: str = "params") -> Array:
         """`params`, or those of a result, as a flat vector, checked against the problem's shapes."""
@@ -284,14 +295,27 @@ class Problem(Lowered):
 
     def ravel_dual(self, dual: PyTree) -> Array:
         """A dual point as a flat vector; rows that the model has beyond the predictions get zeros."""
-        w = inputs.raveled(self.output, dual, "dual")
-        return namespace(w).pad(w, (0, self.model.A.shape[0] - len(w)))
+        w = inputs.raveled(self.users_map[1], dual, "dual")
+        return namespace(w).pad(w, (0, self.model.A.shape[0] - self.output.size))
 
     def unravel_dual(self, w: Array) -> PyTree:
-        return self.output.unravel(w if w.shape[-1] == self.output.size else w[..., : self.output.size])
+        """The inverse of `ravel_dual`."""
+        _, output = self.users_map
+        return output.unravel(w if w.shape[-1] == output.size else w[..., : output.size])
+
+    def slope_of(self, dual: PyTree) -> Array | None:
+        """The user's dual point as a slope of the model's f; None if the matrix is hidden in a smooth f."""
+        w = self.ravel_dual(dual)
+        return None if self.hides_matrix else w
+
+    def dual_of(self, w: Array) -> PyTree:
+        """A slope of the model's f as the user's dual point."""
+        if self.hides_matrix:  # By the chain rule, Aᵀw is a slope of x ↦ f(Ax).
+            w = _adjoint(self.operator, w[: self.output.size])
+        return self.unravel_dual(w)
 
     def __repr__(self) -> str:
-        f, g = self.loss or self.model.f, self.penalty or self.model.g
+        f, g = self.forms
         return f"Problem(f = {f.describe('z')}, g = {g.describe()}, A = {self.model.A.describe()})"
 
 
@@ -353,3 +377,4 @@ def check_problem(problem: Any) -> Problem:
 _objective = repeatable(Model.objective)
 _written_objective = repeatable(ConicModel.value)
 _gradient = repeatable(lambda model, x: model.point(x).w)
+_adjoint = repeatable(precisely(lambda A, w: A.adjoint(w)))

@@ -13,10 +13,12 @@ from jaxgap.functions import absent
 from jaxgap.functions.conditions import Conditions, read_conditions
 from jaxgap.functions.custom import WrongDeclaration, as_function
 from jaxgap.functions.terms import Forms, Sides, Term, terms_of
+from jaxgap.model import assembled
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Layout, PyTree, is_complex
-from jaxgap.operators import LinearMap
+from jaxgap.operators import LinearMap, Operator
 from jaxgap.reader.objective import WrittenObjective
+from jaxgap.solvers import routes
 
 
 class Source(NamedTuple):
@@ -27,7 +29,6 @@ class Source(NamedTuple):
         sides: the terms of f and g, with their readings.
         traces: the programs of the user's functions, A among them.
         loss_of_all_rows: the form of f, in which the rows of weight zero are still marked.
-        has_own_matrix: whether the model's A is the user's, and was not found inside f.
         conditions: the `constraints` as read. They are the last term of g.
     """
 
@@ -39,7 +40,6 @@ class Source(NamedTuple):
     sides: Sides
     traces: list[Program]
     loss_of_all_rows: Form | None
-    has_own_matrix: bool
     conditions: Conditions | None
 
 
@@ -47,7 +47,7 @@ class Parts(NamedTuple):
     """The problem as loss(design·x) + penalty(x).
 
     Attributes:
-        is_split: whether those three were found inside one function of the params.
+        is_split: whether the design, or the penalty, was found inside f.
         written: the objective as the user wrote it.
         compared: what of that each certificate is to compare the forms with.
         refuted: why some term is not convex by itself. The forms then claim nothing.
@@ -88,7 +88,8 @@ def read(f: Any, g: Any, A: Any, like: PyTree, intercept: bool, constraints: Any
 
     # Their forms.
     forms, refuted = _forms_of(sides)
-    written, compared = sides.written(forms, design.output.size, design.coef.size, is_whole=A is None)
+    takes_params = A is None and not intercept
+    written, compared = sides.written(forms, design.output.size, design.coef.size, takes_params=takes_params)
     loss = forms.f
     penalty = forms.g or PiecewiseQuadratic(design.coef.size)
 
@@ -103,18 +104,34 @@ def read(f: Any, g: Any, A: Any, like: PyTree, intercept: bool, constraints: Any
     if design.linear is not None:  # A trace can't raise. If A is not linear, the NaN voids each result.
         loss = calculus.scaled(jnp.where(design.linear, 1.0, jnp.nan), loss)
 
-    # Where f is the whole problem, the data matrix and the penalty may be inside it.
+    # Where f takes the params, the data matrix may be inside it. Where there is no g, so may the penalty.
     found = None
-    is_split = False
-    if A is None and not sides.g and not intercept:
+    if takes_params and sides.g:
+        loss, found = _beside_a_penalty(loss, penalty, design.coef)
+    elif takes_params:
         loss, found, penalty = calculus.split_loss(loss)
-        is_split = loss is not forms.f or found is not None
     if found is not None:
         design = design._replace(operator=found, output=Layout.array(found.shape[0]))
+    is_split = takes_params and loss is not forms.f
 
-    all_rows = forms.f if is_matrix else None
-    source = Source(f, g, A, intercept, constraints, sides, traces, all_rows, found is None, conditions)
+    source = Source(
+        f, g, A, intercept, constraints, sides, traces, forms.f if is_matrix else None, conditions
+    )
     return source, Parts(loss, penalty, design, is_split, written, compared, refuted)
+
+
+def _beside_a_penalty(loss: Form, penalty: Form, coef: Layout) -> tuple[Form, Operator | None]:
+    """A smooth loss of the params as one of predictions, and its matrix, if a specialised method then suits.
+
+    The user's dual point is a slope of f in the params, from which no slope in the predictions follows. A
+    smooth loss needs none, as it has its gradient. Any other stays whole, and so does one for the cones.
+    """
+    if not loss.smooth or (apart := calculus.apart_from_maps(loss)) is None:
+        return loss, None
+    inner, matrix = apart
+    if routes.needs_cones(assembled(inner, penalty, matrix, coef)):
+        return loss, None
+    return inner, matrix
 
 
 def _forms_of(sides: Sides) -> tuple[Forms, ValueError | None]:

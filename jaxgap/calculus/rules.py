@@ -232,11 +232,27 @@ def split_loss(form: Form) -> tuple[Form, Operator | None, Form]:
                 else (form, None, PiecewiseQuadratic(size))
             )
         if data:
-            ends = np.cumsum([term.form.size for term in data])
-            rows = np.split(np.arange(ends[-1]), ends[:-1])
-            f = summed(
-                [selected(term.form, own, int(ends[-1])) for term, own in zip(data, rows, strict=True)]
-            )
-            operators = [term.map for term in data if term.map is not None]
-            return f, functools.reduce(Stacked, operators), _sum(others, size)
+            return *_stacked(data, size), _sum(others, size)
     return form, None, PiecewiseQuadratic(size)
+
+
+def apart_from_maps(form: Form) -> tuple[Form, Operator] | None:
+    """A sum Σ hᵢ(Mᵢx) as f and A, with all its terms in f; None if no term has a map."""
+    terms = _terms(form)
+    if all(term.map is None for term in terms):
+        return None
+    return _stacked(terms, form.size)
+
+
+def _stacked(terms: Sequence[Term], size: int) -> tuple[Form, Operator]:
+    """The f and the A of Σ hᵢ(Mᵢx) = f(Ax), where A has the maps one above the other."""
+    operators = [term.map or Identity(size) for term in terms]
+    return side_by_side([term.form for term in terms]), functools.reduce(Stacked, operators)
+
+
+def side_by_side(forms: Sequence[Form]) -> Form:
+    """(z₁, z₂, …) ↦ h₁(z₁) + h₂(z₂) + …"""
+    ends = np.cumsum([form.size for form in forms])
+    size = int(ends[-1])
+    blocks = np.split(np.arange(size), ends[:-1])
+    return summed([selected(form, block, size) for form, block in zip(forms, blocks, strict=True)])

@@ -99,7 +99,7 @@ def solve_conic(
         objective=objective,
         lower_bound=lower_bound,
         gap=gap,
-        dual=problem.unravel_dual(w),
+        dual=constant(problem.dual_of(w)),
         multipliers=model.multipliers(y),
         steps=outcome.steps,
         converged=code == Status.CONVERGED,

@@ -44,7 +44,7 @@ def advice(problem: Problem, solution: Solution) -> str:
 
 def missing_minimiser(problem: Problem) -> str | None:
     """The cause and the remedy, where the data show that the minimum is not attained."""
-    model, f, g = problem.model, problem.loss or problem.model.f, problem.whole_penalty()
+    model, f, g = problem.model, problem.forms[0], problem.whole_penalty()
     if not on_host(model):
         return None
     if not isinstance(f, Weighted | MultinomialLoss):

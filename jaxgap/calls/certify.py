@@ -80,12 +80,12 @@ def certifiers(problem: Problem) -> tuple[Model, Callable[[Array], Certifier]]:
 def claims(problem: Problem, certifier: Certifier, bound: Bound, ruling: Verdict) -> dict[str, Any]:
     """Returns the fields of a `Certificate` but its objective, from the `ruling` under a `bound`."""
     premises = certifier.premises() if isinstance(certifier, ByCones) else problem.premises()
-    return {"dual": problem.unravel_dual(bound.w.value), **ruling._asdict(), **premises._asdict()}
+    return {"dual": constant(problem.dual_of(bound.w.value)), **ruling._asdict(), **premises._asdict()}
 
 
 def _certify(problem: Problem, params: PyTree, dual: PyTree) -> Certificate:
     x = problem.ravel(params)
-    candidate = None if dual is None else problem.ravel_dual(dual)
+    candidate = None if dual is None else problem.slope_of(dual)
     model, make_certifier = certifiers(problem)
     certifier = make_certifier(x)
     findings = examine(constant(model), certifier, constant(x), constant(candidate))

@@ -66,9 +66,8 @@ def with_named_fields(problem: Problem, solution: Solution) -> Solution:
     twin = problem.widened_cones
     if problem.cones is None:
         w = problem.dual_point(solution.params) if problem.model.f.smooth else solution.dual
-        prox = _prox_of(
-            problem.operator, problem.ravel(solution.params), problem.output.ravel(w), problem.coef.size
-        )
+        A, output = problem.users_map
+        prox = _prox_of(A, problem.ravel(solution.params), output.ravel(w), problem.coef.size)
         prox = jax.tree.map(np.asarray, prox) if on_host(prox) else prox
         model = model.centred(*prox)
 

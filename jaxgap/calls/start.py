@@ -69,8 +69,11 @@ def starting_point(problem: Problem, init: PyTree) -> Start:
     model = problem.model
     x = np.zeros(model.A.shape[1], real()) if init is None else given_point(problem, init)
     # An earlier result may be of another problem, with other samples.
-    fits = isinstance(init, Solution) and sum(map(np.size, jax.tree.leaves(init.dual))) == problem.output.size
-    w = constant(problem.ravel_dual(init.dual)) if fits else None
+    fits = (
+        isinstance(init, Solution)
+        and sum(map(np.size, jax.tree.leaves(init.dual))) == problem.users_map[1].size
+    )
+    w = constant(problem.slope_of(init.dual)) if fits else None
     if init is None and model.f.closed_form and not (model.f.constrained or model.g.constrained):
         return Start(x, w)
     search = _into_domain(constant(model), x, x if problem.hint is None else constant(problem.hint))

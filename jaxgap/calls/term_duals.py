@@ -71,7 +71,9 @@ def term_duals(problem: Problem, params: PyTree, dual: PyTree) -> tuple | None:
         loss, penalty, A = written
         x, size = constant(problem.ravel(params)), problem.coef.size
         # A whole objective that was given as f has the slope zero. `dual` is that of the loss inside it.
-        w = np.zeros_like(x) if problem.is_split else constant(problem.output.ravel(dual))
+        w = constant(problem.users_map[1].ravel(dual))
+        if problem.is_split and not problem.hides_matrix:
+            w = np.zeros_like(x)
         z, u = _products(constant(A), x, w)
         sides = [
             _Side(list(map(_unwrapped, loss)), z, w),

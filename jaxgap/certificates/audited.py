@@ -23,9 +23,9 @@ def against_written(model: Model, x: Array, findings: Findings) -> Findings:
         refutations.append(probes.crosses_tangent(g, x))
     if (written := model.written) is not None:
         own = written.at(x, model.A, widest_tolerance(len(x)), whole=False)
-        if written.is_rescaled and written.reading is not None and len(x) == written.reading.size:
+        if written.is_rescaled and written.whole is not None:
             # The user wrote no such objective. What can be compared is the one that it was made from.
-            read = Certifiable.of(written.reading).value_with_error(x)
+            read = Certifiable.of(written.whole).value_with_error(x)
             differs = compared(read, own.value, own.is_outside, own.is_inside).differs
         else:
             objective, differs = compared(objective, own.value, own.is_outside, own.is_inside)

@@ -91,11 +91,11 @@ class Sides(NamedTuple):
         return cone_program(f, g, A, size, shifts, most_entries)
 
     def written(
-        self, forms: Forms, *sizes: int, is_whole: bool
+        self, forms: Forms, *sizes: int, takes_params: bool
     ) -> tuple[WrittenObjective, WrittenObjective | None]:
         """The objective as written, and what of it each certificate is to compare the `forms` with.
 
-        The arguments of f and of g have these `sizes`. If it `is_whole`, f takes the params.
+        The arguments of f and of g have these `sizes`. f `takes_params` if it has no A and no intercept.
         """
         written, compared = [], []
         for term, form in zip(self.f + self.g, forms.each, strict=True):
@@ -106,8 +106,11 @@ class Sides(NamedTuple):
             compared.append(own if is_own and not (term.reading and term.reading.tests) else written[-1])
 
         def objective(parts: list[Summand]) -> WrittenObjective:
-            whole = WrittenObjective(parts[: len(self.f)], parts[len(self.f) :], (sizes[0], sizes[1]))
-            return whole.replace(reading=forms.f if is_whole and not self.g else None)
+            own = WrittenObjective(parts[: len(self.f)], parts[len(self.f) :], (sizes[0], sizes[1]))
+            own.takes_params = takes_params
+            if takes_params and not self.g:
+                own.whole = forms.f
+            return own
 
         for_certificates = objective(compared)
         return objective(written), for_certificates if for_certificates.functions() else None

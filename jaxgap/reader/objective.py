@@ -91,22 +91,25 @@ class WrittenObjective(Node):
 
     Attributes:
         sizes: those of the arguments of f and of g.
-        reading: where f is a whole objective of the params, which the model splits up: its form. It is
-            not a `Reading`.
+        takes_params: whether the user gave f no A, so that any matrix in the model's was found inside f.
+        whole: the form of such an f, where there is no g and so the model's penalty was found inside it too.
         is_rescaled: whether a penalty that was found inside such an f has since been scaled.
     """
 
-    static = ("sizes", "is_rescaled")
+    static = ("sizes", "takes_params", "is_rescaled")
+    takes_params: bool = False
+    whole: Form | None = None
+    is_rescaled: bool = False
 
     def __init__(self, f: list[Summand], g: list[Summand], sizes: tuple[int, int]):
-        self.f, self.g, self.sizes = f, g, sizes
-        self.reading: Form | None = None
-        self.is_rescaled = False
+        self.f = f
+        self.g = g
+        self.sizes = sizes
 
     def scaled(self, scale: Array) -> "WrittenObjective":
         """The same for f + scale·g."""
         g = [part.replace(factor=scale * part.factor) for part in self.g]
-        return self.replace(g=g, is_rescaled=self.reading is not None)
+        return self.replace(g=g, is_rescaled=self.whole is not None)
 
     def functions(self) -> list[WrittenFunction]:
         """The summands that are programs."""
@@ -118,9 +121,9 @@ class WrittenObjective(Node):
 
     def _placed(self, x: Array, A: Operator) -> Iterator[tuple[Summand, Callable[[Array], Array]]]:
         """Each summand with its argument, for a model's A and x, which may have further entries."""
-        takes_params = self.reading is not None and len(x) == self.sizes[1]
+        inner = None if self.takes_params else A
         for part in self.f:
-            yield part, functools.partial(part.argument, A=None if takes_params else A, size=self.sizes[0])
+            yield part, functools.partial(part.argument, A=inner, size=self.sizes[0])
         for part in self.g:
             yield part, functools.partial(part.argument, A=None, size=self.sizes[1])
 

@@ -1,6 +1,6 @@
-"""Forms placed on the entries of affine values, through an operator that is never multiplied out."""
+"""Forms placed on the entries of affine values, through an operator. No dense product is multiplied out."""
 
-import itertools
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -44,43 +44,52 @@ def _sparse(share: Share, shape: tuple[int, int]) -> Operator:
 
 
 def _blocks(image: AffineImage, rows: int) -> Operator | None:
-    """Matrices that multiply separate stretches of x, side by side; `direct` fills the gaps."""
-    blocks, signs = {}, [share.weights for share in image.products.values()]
-    sign = signs[0] if signs and signs[0].equals(-1) else ONE
+    """Matrices that multiply separate stretches of x, side by side; None if the image is anything else.
+
+    The `direct` entries of the image fill the gaps between the stretches, as an intercept does.
+    """
+    first_weights = next(iter(image.products.values())).weights
+    sign = first_weights if first_weights.equals(-1) else ONE  # A residual may be written y − Xw.
+    blocks = []
     for value, share in image.products.items():
-        product = linear.product_of(value)
-        if (
-            product is None
-            or not share.weights.equals(sign)
-            or not np.array_equal(share.rows, everything(rows))
-        ):
+        is_whole = value.size == rows and np.array_equal(share.rows, everything(rows))
+        is_in_order = is_whole and np.array_equal(share.cols, share.rows)
+        if not is_in_order or not share.weights.equals(sign) or (block := _block(value)) is None:
             return None
-        index, matrix = image_of(product.operand).selection, matrix_of(product.matrix, product.shape)
-        in_order = value.size == rows and np.array_equal(share.cols, share.rows)
-        if (
-            not in_order
-            or matrix is None
-            or index is None
-            or np.any(np.diff(index) != 1)
-            or index[0] in blocks
-        ):
-            return None
-        block = as_operator(matrix.T if product.transposed else matrix, "a matrix in the function")
-        blocks[int(index[0])] = Repeated(block, product.tasks) if product.tasks > 1 else block
-    direct, parts, start, used = image.direct.times(sign), [], 0, 0
-    for first in [*sorted(blocks), image.x.size]:
-        if first < start:
+        blocks.append(block)
+
+    direct = image.direct.times(sign)
+    parts = []
+    start = 0
+    filled = 0
+    for first, matrix in [*sorted(blocks, key=lambda block: block[0]), (image.x.size, None)]:
+        if first < start:  # Two matrices multiply the same entries.
             return None
         if first > start:
             gap = direct.take(np.flatnonzero((start <= direct.cols) & (direct.cols < first)))
             parts.append(_sparse(gap._replace(cols=gap.cols - start), (rows, first - start)))
-            used += len(gap.cols)
-        parts += [blocks[first]] if first in blocks else []
-        start = first + parts[-1].shape[1] * (first in blocks)
-    if used < len(direct.cols) or not direct.weights.within(_ENTRY_ROUNDINGS):
+            filled += len(gap.cols)
+        if matrix is not None:
+            parts.append(matrix)
+            start = first + matrix.shape[1]
+    if filled < len(direct.cols) or not direct.weights.within(_ENTRY_ROUNDINGS):
         return None
-    *_, operator = itertools.accumulate(parts, Beside)
+    operator = functools.reduce(Beside, parts)
     return operator if sign is ONE else Negated(operator)
+
+
+def _block(value: Value) -> tuple[int, Operator] | None:
+    """For a product of the user's own matrix with a stretch of x: where that starts, and the operator."""
+    if (product := linear.product_of(value)) is None:
+        return None
+    stretch = image_of(product.operand).selection
+    matrix = matrix_of(product.matrix, product.shape)
+    if matrix is None or stretch is None or np.any(np.diff(stretch) != 1):
+        return None
+    block = as_operator(matrix.T if product.transposed else matrix, "a matrix in the function")
+    if product.tasks > 1:
+        block = Repeated(block, product.tasks)
+    return int(stretch[0]), block
 
 
 def _linear_map(entries: list[Entries], x: Value, share: Share | None = None) -> LinearMap:
@@ -128,25 +137,48 @@ def in_order(entries: list[Entries]) -> tuple[list[Entries], np.ndarray | slice]
     return [Entries(image_of(entries[0].root).x, index[order], ONE, centre.take(order))], order
 
 
+def _multiplied_out(entries: list[Entries], x: Value) -> Share | None:
+    """The share of x in the entries, unless a dense matrix or a step without a rule is in the way."""
+
+    def is_sparse(value: Value) -> bool:
+        return value.name == "bcoo_dot_general"
+
+    def until_dense_products(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
+        return linear.backwards(value, share) if is_sparse(value) else until_products(value, share)
+
+    shares = []
+    first = 0
+    for part in entries:
+        if not all(map(is_sparse, image_of(part.root).products)):
+            return None
+        start = Share(first + everything(len(part.cols)), part.cols, part.scale)
+        found = linear.expand(part.root, start, until_dense_products)
+        shares.append(found.pop(x, start.take(slice(0))))
+        if any(value.degree for value in found):
+            return None
+        first += len(part.cols)
+    return linear.merged(shares, x.size)
+
+
 def placed(form: Form, entries: list[Entries]) -> Form:
-    """`form` of the concatenated `entries`, as a function of x."""
-    images, sizes = [image_of(part.root) for part in entries], [len(part.cols) for part in entries]
-    x, scale = images[0].x, join([part.scale for part in entries], sizes)
-    if not (centre := join([part.centre for part in entries], sizes)).is_zero:
+    """`form` of the concatenated `entries`, as a function of x.
+
+    The map is the plainest that fits: a choice of coordinates, a sparse matrix, the user's dense matrices
+    side by side, or else a program.
+    """
+    sizes = [len(part.cols) for part in entries]
+    scale = join([part.scale for part in entries], sizes)
+    centre = join([part.centre for part in entries], sizes)
+    root, cols, *_ = entries[0]
+    x = image_of(root).x
+    if not centre.is_zero:
         form = calculus.shifted(form, (scale * centre).array() + np.zeros(form.size, real()))
     if (index := _coordinates(entries)) is not None:
         return on_coordinates(form, index, x.size)
-    if not any(image.products for image in images):
-        shares, first = [], 0
-        for part in entries:
-            start = Share(first + everything(len(part.cols)), part.cols, part.scale)
-            shares.append(linear.expand(part.root, start, until_products).get(x, start.take(slice(0))))
-            first += len(part.cols)
-        if (share := linear.merged(shares, x.size)).weights.within(_ENTRY_ROUNDINGS):
-            return calculus.composed(form, _sparse(share, (form.size, x.size)))
-        return calculus.composed(form, _linear_map(entries, x, share))
-    if len(entries) == 1 and scale.equals(1) and are_distinct(entries[0].cols):
-        root = entries[0].root
-        if (operator := _blocks(images[0], root.size)) is not None:
-            return calculus.composed(on_coordinates(form, entries[0].cols, root.size), operator)
-    return calculus.composed(form, _linear_map(entries, x))
+    share = _multiplied_out(entries, x)
+    if share is not None and share.weights.within(_ENTRY_ROUNDINGS):
+        return calculus.composed(form, _sparse(share, (form.size, x.size)))
+    is_of_one_root = len(entries) == 1 and scale.equals(1) and are_distinct(cols)
+    if share is None and is_of_one_root and (operator := _blocks(image_of(root), root.size)) is not None:
+        return calculus.composed(on_coordinates(form, cols, root.size), operator)
+    return calculus.composed(form, _linear_map(entries, x, share))
