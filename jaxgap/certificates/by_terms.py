@@ -11,18 +11,20 @@ import jax.numpy as jnp
 
 from jaxgap.calculus.composite import Composite
 from jaxgap.certificates import redundancy
+from jaxgap.certificates.search.admissible import by_hull
 from jaxgap.certificates.search.anchor import mixing_weight
+from jaxgap.certificates.search.free import FreeColumns, free_columns
+from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array
-from jaxgap.operators import Identity
+from jaxgap.operators import Identity, Operator
 from jaxgap.proof import objective
 from jaxgap.proof.cuts import Aim
 from jaxgap.proof.fenchel import bound
-from jaxgap.proof.fenchel.bracket import Pulled, bracketed, pulled
 from jaxgap.proof.fenchel.findings import Mix, findings, image_of
-from jaxgap.proof.fenchel.free import FreeBlock
+from jaxgap.proof.fenchel.pulled import Pulled, PulledCuts, parted, pulled
 from jaxgap.proof.gap import Findings
 from jaxgap.proof.protocols import Cut
 from jaxgap.status import Status
@@ -76,10 +78,11 @@ def _with_residual_to_f(model: Model, x: Array, duals: TermSlopes | None) -> Fin
 
 def _with_residual_to_g(model: Model, g: Composite, x: Array, duals: TermSlopes) -> Findings:
     f, _ = model.atoms()
+    block = free_columns(model)
 
     def dual_point(row: TermSlopes) -> bound.DualPoint:
         assert row.aim is not None
-        cut, u = _admissible(model, row.aim)
+        cut, u = _admissible(f, model.A, block, row.aim)
         return bound.DualPoint(cut, u.box, g.split_by_terms(u, row.slopes, x))
 
     points = jax.lax.map(dual_point, duals)
@@ -95,37 +98,14 @@ def _with_residual_to_g(model: Model, g: Composite, x: Array, duals: TermSlopes)
     return found._replace(bound=found.bound.unless(~redundancy.holds(model)))
 
 
-def _admissible(model: Model, aim: Aim) -> Pulled:
-    """A cut of f near `aim` with no residual along the free directions N of g.
-
-    A smooth f is cut at a point, and any other at a slope. That is moved along the columns F = AN, first by
-    one step of Newton's method and then to both sides.
-    """
-    f, g = model.atoms()
-    A = model.A
-    point, slope = aim
-    start = point if f.smooth else slope
-
-    def aim_at(t: Array) -> Aim:
-        return Aim(t) if f.smooth else Aim(point, t)
-
-    def slope_at(t: Array) -> Array:
-        return f.gradient(t) if f.smooth else f.cut(t, point).slope.value
-
-    free = model.free()
-    if not free.dimension:
-        return pulled(f, A, aim_at(start))
-    block = FreeBlock(g, A, free, None)
-    directions = (free.coordinates[:, None] == jnp.arange(g.size)).astype(float)
-    if free.basis is not None:
-        directions = jnp.concatenate([directions, free.basis])
-    columns = jax.lax.map(A.apply, directions)
-    w, change = jax.linearize(slope_at, start)
-    moves = jnp.linalg.solve(jax.vmap(change)(columns) @ columns.T, columns)
-    centre = start - (columns @ w + block.slope.value) @ moves
-    # A smaller move would be lost in the rounding of the aim.
-    least = 16 * rounding.eps() * jnp.sum(jnp.abs(columns) @ jnp.abs(change(start)))
-    return bracketed(f, A, block, lambda residual: aim_at(centre + residual @ moves), least)
+def _admissible(f: Certifiable, A: Operator, block: FreeColumns | None, aim: Aim) -> Pulled:
+    """A cut near `aim` with no residual along the `block`. A smooth f is cut at a point, and not a slope."""
+    if f.smooth:
+        aim = Aim(aim.point)
+    if block is None:
+        return pulled(f, A, aim)
+    admissible, _ = by_hull(f, A, block, aim, PulledCuts)
+    return parted(admissible.cut, f.size)
 
 
 def _at_zero(model: Model, g: Composite, x: Array) -> tuple[Cut, bound.DualSplit]:

@@ -184,8 +184,8 @@ def test_a_hull_proves_nothing_unless_it_surrounds_every_direction(longest, monk
         def aim(step):
             return Aim(Q @ (best + x + step) * jnp.where(step.any(), 1, at_middle))
 
-        found = hull.surround(model.atoms()[0], model.A, free_columns(model), aim, stencil)
-        return -hull.cancelled(found).cut.offset
+        found = hull.surround(hull.Cuts(model.atoms()[0], model.A, free_columns(model)), aim, stencil)
+        return -found.admissible.cut.offset
 
     intact = hull.Stencil(np.eye(3), np.float64(1e-4), best)
     assert lower_bound(model, 0 * best, intact, 1.0) == pytest.approx(minimum, rel=1e-9)

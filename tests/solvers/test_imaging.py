@@ -20,8 +20,9 @@ from jaxgap.numerics.normwise_error import measured_in_norm
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.proof.conjugates.right_inverses import Frame, Unproved
 from jaxgap.proof.cuts import Aim
-from jaxgap.proof.fenchel.bracket import bracketed
 from jaxgap.proof.fenchel.free import FreeBlock
+from jaxgap.proof.fenchel.hull import Stencil, surround
+from jaxgap.proof.fenchel.pulled import PulledCuts, parted
 from jaxgap.solvers.primal_dual import slopes_near
 
 SIDE = 8
@@ -171,7 +172,13 @@ def test_only_cuts_on_both_sides_of_a_zero_residual_are_admissible(offset, sprea
     def aim(residual):
         return Aim(np.array([1.0, -2.0, 3.0, -2.0]) + offset + spread * residual / 4)
 
-    cut, slopes = compiled(lambda least: bracketed(model.f, model.A, block, aim, least))(np.float64(1e-12))
+    @compiled
+    def admissible(distance):
+        cuts = PulledCuts(model.f, model.A, block)
+        hull = surround(cuts, aim, Stencil(np.ones((1, 1)), distance, np.zeros(1)))
+        return parted(hull.admissible.cut, 4)
+
+    cut, slopes = admissible(np.float64(1e-12))
     assert cut.offset == (pytest.approx(9.0, rel=1e-11) if is_admissible else np.inf)
     assert not is_admissible or slopes.box.error.max() < 1e-12
 

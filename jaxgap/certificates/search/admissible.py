@@ -1,15 +1,13 @@
 """Where to take cuts of f, so that their residual along the free directions can be cancelled exactly."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxgap.certificates.search import class_intercepts, enclosure, intercept
+from jaxgap.certificates.search import enclosure, intercept
 from jaxgap.certificates.search.free import FreeColumns
-from jaxgap.certificates.search.newton import Landing, newton
-from jaxgap.forms.multinomial import MultinomialLoss
+from jaxgap.certificates.search.newton import newton, slope_of_cut
 from jaxgap.forms.protocols import Certifiable
 from jaxgap.model import Model
 from jaxgap.numerics import rounding
@@ -18,6 +16,7 @@ from jaxgap.operators import Operator
 from jaxgap.proof.cuts import Aim
 from jaxgap.proof.fenchel import hull
 from jaxgap.proof.fenchel.free import Admissible, uncancelled
+from jaxgap.proof.protocols import Cut
 
 _ATTEMPTS = 5
 
@@ -48,11 +47,8 @@ def admissible_tangent(model: Model, block: FreeColumns | None, z: Array) -> Fou
         admissible, end = enclosure.at_tangent(block, block.levels, f, z)
     elif intercept.applies(f, model.A, block):
         admissible, end = intercept.at_tangent(block, model.A, f, z)
-    elif isinstance(f, MultinomialLoss) and class_intercepts.applies(f, model.A, block):
-        admissible, end = class_intercepts.at_tangent(block, f, z)
     else:
-        landing = newton(block, model.A, f.gradient, z, None, f.separable)
-        admissible, end = _cancel(f, model.A, block, Aim, landing), landing.z
+        admissible, end = by_hull(f, model.A, block, Aim(z))
     is_far = jnp.abs(end - z).max() > 1 + jnp.abs(z).max()
     return Found(admissible, is_far | (admissible.cut.offset == jnp.inf))
 
@@ -62,14 +58,9 @@ def _admissible_near(model: Model, block: FreeColumns | None, w: Array, z: Array
     f = Certifiable.of(model.f)
     if block is None or not block.cancellable:
         return uncancelled(f, block, Aim(z, w))
-
-    def slope(shift: Array) -> Array:
-        return f.cut(w + shift, z).slope.value
-
     if block.levels is not None:
-        return enclosure.near(block, block.levels, f, slope, z)
-    landing = newton(block, model.A, slope, jnp.zeros_like(w), z, f.separable)
-    return _cancel(f, model.A, block, lambda shift: Aim(z, w + shift), landing)
+        return enclosure.near(block, block.levels, f, w, z)
+    return by_hull(f, model.A, block, Aim(z, w))[0]
 
 
 class _Attempt(NamedTuple):
@@ -78,24 +69,36 @@ class _Attempt(NamedTuple):
     count: Array
 
 
-def _cancel(
-    f: Certifiable, A: Operator, block: FreeColumns, aim: Callable[[Array], Aim], landing: Landing
-) -> Admissible:
-    """Widens a stencil around the landing until the hull of its cuts has room for the middle's residual."""
-    z, directions, noise, origin = landing
-    origin = rounding.finite(origin)
+def by_hull(
+    f: Certifiable, A: Operator, block: FreeColumns, aim: Aim, kind: type[hull.Cuts] = hull.Cuts
+) -> tuple[Admissible, Array]:
+    """Returns an admissible mix of cuts of this `kind` near `aim`, and where Newton's method has landed.
+
+    That moves the point of a tangent, or else a shift of the slope. A stencil around the landing is then
+    widened until the hull of its cuts has room for the middle's residual.
+    """
+    cuts = kind(f, A, block)
+    z, w = aim
+    if w is None:
+        landing = newton(block, A, f.gradient, z, None, f.separable)
+    else:
+        landing = newton(block, A, slope_of_cut(f, w, z), jnp.zeros_like(w), z, f.separable)
 
     def aim_after(step: Array) -> Aim:
-        return aim(z + block.apply(A, step))
+        moved = landing.z + block.apply(A, step)
+        return Aim(moved) if w is None else Aim(z, w + moved)
 
     def widen(attempt: _Attempt) -> _Attempt:
-        stencil = hull.Stencil(directions, attempt.distance, origin)
-        found = hull.surround(f, A, block, aim_after, stencil)
-        return _Attempt(found, jnp.fmax(16 * attempt.distance, 6 * (found.size + noise)), attempt.count + 1)
+        stencil = hull.Stencil(landing.directions, attempt.distance, rounding.finite(landing.origin))
+        found = hull.surround(cuts, aim_after, stencil)
+        distance = jnp.fmax(16 * attempt.distance, 6 * (found.size + landing.noise))
+        return _Attempt(found, distance, attempt.count + 1)
 
     def too_narrow(attempt: _Attempt) -> Array:
         has_room = attempt.hull.margin >= attempt.hull.size
-        return (attempt.count == 0) | ((attempt.count < _ATTEMPTS) & ~has_room)
+        return (attempt.count < _ATTEMPTS) & ~has_room
 
-    first = _Attempt(hull.Hull.empty(z), 6 * noise, jnp.int32(0))
-    return hull.cancelled(jax.lax.while_loop(too_narrow, widen, first).hull)
+    never = jnp.full((), jnp.inf, z.dtype)
+    untried = hull.Hull(Admissible(Cut(cuts.blank(), never), never), never, -never)
+    end = jax.lax.while_loop(too_narrow, widen, _Attempt(untried, 6 * landing.noise, jnp.int32(0)))
+    return end.hull.admissible, landing.z

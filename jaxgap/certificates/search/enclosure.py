@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxgap.certificates.search.forest import border_inverse, widest_forest
 from jaxgap.certificates.search.free import FreeColumns
-from jaxgap.certificates.search.newton import Slope, newton_on_levels
+from jaxgap.certificates.search.newton import newton_on_levels, slope_of_cut
 from jaxgap.forms.protocols import Certifiable
 from jaxgap.numerics import rounding
 from jaxgap.numerics.rounding import eps
@@ -37,8 +37,9 @@ def at_tangent(block: FreeColumns, levels: Levels, f: Certifiable, z: Array) -> 
     return _at_slope(block, levels, f, slope(z), z), z
 
 
-def near(block: FreeColumns, levels: Levels, f: Certifiable, slope: Slope, z: Array) -> Admissible:
-    """From the admissible `slope(shift)` of a cut that touches f near `z`."""
+def near(block: FreeColumns, levels: Levels, f: Certifiable, w: Array, z: Array) -> Admissible:
+    """From the admissible slope near `w` of a cut that touches f near `z`."""
+    slope = slope_of_cut(f, w, z)
     return _at_slope(block, levels, f, slope(newton_on_levels(block, levels, slope, jnp.zeros_like(z))), z)
 
 

@@ -84,10 +84,6 @@ def whiten(
     def product(y: Array) -> Array:
         return block.adjoint(A, curvature(block.apply(A, y)))
 
-    if k == 1:
-        square = jnp.vdot(directions[0], product(directions[0]))
-        usable = (square > 0) & jnp.isfinite(square)
-        return Whitened(directions * jnp.where(usable, jax.lax.rsqrt(square), 1), usable)
     hessian = jax.lax.map(product, directions, batch_size=min(k, 64)) @ directions.T
     diagonal = jnp.diag(hessian)
     scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)

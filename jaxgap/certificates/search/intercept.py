@@ -1,5 +1,7 @@
-"""The slope of f at its best intercept, where one cut can prove it admissible."""
+"""The slope of f at its best intercepts, where one cut can prove it admissible."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,61 +9,106 @@ import jax.numpy as jnp
 
 from jaxgap.certificates.search.free import FreeColumns, are_intercepts
 from jaxgap.certificates.search.newton import MOST_STEPS, least_curvature, line_search
+from jaxgap.forms.multinomial import MultinomialLoss
 from jaxgap.forms.protocols import Certifiable
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.tree import Array
 from jaxgap.operators import Operator
 from jaxgap.proof.cuts import Aim
 from jaxgap.proof.fenchel.free import Admissible
-from jaxgap.proof.fenchel.intercept import shrunk
+from jaxgap.proof.fenchel.intercept import balanced, shrunk
+
+NewtonStep = Callable[[Array, Array, Array], tuple[Array, Array]]
+"""From z, the residual there and a damping, to the move of the intercepts and the change of the slopes."""
 
 
 class _Search(NamedTuple):
-    """The sums of f's slopes, of their sizes and of its curvatures, with the intercept moved by `shift`."""
+    """The intercepts have moved by `shift`, at last along `move`, where f fell at the rate `descent`."""
 
     shift: Array
-    residual: Array
-    size: Array
-    curvature: Array
-    earlier_residual: Array
+    move: Array
+    descent: Array
+    w: Array
+    """The slopes that Newton's next step would leave."""
+    is_over: Array
     steps: Array
 
 
 def applies(f: Certifiable, A: Operator, block: FreeColumns) -> bool:
-    """Whether the one free direction is an intercept, and f a sum of closed forms that are bounded below."""
-    is_plain = f.separable and f.closed_form and f.bounded_below and not f.constrained
-    return is_plain and block.dimension == 1 and are_intercepts(A, block.first)
+    """PROOF. Whether the free directions are those of `shrunk`, or else those of `balanced`.
+
+    The first takes one intercept. The second takes one for each class, and all of them but a spare one.
+    """
+    if not are_intercepts(A, block.first):
+        return False
+    if isinstance(f, MultinomialLoss):
+        return A.part_from(block.first).shape[1] == f.classes == block.dimension + 1
+    return f.separable and f.closed_form and f.bounded_below and not f.constrained and block.dimension == 1
 
 
 def at_tangent(block: FreeColumns, A: Operator, f: Certifiable, z: Array) -> tuple[Admissible, Array]:
-    """From the tangent of a smooth f at its minimum over the shifts of `z`; and that minimum."""
+    """Returns the cut at the minimum of a smooth f over the intercepts from `z`, and that minimum."""
+    if isinstance(f, MultinomialLoss):
+        aim = _at_best(f, z, f.classes, partial(_step_of_classes, f))
+        return balanced(f, block, aim, *f.parts()), aim.point
+    aim = _at_best(f, z, 1, partial(_step_of_one, f))
+    return shrunk(f, A, block, aim), aim.point
 
-    def derivatives(shift: Array) -> tuple[Array, Array]:
-        return jax.jvp(f.gradient, (z + shift,), (jnp.ones_like(z),))
 
-    def at(shift: Array, earlier_residual: Array, steps: Array) -> _Search:
-        w, curvature = derivatives(shift)
-        return _Search(shift, w.sum(), jnp.abs(w).sum(), curvature.sum(), earlier_residual, steps)
+def _at_best(f: Certifiable, z: Array, count: int, newton_step: NewtonStep) -> Aim:
+    """Newton's method on `count` intercepts, each of which shifts one column of `z`.
 
-    def newton_step(now: _Search) -> _Search:
-        move = -now.residual / (now.curvature + least_curvature(now.size, z))
+    The last step is taken on the slopes, which resolve it even where z is too large to. It errs by about the
+    square of its length, and the bound by the square of that.
+    """
+
+    def shifted(shift: Array) -> Array:
+        return (z.reshape(-1, count) + shift).ravel()
+
+    def totals(w: Array) -> Array:
+        return w.reshape(-1, count).sum(axis=0)
+
+    def advance(now: _Search) -> _Search:
+        here = shifted(now.shift)
+        w = f.gradient(here)
+        residual = totals(w)
+        sizes = totals(jnp.abs(w))
+        move, change = newton_step(here, residual, least_curvature(sizes, here))
+        is_falling = jnp.abs(jnp.vdot(residual, now.move)) < now.descent
+        is_wanted = is_falling & jnp.any(jnp.abs(residual) > eps() ** (1 / 3) * sizes)
 
         def rise(length: Array) -> Array:
-            return move * f.gradient(z + (now.shift + length * move)).sum()
+            return jnp.vdot(totals(f.gradient(shifted(now.shift + length * move))), move)
 
-        length = line_search(rise, move * now.residual, jnp.bool_(True))
-        return at(now.shift + finite(length * move), now.residual, now.steps + 1)
+        descent = -jnp.vdot(residual, move)
+        shift = now.shift + finite(line_search(rise, -descent, is_wanted) * move)
+        return _Search(shift, move, descent, w + change, ~is_wanted, now.steps + 1)
 
     def unfinished(now: _Search) -> Array:
-        residual = jnp.abs(now.residual)
-        is_falling = residual < jnp.abs(now.earlier_residual)
-        # The last step, below, errs by about the square of its length, and the bound by the square of that.
-        return (residual > eps() ** (1 / 3) * now.size) & is_falling & (now.steps < MOST_STEPS)
+        return ~now.is_over & (now.steps < MOST_STEPS)
 
-    zero = jnp.zeros((), z.dtype)
-    end = jax.lax.while_loop(unfinished, newton_step, at(zero, zero + jnp.inf, jnp.int32(0)))
-    # The last step is taken on the slopes, which resolve it even where z is too large to.
-    w, curvature = derivatives(end.shift)
-    w = w - finite(end.residual / end.curvature) * curvature
-    # A closed form reads only the slope of an aim.
-    return shrunk(f, A, block, Aim(z, w)), z + end.shift
+    zeros = jnp.zeros(count)
+    first = _Search(zeros, zeros, jnp.full((), jnp.inf, z.dtype), z, jnp.bool_(False), jnp.int32(0))
+    end = jax.lax.while_loop(unfinished, advance, first)
+    return Aim(shifted(end.shift), end.w)
+
+
+def _step_of_one(f: Certifiable, z: Array, residual: Array, damping: Array) -> tuple[Array, Array]:
+    _, curvatures = jax.jvp(f.gradient, (z,), (jnp.ones_like(z),))
+    curvature = curvatures.sum()
+    return -residual / (curvature + damping), -finite(residual / curvature) * curvatures
+
+
+def _step_of_classes(f: MultinomialLoss, z: Array, residual: Array, damping: Array) -> tuple[Array, Array]:
+    """The rows of the Hessian add up to zero, which gives its diagonal without cancellation.
+
+    A matrix of equal entries stands in for the curvature that it lacks along a common shift.
+    """
+    probabilities = jax.nn.softmax(z.reshape(-1, f.classes), axis=1)
+    masses = f.parts()[1].value * probabilities
+    identity = jnp.eye(f.classes)
+    couplings = (1 - identity) * jnp.einsum("ij,ik->jk", masses, probabilities)
+    hessian = identity * (couplings.sum(axis=1) + damping) - couplings + couplings.mean()
+    move = -finite(jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(hessian), True), residual))
+    change = masses * (move - (probabilities * move).sum(axis=1, keepdims=True))
+    return move, change.ravel()

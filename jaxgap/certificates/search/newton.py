@@ -13,6 +13,7 @@ from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.tree import Array, PyTree
 from jaxgap.operators import Operator
 from jaxgap.proof.fenchel.forest import Levels
+from jaxgap.proof.protocols import Convex
 
 MOST_STEPS = 100
 _PATIENCE = 16
@@ -116,6 +117,11 @@ def newton_on_levels(block: FreeColumns, levels: Levels, slope: Slope, z: Array)
         return _Step(y, levels.apply(y), -jnp.vdot(residual, y), size, noise, wanted, ~wanted), None
 
     return _search(block, slope, propose, z, None).z
+
+
+def slope_of_cut(f: Convex, w: Array, z: Array) -> Slope:
+    """Returns the slope of the cut near w + shift that touches f near `z`, as a function of the shift."""
+    return lambda shift: f.cut(w + shift, z).slope.value
 
 
 def least_curvature(w: Array, z: Array) -> Array:

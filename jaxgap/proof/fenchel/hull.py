@@ -4,6 +4,7 @@ A residual that is zero to rounding is not enough: it is multiplied by the unkno
 cuts around it has a residual of exactly zero.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,9 +19,31 @@ from jaxgap.proof.cuts import Aim, cut_at, mix_cuts
 from jaxgap.proof.fenchel.free import Admissible, FreeBlock, projected
 from jaxgap.proof.protocols import Convex, Cut, Map
 
-_BATCH = 16
+_BATCH = 17
+"""The middle cut, and the two sides of eight directions."""
 _LONG = 2**16
 """Longer cuts are taken one at a time: fresh memory for a batch costs more than its arithmetic."""
+
+
+class Cuts(NamedTuple):
+    """The cuts of f, with their residuals along the `block`."""
+
+    f: Convex
+    A: Map
+    block: FreeBlock
+
+    def batch(self) -> int:
+        """Returns how many cuts are best taken at once."""
+        return _BATCH if self.f.size <= _LONG else 1
+
+    def blank(self) -> Inexact:
+        """Returns zeros in the shape of a slope."""
+        return Inexact.exact(jnp.zeros(self.f.size))
+
+    def at(self, aim: Aim) -> tuple[Cut, Inexact]:
+        """Returns the cut at `aim`, and a box that holds the residual of its true slope."""
+        cut = cut_at(self.f, aim)
+        return cut, self.block.residual(self.A, cut.slope)
 
 
 class Stencil(NamedTuple):
@@ -33,113 +56,80 @@ class Stencil(NamedTuple):
 
 
 class Hull(NamedTuple):
-    """The cuts of a stencil."""
+    """What the cuts of a stencil prove."""
 
-    middle: Cut
-    plain_offset: Array
+    admissible: Admissible
     size: Array
-    """The ℓ₁-norm of the middle's residual; `exact` says that it is zero."""
-    exact: Array
+    """At least the ℓ₁-norm of the middle cut's residual along the directions."""
     margin: Array
     """The radius of an ℓ₁-ball inside the hull of the other residuals."""
-    spread: Array
-    """The other cuts have slopes within this of the middle's value, and offsets of at most `outer_offset`."""
-    outer_offset: Array
-
-    @classmethod
-    def empty(cls, z: Array) -> "Hull":
-        """It has no margin, and so proves nothing."""
-        zero = jnp.zeros((), z.dtype)
-        blank = Cut(Inexact.exact(jnp.zeros_like(z)), zero)
-        return cls(blank, zero, zero, jnp.bool_(False), zero, jnp.zeros_like(z), zero)
 
 
 class _Probe(NamedTuple):
-    """A cut, its offset before the shift, and its residual along the directions."""
+    """All of one cut but its slope."""
 
-    cut: Cut
-    plain_offset: Array
-    residual: Inexact
-    exact: Array
-
-
-class _Worst(NamedTuple):
-    """The largest values among the outer cuts; NaN counts as +inf."""
-
-    shortfall: Array
-    spread: Array
     offset: Array
+    shifted_offset: Array
+    lead: Array
+    """At most ±sᵢ − Σ_{j≠i} |sⱼ|, for the residual s on a side of direction i. In the middle, −‖s‖₁."""
+    is_exact: Array
+    """Whether the residual is zero."""
 
 
-def surround(f: Convex, A: Map, block: FreeBlock, aim: Callable[[Array], Aim], stencil: Stencil) -> Hull:
-    """The hull of the cuts at `aim(y)`, for the steps y of the stencil."""
-    k, (directions, distance, origin) = block.dimension, stencil
+def surround(cuts: Cuts, aim: Callable[[Array], Aim], stencil: Stencil) -> Hull:
+    """Returns the mix with residual zero of the cuts at `aim(y)`, for the steps y of the stencil."""
+    directions, distance, origin = stencil
+    k = cuts.block.dimension
     assert directions.shape == (k, k)
 
-    def probe(y: Array) -> _Probe:
-        """The cut for the step y, with ⟨residual, origin⟩ taken off its offset.
-
-        In a mix whose residuals add up to zero, the subtracted terms do too, so the mixed offset is as true
-        as before. They take out what the offsets differ by to first order.
-        """
-        cut = cut_at(f, aim(y))
-        residual = block.residual(A, cut.slope)
+    def probe(turn: Array) -> tuple[Inexact, _Probe]:
+        """The turn −1 is the middle's. Then come both sides of one direction after another."""
+        is_own = jnp.arange(k) == turn // 2
+        side = jnp.where(turn % 2 == 0, 1.0, -1.0)
+        step = jnp.where(turn < 0, 0, side * distance * jnp.asarray(directions)[turn // 2])
+        cut, residual = cuts.at(aim(step))
+        # In a mix whose residuals add up to zero, the terms ⟨residual, origin⟩ do too, so the mixed offset is
+        # as true as before. They take out what the offsets differ by to first order.
         shifted = rounding.add(Inexact.exact(cut.offset), rounding.inner(residual, -origin)).upper
-        exact = jnp.all(residual.magnitude == 0)
-        return _Probe(cut._replace(offset=shifted), cut.offset, projected(directions, residual), exact)
+        s = projected(directions, residual)
+        lead = rounding.total(jnp.where(is_own, side * s.value, -jnp.abs(s.value)), s.error).lower
+        return cut.slope, _Probe(cut.offset, shifted, lead, jnp.all(residual.magnitude == 0))
 
-    def probes(index: Array, sides: Array) -> _Probe:
-        steps = jnp.where(sides[:, None] == 0, 0, distance * sides[:, None] * directions[index])
-        if len(steps) == 1:  # Under `vmap` the slices of a long product would become gathers.
-            return jax.tree.map(lambda part: part[None], probe(steps[0]))
-        return jax.vmap(probe)(steps)
+    def take(so_far: tuple[Inexact, Array], turns: Array) -> tuple[tuple[Inexact, Array], _Probe]:
+        """Only the middle's slope is kept, and how far the others spread around its value."""
+        middle, spread = so_far
+        # Under `vmap` the slices of a long product would become gathers.
+        slopes, probes = jax.vmap(probe)(turns) if len(turns) > 1 else jax.lax.map(probe, turns)
+        middle = select(turns[0] < 0, Inexact(slopes.value[0], slopes.error[0]), middle)
+        apart = Inexact(slopes.value - middle.value, slopes.error).magnitude
+        apart = jnp.where(jnp.isnan(apart), jnp.inf, apart)
+        return (middle, jnp.maximum(spread, apart.max(axis=0))), probes
 
-    # A short middle cut shares a batch with the first of the others, so that it is not compiled apart.
-    sides = np.concatenate([[0], np.tile([1, -1], k)]).astype(directions.dtype)
-    index = np.concatenate([[0], np.arange(2 * k) // 2])
-    width = _BATCH if f.size <= _LONG else 1
-    own = slice(1, width + 1 if width > 1 else 1)
-    first = probes(index[: own.stop], sides[: own.stop])
-    middle = jax.tree.map(lambda part: part[0], first)
-    w = middle.cut.slope.value
-
-    def worse(so_far: _Worst, batch: tuple[Array, Array]) -> tuple[_Worst, None]:
-        return jax.tree.map(jnp.maximum, so_far, _worst(probes(*batch), *batch, w)), None
-
-    outer = _worst(jax.tree.map(lambda part: part[own], first), index[own], sides[own], w)
-    if rest := len(index[own.stop :]):
-        shape = (-(-rest // width), width)
-        batches = np.resize(index[own.stop :], shape), np.resize(sides[own.stop :], shape)
-        outer = jax.lax.scan(worse, outer, batches)[0]
-    size = rounding.total(middle.residual.magnitude).upper
-    margin = -outer.shortfall
-    return Hull(middle.cut, middle.plain_offset, size, middle.exact, margin, outer.spread, outer.offset)
+    turns = np.arange(-1, 2 * k, dtype=np.int32)
+    width = min(len(turns), cuts.batch())
+    batches = np.resize(turns, (math.ceil(len(turns) / width), width))  # The last is filled with repeats.
+    blank = cuts.blank()
+    (middle, spread), probes = jax.lax.scan(take, (blank, blank.error), batches)
+    return _mixed(middle, spread, jax.tree.map(lambda part: part.ravel()[: len(turns)], probes))
 
 
-def _worst(found: _Probe, index: Array, sides: Array, w: Array) -> _Worst:
-    """Of the probes on these `sides` of the directions `index`. Their slopes spread around `w`."""
-    # For any y whose largest entry is yᵢ, with this sign: ⟨s, y⟩ ≥ (±sᵢ − Σ_{j≠i} |sⱼ|)·‖y‖_∞. A
-    # convex set whose support function is at least margin·‖y‖_∞ holds the ℓ₁-ball of that radius.
-    s, slope = found.residual, found.cut.slope
-    is_own = np.arange(s.value.shape[1]) == index[:, None]
-    terms = jnp.where(is_own, sides[:, None] * s.value, -jnp.abs(s.value))
-    spread = Inexact(slope.value - w, slope.error).magnitude
-    parts = -rounding.total(terms.T, s.error.T).lower, spread, found.cut.offset
-    return _Worst(
-        *(jnp.where(jnp.isnan(part), jnp.inf, part).max(axis=0, initial=-jnp.inf) for part in parts)
-    )
+def _mixed(slope: Inexact, spread: Array, probes: _Probe) -> Hull:
+    """The middle cut has the `slope`, and the first of the `probes`."""
+    middle = Cut(slope, probes.shifted_offset[0])
+    outer = Cut(Inexact(slope.value, spread), probes.shifted_offset[1:].max())
+    size = -probes.lead[0]
+    # For any y whose largest entry is yᵢ, the probe on that side has ⟨s, y⟩ ≥ lead·‖y‖_∞. A convex set
+    # whose support function is at least margin·‖y‖_∞ holds the ℓ₁-ball of that radius.
+    margin = probes.lead[1:].min()
+    has_room = (margin > 0) & jnp.isfinite(probes.lead + probes.shifted_offset).all()
 
-
-def cancelled(hull: Hull) -> Admissible:
-    """The mix of the middle cut with those around it that has residual zero."""
-    middle, plain_offset, size, exact, margin, spread, outer_offset = hull
-    outer = Cut(Inexact(middle.slope.value, spread), outer_offset)
-    # The hull of the outer residuals holds the ℓ₁-ball of radius `margin`. So it holds −(1 − θ)/θ times
-    # the middle's residual once θ ≥ size/(size + margin), and that mix has residual zero. A positive margin
-    # also shows that the directions are independent, so that the residual itself is zero.
-    cut = mix_cuts(middle, outer, jnp.minimum(size / (size + margin) * (1 + growth(4)), 1))
-    cut = select(exact, middle, cut)
-    has_room = (margin > 0) & jnp.isfinite(size + margin)
-    found = (has_room | exact) & jnp.isfinite(cut.offset + cut.slope.error.sum())
-    cost = jnp.where(found, jnp.abs(cut.offset - plain_offset), 0)
-    return Admissible(select(found, cut, middle._replace(offset=cost + jnp.inf)), cost)
+    # So the hull of the outer residuals holds −(1 − θ)/θ times the middle's once θ ≥ size/(size + margin),
+    # and that mix has residual zero. A positive margin also shows that the directions are independent, so
+    # that the residual itself is zero.
+    share = jnp.minimum(size / (size + margin) * (1 + growth(4)), 1)
+    cut = select(probes.is_exact[0], middle, mix_cuts(middle, outer, share))
+    found = (has_room & jnp.isfinite(size + margin)) | probes.is_exact[0]
+    found &= jnp.isfinite(cut.offset + cut.slope.error.sum())
+    cost = jnp.where(found, jnp.abs(cut.offset - probes.offset[0]), 0)
+    cut = select(found, cut, Cut(slope, cost + jnp.inf))
+    return Hull(Admissible(cut, cost), size, margin)
