@@ -18,7 +18,7 @@ from jaxgap.numerics.settings import precisely
 from jaxgap.numerics.tree import Array, PyTree, is_eager, on_host
 from jaxgap.problem import Problem
 from jaxgap.proof import narrowing
-from jaxgap.proof.objective import loss
+from jaxgap.proof.objective import value_near
 from jaxgap.results import Certificate
 from jaxgap.status import Status
 
@@ -98,7 +98,7 @@ def _objective(problem: Problem, twin: Problem, params: PyTree) -> Inexact:
 @compiled
 @precisely
 def _loss_at(model: Model, x: Array) -> Inexact:
-    return loss(Certifiable.of(model.f), *model.A.apply_with_error(x))
+    return value_near(Certifiable.of(model.f), *model.A.apply_with_error(x), euclidean=True)
 
 
 @compiled

@@ -99,6 +99,6 @@ def _with_own_objective(model: Model, x: Array, found: Findings) -> Findings:
     f, g = model.atoms()
     w = found.bound.w
     z, z_error = model.A.apply_with_error(x)
-    loss = objective.with_undercut(f, objective.loss(f, z, z_error), w, z)
+    loss = objective.with_undercut(f, objective.value_near(f, z, z_error, euclidean=True), w, z)
     value = objective.total(loss, g, model.A, Inexact.exact(model.A.adjoint(w.value)), x)
     return found._replace(objective=value, floor=value.error)

@@ -13,22 +13,16 @@ from jaxgap.numerics.tree import Array, select
 from jaxgap.proof.protocols import Convex, Map
 
 
-def _steepest(h: Convex, z: Array, error: Array) -> Array:
-    """Each entry of a separable h's gradient is monotone, so it is largest at one end of its interval."""
-    shift = error if h.separable else error * (1 - 2 * (jnp.arange(len(z)) % 2))
-    return jnp.maximum(jnp.abs(h.gradient(z + shift)), jnp.abs(h.gradient(z - shift)))
-
-
-def loss(f: Convex, z: Array, z_error: Array) -> Inexact:
-    """f(Ax), from a `z` within `z_error` of Ax: f moves by at most that times its steepest slope between."""
-    steepest = _steepest(f, z, z_error)
-    value, error = f.value_with_error(z)
-    return Inexact(value, error + jnp.where(z_error == 0, 0, z_error * rounding.norm(steepest)))
-
-
 def value_near(h: Convex, z: Array, error: Array, *, euclidean: bool = False) -> Inexact:
-    """Likewise for a term inside a function, whose argument has an `error` in each entry, or in norm."""
-    steepest = _steepest(h, z, error + rounding.relative(z, 2))
+    """Returns h at an argument that is within `error` of `z`, in each entry or else in the Euclidean norm.
+
+    h moves by at most that error times its steepest slope between. Each entry of a separable h's gradient is
+    monotone, so it is largest at one end of its interval.
+    """
+    shift = error + rounding.relative(z, 2)
+    if not h.separable:
+        shift *= 1 - 2 * (jnp.arange(len(z)) % 2)
+    steepest = jnp.maximum(jnp.abs(h.gradient(z + shift)), jnp.abs(h.gradient(z - shift)))
     move = error * rounding.norm(steepest) if euclidean else jnp.vdot(error, steepest) * (1 + growth(len(z)))
     value, own = h.value_with_error(z)
     return Inexact(value, own + jnp.where(jnp.all(error == 0), 0, move * (1 + growth(4))))

@@ -43,7 +43,8 @@ def findings(f: Convex, g: Convex, A: Map, image: Image, anchor: Anchor, mixes: 
     best = functools.reduce(Bound.best, [*bounds, bound.by_anchor(anchor)])
 
     cut, u, _ = mixes[0].point
-    loss = objective.with_undercut(f, objective.loss(f, z, z_error), cut.slope, z)
+    loss = objective.value_near(f, z, z_error, euclidean=True)
+    loss = objective.with_undercut(f, loss, cut.slope, z)
     value = objective.total(loss, g, A, u, x)
     of_slopes = rounding.finite(jnp.vdot(u.error, jnp.abs(x)) + jnp.vdot(cut.slope.error, jnp.abs(z)))
     contradicted = is_above(anchor.cut, z, loss) | is_above(cut, z, loss)
