@@ -29,6 +29,7 @@ from jaxgap.operators import (
     operator_of,
     stored_matrix,
 )
+from jaxgap.operators.maps import as_map
 from jaxgap.operators.paired import paired
 
 
@@ -225,7 +226,7 @@ def with_intercept(design: Design) -> tuple[Operator, Layout]:
             raise ValueError(
                 "A complex intercept needs A to return one array. Make the offset one of the params."
             )
-        ones = operator_of(paired(np.ones((d, 1)), "the intercept", takes_complex=True), "the intercept")
+        ones = as_map(paired(np.ones((d, 1)), "the intercept", takes_complex=True), "the intercept")
     intercept = Layout.array(*tasks, is_complex=bool(design.output.pairs))
     layout = Layout.of((design.coef.example(), intercept.example()))
     return Beside(design.operator, _for_each(ones, tuple(tasks))), layout

@@ -27,7 +27,7 @@ from jaxgap.numerics import rounding
 from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.invariance import drift, has_drift, inexact_drift
 from jaxgap.numerics.tree import Array, Fixed, on_host, real
-from jaxgap.operators import Beside, Identity, Operator, Repeated, Stacked, maps
+from jaxgap.operators import Beside, Identity, Ones, Operator, Repeated, Stacked, maps
 from jaxgap.operators.memory import copied, to_device
 from jaxgap.proof.fenchel.forest import Levels
 from jaxgap.proof.protocols import Free
@@ -174,6 +174,8 @@ def _plainly_independent(design: Design, f: Form, free: Free) -> bool:
     )
     if not is_plain or not f.separable or free.basis is not None or len(columns) > f.size:
         return False
+    if columns.max() > design.coef.size:  # A complex intercept is two columns, and neither is all ones.
+        return False
     rows = np.delete(np.arange(f.size), _ignored_rows(f))
     rows = rows[:: max(1, len(rows) // (4 * len(columns)))]
     with jax.core.eval_context():  # An accelerator sends only these rows.
@@ -222,20 +224,13 @@ def _images(A: Operator, directions: Matrix, design: Design) -> _Images | None:
 def _columns(A: Operator, index: np.ndarray, design: Design) -> Matrix | None:
     if not len(index):
         return Matrix((A.shape[0], 0))
-    parts: list[Any]
     if isinstance(A, Beside):
         split = A.left.shape[1]
-        parts = [_columns(A.left, index[index < split], design)]
-        right = index[index >= split] - split
-        if A.left is design.operator:  # The intercepts.
-            each = scipy.sparse.eye_array(A.right.shape[1], format="csc")[:, right]
-            parts.append(scipy.sparse.kron(np.ones((A.shape[0] // A.right.shape[1], 1)), each, format="csc"))
-        else:
-            parts.append(_columns(A.right, right, design))
-        return None if any(part is None for part in parts) else Matrix(scipy.sparse.hstack(parts))
+        left = _columns(A.left, index[index < split], design)
+        right = _columns(A.right, index[index >= split] - split, design)
+        return _joined(scipy.sparse.hstack, left, right)
     if isinstance(A, Stacked):
-        parts = [_columns(part, index, design) for part in (A.top, A.bottom)]
-        return None if any(part is None for part in parts) else Matrix(scipy.sparse.vstack(parts))
+        return _joined(scipy.sparse.vstack, _columns(A.top, index, design), _columns(A.bottom, index, design))
     if isinstance(A, Repeated):
         features, place = np.unique(index // A.tasks, return_inverse=True)
         if (inner := _columns(A.inner, features, design)) is None:
@@ -246,10 +241,16 @@ def _columns(A: Operator, index: np.ndarray, design: Design) -> Matrix | None:
     return None if matrix is None else Matrix(matrix[:, index].astype(np.float64))
 
 
+def _joined(stack: Callable[..., Any], first: Matrix | None, second: Matrix | None) -> Matrix | None:
+    return None if first is None or second is None else Matrix(stack([first, second]))
+
+
 def _entries(A: Operator, design: Design) -> Any:
     """The user's own numbers in `A`, where they are at hand."""
     if isinstance(A, Identity):
         return scipy.sparse.eye_array(A.shape[0], format="csc")
+    if isinstance(A, Ones):
+        return np.ones(A.shape)
     if A is getattr(design.operator, "inner", design.operator) and design.matrix is not None:
         matrix = design.matrix
         if isinstance(matrix, Operator) or not on_host(matrix):

@@ -135,6 +135,19 @@ def test_several_tasks_share_their_support_and_have_complex_intercepts():
     np.testing.assert_allclose(solution.dual, A @ coef + intercept - TASKS, atol=1e-3)
 
 
+@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("constants", [0, 1])
+def test_unpenalised_columns_beside_a_complex_intercept(constants, x64):
+    minimum = np.linalg.lstsq(np.c_[A[:, :2], np.ones(9)], Y)[1][0] / 2
+    with jax.enable_x64(x64):
+        problem = jg.Problem(
+            jg.LeastSquares(Y), None, np.c_[A[:, :2], np.ones((9, constants))], intercept=True
+        )
+        solution = jg.solve(problem)
+    assert solution.converged and minimum * (1 - 1e-4) <= solution.lower_bound <= minimum
+    assert problem.model.free().dimension == 6
+
+
 def test_a_pytree_may_mix_real_and_complex_arrays():
     """Each entry moves towards zero by 0.1."""
     target = {"gain": np.array([2.0, -1.0]), "wave": CENTRE}
