@@ -25,6 +25,15 @@ from jaxgap.numerics.running_logsumexp import cumlogsumexp
 from jaxgap.numerics.tree import Array, Fixed, PyTree, real
 from jaxgap.numerics.vocabulary import NAMED, OBSCURE
 
+
+def _horner(x: Array, *coefficients: Array) -> Array:
+    """A polynomial with at least two coefficients, which start from the constant one."""
+    *others, total = coefficients
+    for coefficient in reversed(others):
+        total = total * x + coefficient
+    return total
+
+
 _DEFINITIONS: dict[str, Callable[..., Array]] = {
     "exp2m1": lambda x: jnp.expm1(math.log(2) * x),
     "fma": lambda a, b, c: a * b + c,
@@ -32,6 +41,7 @@ _DEFINITIONS: dict[str, Callable[..., Array]] = {
     "log2": lambda x: jnp.log(x) / math.log(2),
     "log2p1": lambda x: jnp.log1p(x) / math.log(2),
     "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "polynomial": _horner,
 }
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr"}
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "call_hi_primitive")

@@ -179,22 +179,6 @@ def _extreme(step: _Step, *args: Inexact) -> list[Inexact]:
     return [Inexact(value, functools.reduce(jnp.fmax, reaches, jnp.zeros_like(value)))]
 
 
-def _polynomial(step: _Step, x: Inexact, *coefficients: Inexact) -> list[Inexact]:
-    """By Horner's rule the term of degree k goes through at most 2k + 1 roundings."""
-    radius = jnp.abs(x.value) + x.error
-    slips = [
-        c.error + rounding.growth(2 * k + 1) * step.coarseness * abs(c.value)
-        for k, c in enumerate(coefficients)
-    ]
-    slopes = [k * abs(c.value) for k, c in enumerate(coefficients)][1:]
-    error = _horner(slips, radius) + _horner(slopes, radius) * x.error
-    return step.rounded(step(x.value, *(c.value for c in coefficients))[0], error)
-
-
-def _horner(coefficients: list[Array], x: Array) -> Array:
-    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
-
-
 def _exp(step: _Step, a: Inexact) -> list[Inexact]:
     value = step(a.value)[0]
     # eᵟ − 1 ≤ δ·(1 + δ) for δ ≤ 1; beyond that the far end bounds the change.
@@ -340,7 +324,6 @@ _RULES: dict[str, Callable[..., list[Inexact]]] = {
     "gather": _gather,
     "mul": _product,
     "div": _quotient,
-    "polynomial": _polynomial,
     "exp": _exp,
     "log": _log,
     "log1p": _log,

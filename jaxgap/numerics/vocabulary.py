@@ -30,7 +30,7 @@ ELEMENTARY = words(
     "erfc exp exp2 expm1 integer_pow lgamma log log1p logistic pow rsqrt sin sinh sinpi sqrt square tan tanh"
 )
 """Scalar functions, each with a measured allowance in `elementary.py`."""
-_ARITHMETIC = words("add add_any sub neg mul div convert_element_type polynomial")
+_ARITHMETIC = words("add add_any sub neg mul div convert_element_type")
 JUMPS = words("ceil floor rem round sign")
 _STEPS = JUMPS | words("select_n is_finite and or xor not")
 _BITS = words("bitcast_convert_type shift_left shift_right_arithmetic shift_right_logical")
