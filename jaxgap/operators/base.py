@@ -28,9 +28,14 @@ class Operator(Node):
     """The user's own matrix, uncast, for a map inside a function. Flattening drops it."""
 
     @property
+    def parts(self) -> list["Operator"]:
+        """The operators that this one is made of."""
+        return [part for part in vars(self).values() if isinstance(part, Operator)]
+
+    @property
     def stored(self) -> int:
         """How many numbers a product reads."""
-        raise NotImplementedError
+        return sum(part.stored for part in self.parts)
 
     @property
     def walkable(self) -> bool:
@@ -40,12 +45,12 @@ class Operator(Node):
     @property
     def sharded(self) -> bool:
         """Whether the entries may lie on several devices, so that columns must not be gathered."""
-        return any(part.sharded for part in vars(self).values() if isinstance(part, Operator))
+        return any(part.sharded for part in self.parts)
 
     @property
     def has_entries(self) -> bool:
         """Whether the columns are read, with no rounding, rather than computed."""
-        return all(part.has_entries for part in vars(self).values() if isinstance(part, Operator))
+        return all(part.has_entries for part in self.parts)
 
     def apply(self, x: Array) -> Array:
         """Ax."""

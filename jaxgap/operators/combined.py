@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.numerics import rounding
+from jaxgap.numerics.matrix import pick
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, PyTree, T
 from jaxgap.operators.base import Operator, Visit
@@ -75,10 +76,6 @@ class Beside(Operator):
     def __init__(self, left: Operator, right: Operator):
         self.left, self.right, self.shape = left, right, (left.shape[0], left.shape[1] + right.shape[1])
 
-    @property
-    def stored(self) -> int:
-        return self.left.stored + self.right.stored
-
     def apply(self, x: Array) -> Array:
         split = self.left.shape[1]
         return self.left.apply(x[:split]) + self.right.apply(x[split:])
@@ -88,19 +85,14 @@ class Beside(Operator):
 
     def apply_with_error(self, x: Array) -> tuple[Array, Array]:
         split = self.left.shape[1]
-        (a, error_a), (b, error_b) = (
-            self.left.apply_with_error(x[:split]),
-            self.right.apply_with_error(x[split:]),
-        )
+        a, error_a = self.left.apply_with_error(x[:split])
+        b, error_b = self.right.apply_with_error(x[split:])
         return a + b, error_a + error_b + rounding.norm(rounding.relative(a + b))
 
     def adjoint_with_error(self, w: Inexact) -> Inexact:
-        return Inexact(
-            *map(
-                jnp.concatenate,
-                zip(self.left.adjoint_with_error(w), self.right.adjoint_with_error(w), strict=True),
-            )
-        )
+        left = self.left.adjoint_with_error(w)
+        right = self.right.adjoint_with_error(w)
+        return Inexact(*map(jnp.append, left, right))
 
     def norms(self) -> Array:
         return jnp.concatenate([self.left.norms(), self.right.norms()])
@@ -134,10 +126,6 @@ class Stacked(Operator):
     def __init__(self, top: Operator, bottom: Operator):
         self.top, self.bottom, self.shape = top, bottom, (top.shape[0] + bottom.shape[0], top.shape[1])
 
-    @property
-    def stored(self) -> int:
-        return self.top.stored + self.bottom.stored
-
     def apply(self, x: Array) -> Array:
         return jnp.concatenate([self.top.apply(x), self.bottom.apply(x)])
 
@@ -151,8 +139,9 @@ class Stacked(Operator):
 
     def adjoint_with_error(self, w: Inexact) -> Inexact:
         split = self.top.shape[0]
-        top, bottom = Inexact(*(part[:split] for part in w)), Inexact(*(part[split:] for part in w))
-        return rounding.add(self.top.adjoint_with_error(top), self.bottom.adjoint_with_error(bottom))
+        top = self.top.adjoint_with_error(pick(w, slice(split)))
+        bottom = self.bottom.adjoint_with_error(pick(w, slice(split, None)))
+        return rounding.add(top, bottom)
 
     def norms(self) -> Array:
         return jnp.hypot(self.top.norms(), self.bottom.norms()) * (1 + rounding.growth(6))
@@ -182,10 +171,6 @@ class Negated(Operator):
 
     def __init__(self, inner: Operator):
         self.inner, self.shape = inner, inner.shape
-
-    @property
-    def stored(self) -> int:
-        return self.inner.stored
 
     def apply(self, x: Array) -> Array:
         return -self.inner.apply(x)

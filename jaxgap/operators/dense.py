@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -37,24 +36,6 @@ def _dot(matrix: Array, vector: Array, axis: int) -> Array:
     if axis == 0:
         return jnp.matmul(vector, matrix, precision=full_precision())
     return jnp.matmul(matrix, vector, precision=full_precision())
-
-
-def _blocked_dot(matrix: Array, vector: Array, axis: int, block: int) -> Array:
-    """`_dot` with sums of at most `block` terms, added one after another."""
-    length = len(vector)
-
-    def add_block(i: Array, partial: Array) -> Array:
-        start = jnp.minimum(i * block, length - block)
-        fresh = start + jnp.arange(block) >= i * block
-        part = jnp.where(fresh, jax.lax.dynamic_slice_in_dim(vector, start, block), 0)
-        return partial + _dot(jax.lax.dynamic_slice_in_dim(matrix, start, block, axis), part, axis)
-
-    return jax.lax.fori_loop(0, -(-length // block), add_block, jnp.zeros(matrix.shape[1 - axis]))
-
-
-def _only_if(wanted: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
-    """A loop of at most one turn. Under `vmap`, `lax.cond` would copy the matrix for each member."""
-    return jax.lax.fori_loop(0, wanted.astype(int), lambda *_: compute(), otherwise)
 
 
 @compiled
@@ -158,14 +139,12 @@ class Dense(Operator):
             return plain(vector), jnp.minimum(terms, chain) + 2
         block = max(64, math.isqrt(length))
 
-        def in_turn() -> Array:
-            product = _blocked_dot(self.rows, vector, axis, block)
-            return self._unpadded(product) if axis == 1 else product
+        def of_block(part: Array, weights: Array) -> Array:
+            return _dot(part, weights, axis)
 
-        are_few = terms <= longest
-        product = _only_if(are_few, lambda: plain(vector), jnp.zeros(self.shape[1 - axis]))
-        product = _only_if(~are_few, in_turn, product)
-        return product, jnp.where(are_few, terms + 2, block + length // block + 3)
+        # A sum within a block, and then one over the blocks.
+        product = narrow.over_blocks(self.rows, vector, block, of_block, axis)[: self.shape[1 - axis]]
+        return product, jnp.minimum(terms, block + length // block + 1) + 2
 
     @in_float64
     def _through_float64(self, vector: Array, axis: int) -> Array:

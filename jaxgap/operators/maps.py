@@ -60,10 +60,6 @@ class Product(Operator):
     def __init__(self, outer: Operator, inner: Operator):
         self.outer, self.inner, self.shape = outer, inner, (outer.shape[0], inner.shape[1])
 
-    @property
-    def stored(self) -> int:
-        return self.outer.stored + self.inner.stored
-
     def apply(self, x: Array) -> Array:
         return self.outer.apply(self.inner.apply(x))
 

@@ -42,37 +42,39 @@ def adjoint(matrix: Array, w: Array, height: int) -> Array:
     """matrixᵀ·w, in which no sum chains more additions than `height` and the number of blocks."""
     if height == len(matrix):
         return _fused(matrix, w, 0)
-    return _over_blocks(matrix, w, height, lambda block, part: _product(part, block))
+    return over_blocks(matrix, w, height, lambda block, part: _product(part, block))
 
 
 def squares(matrix: Array, height: int) -> Array:
     """The sum of each column's squares. In float64 the square of a float32 is exact, and in range."""
     if height == len(matrix):
         return jnp.sum(jax.lax.optimization_barrier(matrix).astype(float) ** 2, axis=0)
-    return _over_blocks(matrix, jnp.ones(len(matrix)), height, lambda block, part: _product(part, block**2))
+    return over_blocks(matrix, jnp.ones(len(matrix)), height, lambda block, part: _product(part, block**2))
 
 
 def gram(matrix: Array, weights: Array, height: int) -> Array:
     """matrixᵀ·diag(weights)·matrix."""
-    return _over_blocks(matrix, weights, height, lambda block, part: _product(block.T * part, block))
+    return over_blocks(matrix, weights, height, lambda block, part: _product(block.T * part, block))
 
 
-def _over_blocks(matrix: Array, weights: Array, height: int, term: Callable[[Array, Array], Array]) -> Array:
-    """The sum of a `term` of each block of rows and their weights, in which it is linear."""
-    d = len(matrix)
+def over_blocks(
+    matrix: Array, weights: Array, height: int, term: Callable[[Array, Array], Array], axis: int = 0
+) -> Array:
+    """The sum of a `term` of each block of rows, or of columns, and their weights, in which it is linear."""
+    d = len(weights)
 
     def of_block(i: Array) -> Array:
         start = jnp.minimum(i * height, d - height)
         is_new = start + jnp.arange(height) >= i * height  # The last block overlaps the one before.
         part = jnp.where(is_new, jax.lax.dynamic_slice_in_dim(weights, start, height), 0)
-        return term(_block(matrix, start, height), part)
+        return term(_block(matrix, start, height, axis), part)
 
     zeros = jnp.zeros_like(jax.eval_shape(of_block, 0))
     return jax.lax.fori_loop(0, -(-d // height), lambda i, total: total + of_block(i), zeros)
 
 
-def _block(matrix: Array, start: Array, height: int) -> Array:
-    return jax.lax.dynamic_slice_in_dim(matrix, start, height).astype(float)
+def _block(matrix: Array, start: Array, height: int, axis: int = 0) -> Array:
+    return jax.lax.dynamic_slice_in_dim(matrix, start, height, axis).astype(float)
 
 
 def _fused(matrix: Array, vectors: Array, axis: int) -> Array:

@@ -206,8 +206,9 @@ def _entries(A: Operator) -> tuple[Array, Array, Array] | None:
 def _compress(data: Array, rows: Array, cols: Array, shape: tuple[int, int]) -> Compressed:
     if on_host(data, rows, cols):
         matrix = scipy.sparse.csc_array((data, (rows, cols)), shape=shape)
-        rows, starts = (index.astype(np.int32, copy=False) for index in (matrix.indices, matrix.indptr))
-        data, rows, starts = jax.device_put((padded(matrix.data, 0), padded(rows, 0), starts))
+        data = padded(matrix.data, 0, real())
+        rows = padded(matrix.indices, 0, np.int32)
+        data, rows, starts = jax.device_put((data, rows, matrix.indptr.astype(np.int32)))
         return Compressed(data, rows, starts, shape)
     ordered = Sparse(data, rows, cols, shape)
     # Duplicates go to the last of their places, so that squares are squares of whole entries.

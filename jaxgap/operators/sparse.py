@@ -1,7 +1,7 @@
 """A sparse matrix, stored column after column."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxgap.numerics.scalar import at, fold_entries
 from jaxgap.numerics.tree import Array, T, namespace, on_host, real
 from jaxgap.numerics.wide import has_float64, in_float64
 from jaxgap.operators.base import Operator, Visit
-from jaxgap.operators.memory import BLOCK, aligned, copied, in_parts, to_device
+from jaxgap.operators.memory import aligned, copied, to_device
 from jaxgap.operators.selection import swift_adjoint, swift_apply
 from jaxgap.proof import products
 
@@ -26,47 +26,26 @@ def unroll() -> int:
     return 8 if has_native() else 1
 
 
-def _room(count: int, filler: Array, dtype: Any) -> np.ndarray:
-    """For `count` entries and up to an eighth more. A new length compiles again, and so there are few."""
+def padded(entries: np.ndarray, filler: Array, dtype: Any) -> np.ndarray:
+    """A copy with up to an eighth more entries. A new length compiles again, and so there are few."""
+    count = len(entries)
     step = max(64, 2 ** (count.bit_length() - 4))
-    array = aligned((count + -count % step,), dtype)
-    array[count:] = filler
-    return array
-
-
-def padded(entries: np.ndarray, filler: Array) -> np.ndarray:
-    """A copy of a length that similar arrays share."""
-    copy = _room(len(entries), filler, entries.dtype)
-    copy[: len(entries)] = entries
+    copy = aligned((count + -count % step,), dtype)
+    copy[:count] = entries
+    copy[count:] = filler
     return copy
 
 
-class _Entries(NamedTuple):
-    """Padded copies of a matrix's entries and their places, and the sum of each column's squares."""
-
-    data: np.ndarray
-    rows: np.ndarray
-    cols: np.ndarray
-    squares: np.ndarray
-
-
-def _entries_of(matrix: scipy.sparse.csc_array) -> _Entries:
-    """It takes a few columns at a time, which then stay in the cache."""
-    count, starts = matrix.nnz, matrix.indptr
-    filled = np.flatnonzero(np.diff(starts))
-    blocks = np.split(filled, np.flatnonzero(np.diff(starts[filled] // BLOCK)) + 1)
-    data, squares = _room(count, 0, real()), np.zeros(matrix.shape[1])
-    rows, cols = _room(count, matrix.indices[count - 1], np.int32), _room(count, filled[-1], np.int32)
-
-    def fill(numbers: range) -> None:
-        for columns in map(blocks.__getitem__, numbers):
-            span = slice(starts[columns[0]], starts[columns[-1] + 1])
-            data[span], rows[span] = matrix.data[span], matrix.indices[span]
-            cols[span] = np.repeat(columns.astype(np.int32), starts[columns + 1] - starts[columns])
-            squares[columns] = np.add.reduceat(matrix.data[span] ** 2, starts[columns] - span.start)
-
-    in_parts(fill, range(len(blocks)), 2 * count)
-    return _Entries(data, rows, cols, squares)
+def _norms_of(matrix: scipy.sparse.csc_array) -> np.ndarray:
+    """Upper bounds on the norms of the columns of a matrix without duplicates."""
+    starts = matrix.indptr
+    lengths = np.diff(starts)
+    filled = np.flatnonzero(lengths)
+    norms = np.zeros(len(lengths))
+    norms[filled] = np.sqrt(np.add.reduceat(matrix.data**2, starts[filled]))
+    for j in filled[norms[filled] < 1e-140]:  # The squares may have underflowed.
+        norms[j] = np.hypot.reduce(matrix.data[starts[j] : starts[j + 1]], initial=0)
+    return norms * (1 + growth(4 + lengths))
 
 
 @in_float64
@@ -115,17 +94,20 @@ class Sparse(Operator):
         operator._fill(matrix)
         return operator
 
+    @np.errstate(over="ignore", invalid="ignore")  # `operator_of` checks that the norms are finite.
     def _fill(self, matrix: scipy.sparse.csc_array) -> None:
         d, n = self.shape
         if matrix.nnz == 0:  # Gathers need one entry to read.
             matrix = scipy.sparse.csc_array(([0.0], [0], [0] + [1] * n), shape=(d, n))
-        entries, lengths = _entries_of(matrix), np.diff(matrix.indptr)
-        norms = np.sqrt(entries.squares)
-        for j in np.flatnonzero((norms < 1e-140) & (lengths > 0)):  # The squares may have underflowed.
-            norms[j] = np.hypot.reduce(matrix.data[matrix.indptr[j] : matrix.indptr[j + 1]], initial=0)
-        norms, starts = copied(norms * (1 + growth(4 + lengths)), real()), copied(matrix.indptr, np.int32)
+        # The temporary arrays come first, and are gone before the copies are made.
+        norms = copied(_norms_of(matrix), real())
+        cols = np.repeat(np.arange(n, dtype=np.int32), np.diff(matrix.indptr))
+        cols = padded(cols, cols[-1], np.int32)
+        rows = padded(matrix.indices, matrix.indices[-1], np.int32)
+        data = padded(matrix.data, 0, real())
+        starts = copied(matrix.indptr, np.int32)
         self.data, self.rows, self.cols, self.starts, self.column_norms = to_device(
-            entries.data, entries.rows, entries.cols, starts, norms
+            data, rows, cols, starts, norms
         )
         # In float64 a loose bound costs less than counting would, unless many coefficients may be nonzero.
         is_loose = real() == np.float64 and not 1024 < n <= d

@@ -51,10 +51,6 @@ class Tabulated(Operator):
         self.is_by_task = arrangement.is_by_task
         self.shape = A.shape
 
-    @property
-    def stored(self) -> int:
-        return self.inner.stored
-
     def as_rows(self, z: Array) -> Array:
         """Returns the user's predictions in the order of `inner`."""
         return z.reshape(self.order.shape[1], -1).T.ravel() if self.is_by_task else z
