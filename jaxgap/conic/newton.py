@@ -14,7 +14,6 @@ from jaxgap.conic.scalings import Scaling, SecondOrderScaling, SemidefiniteScali
 from jaxgap.numerics import gram
 from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.rows import Rows
-from jaxgap.numerics.segments import take
 from jaxgap.numerics.tree import Array, namespace, real
 
 
@@ -58,7 +57,7 @@ class Newton:
     def _weighted_bands(self, weights: Array) -> list[tuple[Array, Array]]:
         """Rows and weights whose Gram matrices add up to JᵀW⁻²J, but for the semidefinite cones."""
         bands = (self.jacobian.bands.get(name) for name in ("curved", "long", "short"))
-        pairs = [(band.array, take(weights, band.rows)) for band in bands if band is not None]
+        pairs = [(band.array, weights[band.rows]) for band in bands if band is not None]
         return pairs + [(rows, np.ones(rows.shape[0])) for rows in self._rank_one_rows()]
 
     def _dense(self) -> Solve:

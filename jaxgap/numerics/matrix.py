@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from jaxgap.numerics.arithmetic import plus, rounded
+from jaxgap.numerics.arithmetic import plus
 from jaxgap.numerics.rounding import Inexact, growth
-from jaxgap.numerics.segments import ranges, segment_sum, segment_total, take
+from jaxgap.numerics.segments import ranges, segment_sum, segment_total
 from jaxgap.numerics.settings import precisely
 from jaxgap.numerics.tree import Array, Keyed, Node, namespace, on_host, real
 
@@ -41,21 +41,19 @@ def product(a: Inexact, b: Inexact) -> Inexact:
 
 def pick(numbers: Inexact, index: Array) -> Inexact:
     """Some entries of a vector. A scalar stands for all its entries."""
-    return Inexact(*(_entries(part, index) if np.ndim(part) else part for part in numbers))
+    return Inexact(*(part[index] if np.ndim(part) else part for part in numbers))
 
 
-def _entries(vector: Array, index: Array) -> Array:
-    is_plain = isinstance(index, np.ndarray) and index.dtype.kind == "i" and np.ndim(vector) == 1
-    return take(vector, index) if is_plain and index.min(initial=0) >= 0 else vector[index]
+def _in_full(numbers: Inexact, length: int) -> Inexact:
+    """The same numbers as vectors, where a scalar stood for all its entries."""
+    return Inexact(*(part if np.ndim(part) else part + np.zeros(length) for part in numbers))
 
 
 def join(parts: Sequence[Inexact]) -> Inexact:
     """Vectors, one after another."""
-    xp = namespace(*(array for part in parts for array in part))
-    errors = [
-        part.error + np.zeros(len(part.value)) if np.ndim(part.error) == 0 else part.error for part in parts
-    ]
-    return Inexact(xp.concatenate([part.value for part in parts]), xp.concatenate(errors))
+    xp = namespace(parts)
+    values, errors = zip(*(_in_full(part, len(part.value)) for part in parts), strict=True)
+    return Inexact(xp.concatenate(values), xp.concatenate(errors))
 
 
 class Matrix(Node):
@@ -66,7 +64,7 @@ class Matrix(Node):
     def __init__(self, rows: np.ndarray, cols: np.ndarray, entries: Inexact, height: int):
         """From distinct entries in order."""
         self.pattern = Pattern(rows, cols, height)
-        self.value, self.error = (part if np.ndim(part) else part + np.zeros(len(rows)) for part in entries)
+        self.value, self.error = _in_full(entries, len(rows))
 
     @classmethod
     def of(cls, rows: np.ndarray, cols: np.ndarray, entries: Inexact, height: int) -> "Matrix":
@@ -74,22 +72,14 @@ class Matrix(Node):
         keys = rows * (cols.max(initial=0) + 1) + cols
         if np.all(keys[1:] > keys[:-1]):
             return cls(rows, cols, entries, height)
-        value, error = (part if np.ndim(part) else part + np.zeros(len(rows)) for part in entries)
         order = np.argsort(keys, kind="stable")  # Quick for keys that come in a few sorted runs.
         keys = keys[order]
+        entries = pick(entries, order)
         is_first = np.append(True, keys[1:] > keys[:-1])
         if is_first.all():
-            return cls(rows[order], cols[order], Inexact(value[order], error[order]), height)
-        first, labels = order[is_first], np.empty_like(order)
-        labels[order] = np.cumsum(is_first) - 1
-        if np.bincount(labels).max() > 2:
-            summed = segment_total(Inexact(value, error), labels, len(first))
-        else:
-            summed = rounded(
-                segment_sum(value, labels, len(first)),
-                1,
-                segment_sum(error, labels, len(first)) * (1 + growth(4)),
-            )
+            return cls(rows[order], cols[order], entries, height)
+        first = order[is_first]
+        summed = segment_total(_in_full(entries, len(order)), np.cumsum(is_first) - 1, len(first))
         return cls(rows[first], cols[first], summed, height).without_zeros()
 
     @classmethod
@@ -127,12 +117,6 @@ class Matrix(Node):
     def entries(self) -> Inexact:
         return Inexact(self.value, self.error)
 
-    @property
-    def is_selection(self) -> bool:
-        """Whether each row is known to have just one entry, an exact one."""
-        is_plain = on_host(*self.entries) and np.all(self.pattern.lengths == 1)
-        return bool(is_plain and np.all(self.value == 1) and not np.any(self.error))
-
     def only(self, kept: np.ndarray) -> "Matrix":
         """The matrix with the entries of the mask `kept`."""
         if kept.all():
@@ -147,8 +131,6 @@ class Matrix(Node):
         """The rows `index`."""
         lengths = self.pattern.lengths
         rows = np.repeat(np.arange(len(index)), lengths[index])
-        if len(rows) == len(self.rows) and np.all(index[1:] > index[:-1]):  # Only empty rows go.
-            return Matrix(rows, self.cols, self.entries, len(index))
         places = ranges((np.cumsum(lengths) - lengths)[index], lengths[index])
         return Matrix(rows, self.cols[places], pick(self.entries, places), len(index))
 
@@ -164,8 +146,6 @@ class Matrix(Node):
     def scaled(self, factors: Inexact) -> "Matrix":
         """Each row times its factor. A concrete zero leaves no entries, even of infinite ones."""
         kept = self
-        if on_host(*factors) and np.all(factors.value == 1) and not np.any(factors.error):
-            return self
         if on_host(*factors) and not np.all(live := (factors.value != 0) | (factors.error != 0)):
             kept = self.only(np.broadcast_to(live, self.height)[self.rows])
         return kept.holding(product(kept.entries, pick(factors, kept.rows)))
@@ -182,15 +162,14 @@ class Matrix(Node):
             return self if len(self.rows) else other
         if np.array_equal(self.cols, other.cols) and np.array_equal(self.rows, other.rows):
             return self.holding(plus(self.entries, other.entries)).without_zeros()
-        rows, cols = np.concatenate([self.rows, other.rows]), np.concatenate([self.cols, other.cols])
+        rows = np.concatenate([self.rows, other.rows])
+        cols = np.concatenate([self.cols, other.cols])
         return Matrix.of(rows, cols, join([self.entries, other.entries]), self.height)
 
     def __sub__(self, other: "Matrix") -> "Matrix":
         return self + -other
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
-        if other.is_selection and np.all(other.cols[1:] > other.cols[:-1]):
-            return Matrix(self.rows, other.cols[self.cols], self.entries, self.height).without_zeros()
         products, columns = other.pattern.lengths[self.cols].sum(), np.flatnonzero(np.bincount(other.cols))
         dense = other.height * (self.height + len(columns)) + self.height * len(columns)
         if products > 4 * dense:
@@ -221,30 +200,25 @@ class Matrix(Node):
 
     def times(self, v: Array) -> Array:
         """`apply`, for what only steers and needs no errors."""
-        return segment_sum(self.value * take(v, self.cols), self.rows, self.height)
+        return segment_sum(self.value * v[self.cols], self.rows, self.height)
 
     def transposed_times(self, y: Array, width: int) -> Array:
         """`adjoint`, without errors."""
-        return segment_sum(self.value * take(y, self.rows), self.cols, width)
+        return segment_sum(self.value * y[self.rows], self.cols, width)
 
     def column(self, number: int, entries: Array = None) -> Array:
         """One column of the values, or of other `entries`, as a dense vector."""
         places = np.flatnonzero(self.cols == number)
         entries = self.value if entries is None else entries
-        return segment_sum(take(entries, places), self.rows[places], self.height)
+        return segment_sum(entries[places], self.rows[places], self.height)
 
     def array(self, width: int, entries: Array = None) -> Array:
         """The dense matrix of the values, or of other `entries`."""
         entries = self.value if entries is None else entries
         if len(self.rows) == self.height * width:
             return entries.reshape(self.height, width)
-        xp = namespace(entries)
-        if xp is not np:
-            places = self.rows * width + self.cols
-            return segment_sum(entries, places, self.height * width).reshape(self.height, width)
-        dense = np.zeros((self.height, width))
-        dense[self.rows, self.cols] = entries
-        return dense
+        places = self.rows * width + self.cols
+        return segment_sum(entries, places, self.height * width).reshape(self.height, width)
 
     def sparse(self, width: int) -> scipy.sparse.csr_array:
         """The values, which are concrete."""

@@ -15,7 +15,7 @@ import scipy.sparse
 from jaxgap.numerics import gram
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact
-from jaxgap.numerics.segments import segment_sum, take
+from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.tree import Array, namespace, on_host
 
 
@@ -31,7 +31,7 @@ class Rows(NamedTuple):
 
     bands: dict[Hashable, Band]
     place: np.ndarray
-    """Of each row among those of all bands; −1 for a row with no kept entry."""
+    """Of each row among those of all bands; −1 for a row with no kept entry, whose image is a last zero."""
     kept: int
     local: Array
     slot: np.ndarray
@@ -80,10 +80,10 @@ class Rows(NamedTuple):
         if np.any(self.place < 0) or not images:
             images.append(np.zeros(1))
         stacked = namespace(*images).concatenate(images)
-        return take(stacked, self.place % len(stacked))
+        return stacked[self.place]
 
     def kept_adjoint(self, y: Array) -> Array:
-        return sum((take(y, band.rows) @ band.array for band in self.bands.values()), np.zeros(self.kept))
+        return sum((y[band.rows] @ band.array for band in self.bands.values()), np.zeros(self.kept))
 
     def apply(self, v: Array) -> Array:
         if not self.slots:
@@ -102,13 +102,11 @@ class Rows(NamedTuple):
 
     def by_row(self, local: Array) -> Array:
         """For each row, the entry of `local` in its slot, or else the last."""
-        return take(local, np.minimum(self.slot, self.slots - 1))
+        return local[np.minimum(self.slot, self.slots - 1)]
 
     def gram(self, weights: Array, *, sparse: bool = False) -> Array:
         """KᵀDK on the kept columns."""
-        parts = [
-            gram.gram(band.array, take(weights, band.rows), sparse=sparse) for band in self.bands.values()
-        ]
+        parts = [gram.gram(band.array, weights[band.rows], sparse=sparse) for band in self.bands.values()]
         return self._sum(parts, self.kept, sparse)
 
     def combined(self, labels: np.ndarray, factors: Array, count: int) -> Array:

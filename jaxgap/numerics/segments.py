@@ -6,7 +6,6 @@ import numpy as np
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.tree import Array, namespace, on_host, real
 
-_SMALL_TABLE = 4096
 _SHORT_CHAIN = 2e-13
 """The worst relative error of a traced sum that is taken plainly: some 1,500 terms in float64."""
 
@@ -14,45 +13,8 @@ _SHORT_CHAIN = 2e-13
 def segment_sum(terms: Array, labels: np.ndarray, size: int) -> Array:
     """The sum of the terms with each label."""
     if not on_host(terms):
-        return _traced_sum(terms, labels, size)
-    if len(labels) > max(10_000, 16 * size) and np.all(labels[1:] >= labels[:-1]):  # Long runs add quicker.
-        starts, sums = np.searchsorted(labels, np.arange(size + 1)), np.zeros(size)
-        occur = np.flatnonzero(np.diff(starts))
-        sums[occur] = np.add.reduceat(np.asarray(terms, np.float64), starts[occur])
-        return sums
+        return jax.ops.segment_sum(terms, labels, size)
     return np.bincount(labels, terms, size).astype(np.float64, copy=False)
-
-
-def _traced_sum(terms: Array, labels: np.ndarray, size: int) -> Array:
-    """By a table with a row for each label, if little of that is empty.
-
-    XLA fuses such a sum with its terms, where a scatter takes three kernels and is not vectorised.
-    """
-    if not isinstance(labels, np.ndarray) or not len(labels):
-        return jax.ops.segment_sum(terms, labels, size)
-    counts = np.bincount(labels, minlength=size)
-    width = counts.max()
-    if size * width > 4 * len(labels) + _SMALL_TABLE:
-        return jax.ops.segment_sum(terms, labels, size)
-    table = np.full((size, width), -1)
-    table[labels, ranks(labels)] = np.arange(len(labels))
-    if np.array_equal(table.ravel(), np.arange(len(labels))):
-        return terms.reshape(size, width).sum(axis=1)
-    if np.array_equal(table.T.ravel(), np.arange(len(labels))):
-        return terms.reshape(width, size).sum(axis=0)
-    return jax.lax.select(
-        table >= 0, take(terms, np.maximum(table, 0)), np.zeros(table.shape, terms.dtype)
-    ).sum(axis=1)
-
-
-def take(vector: Array, index: np.ndarray) -> Array:
-    """`vector[index]`, for places that are known to be in range. That is far quicker to trace."""
-    if on_host(vector):
-        return vector[index]
-    if index.ndim == 1 and len(index) and np.array_equal(index, index[0] + np.arange(len(index))):
-        return jax.lax.slice_in_dim(vector, int(index[0]), int(index[0]) + len(index))
-    numbers = jax.lax.GatherDimensionNumbers((), (0,), (0,))
-    return jax.lax.gather(vector, index[..., None].astype(np.int32), numbers, (1,), mode="promise_in_bounds")
 
 
 def segment_max(terms: Array, labels: np.ndarray, size: int) -> Array:
