@@ -229,7 +229,7 @@ class Lowered(Node):
                 sides = Sides(terms_of(loss, self.output), terms_of(self.g, self.coef))
             else:
                 sides = self._source.sides
-                if self.is_split:
+                if self.is_split and not isinstance(operator, Identity):  # The terms hold that matrix.
                     operator, shifts = Identity(self.coef.size), Shifts.NONE
             conic = sides.as_cones(operator, self.coef.size, shifts, most_entries)
         conic.is_twin = self.is_twin

@@ -18,6 +18,7 @@ from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Layout, PyTree, is_complex
 from jaxgap.operators import LinearMap, Operator
 from jaxgap.reader.objective import WrittenObjective
+from jaxgap.reader.reading import LOSS
 from jaxgap.solvers import routes
 
 
@@ -64,7 +65,7 @@ class Parts(NamedTuple):
 
 def read(f: Any, g: Any, A: Any, like: PyTree, intercept: bool, constraints: Any) -> tuple[Source, Parts]:
     """Traces each of the user's functions once, and lowers the terms to forms."""
-    loss_function = as_function(f, "f")
+    loss_function = as_function(f, LOSS)
     is_matrix = not (A is None or callable(A))
 
     def design_of(A: Any) -> assembly.Design:

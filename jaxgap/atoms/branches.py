@@ -43,16 +43,22 @@ def _as_a_hinge(builder: Builder, switch: Matrix, yes: Matrix, no: Matrix, sourc
     if on_host(switch) and np.any(builder.is_convex[switch.cols] & (switch.value < 0)):
         switch, yes, no = -switch, no, yes
     jump = yes - no
-    xp, height = namespace(jump, switch), switch.height
-    both = switch.only(switch.cols != ONE)
-    total = Matrix.stack([both + jump.only(jump.cols != ONE), both, jump.only(jump.cols != ONE)])
-    plus, own, other = segment_sum(total.value**2, total.rows, 3 * height).reshape(3, height)
-    slope = xp.sign(plus - own - other) * xp.sqrt(other / xp.where(own > 0, own, 1))
-    rest = jump - switch.scaled(Inexact(slope, 0.0))
+    height = switch.height
+    xp = namespace(jump, switch)
+
+    # If jump = k·switch, then |k| is the ratio of their lengths, and ‖j + s‖² − ‖j‖² − ‖s‖² has its sign.
+    s = switch.only(switch.cols != ONE)
+    j = jump.only(jump.cols != ONE)
+    stacked = Matrix.stack([s + j, s, j])
+    of_both, of_switch, of_jump = segment_sum(stacked.value**2, stacked.rows, 3 * height).reshape(3, height)
+    size_of_k = xp.sqrt(of_jump / xp.where(of_switch > 0, of_switch, 1))
+    k = Inexact(xp.sign(of_both - of_switch - of_jump) * size_of_k, 0.0)
+
+    rest = jump - switch.scaled(k)
     miss = abs(rest.value) + rest.error
     if xp is np:
         size = segment_sum(abs(jump.value), jump.rows, height)
         if np.any(miss > growth(64 + switch.pattern.lengths.max()) * size[rest.rows]):
             return None
     hinge = larger(builder, switch, Matrix.zeros(height), source)
-    return no + hinge.scaled(Inexact(slope, 0.0)) + rest.holding(Inexact(0 * miss, miss * (1 + growth(2))))
+    return no + hinge.scaled(k) + rest.holding(Inexact(0 * miss, miss * (1 + growth(2))))

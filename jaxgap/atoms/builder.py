@@ -56,6 +56,10 @@ class ProductColumns(NamedTuple):
     right: Matrix
     source: Value
 
+    @property
+    def operands(self) -> list[Matrix]:
+        return [self.left, self.right]
+
 
 class Outputs(NamedTuple):
     """Columns that stand for the entries of a `source` that is left to autodiff, and its arguments."""
@@ -63,6 +67,10 @@ class Outputs(NamedTuple):
     columns: np.ndarray
     source: Value
     arguments: dict[Value, Matrix]
+
+    @property
+    def operands(self) -> list[Matrix]:
+        return list(self.arguments.values())
 
 
 class Indicators(NamedTuple):
@@ -96,6 +104,16 @@ def constant_rows(number: Number, height: int) -> Matrix:
     return Matrix(rows, np.full(len(rows), ONE), pick(inexact(number), rows), height)
 
 
+def ones(height: int) -> Matrix:
+    """Rows that are the constant 1."""
+    return Matrix.selection(np.full(height, ONE))
+
+
+def added_up(rows: Matrix) -> Matrix:
+    """The sum of the rows, as one row."""
+    return rows.collect(np.zeros(rows.height, int), 1)
+
+
 def masked(rows: Matrix, mask: Array) -> Matrix:
     """`rows`, with zeros in those that the mask leaves out."""
     xp = namespace(mask)
@@ -103,6 +121,13 @@ def masked(rows: Matrix, mask: Array) -> Matrix:
     if xp is np:
         return rows.only(chosen)
     return rows.holding(Inexact(*(xp.where(chosen, part, 0) for part in rows.entries)))
+
+
+def split_off(rows: Matrix, columns: np.ndarray) -> tuple[Matrix, Matrix]:
+    """The weights of `rows` on a run of `columns`, numbered from zero there, and the other entries."""
+    is_own = (rows.cols >= columns[0]) & (rows.cols <= columns[-1])
+    own = rows.only(is_own)
+    return Matrix(own.rows, own.cols - columns[0], own.entries, own.height), rows.only(~is_own)
 
 
 def require_room(value: Value, entries: int, most: float = np.inf) -> None:
@@ -154,18 +179,13 @@ class Builder:
     def resolved(self, rows: Matrix) -> Matrix:
         """`rows`, with weighted sums in place of the placeholders."""
         for family in itertools.chain(*self.placeholders.values()):
-            first, last = family.columns[[0, -1]]
-            own = (rows.cols >= first) & (rows.cols <= last)
-            users = np.unique(rows.rows[own])
+            weights, rest = split_off(rows, family.columns)
+            users = np.unique(weights.rows)
             if len(users) > _MOST_SUMS:
                 raise Refusal(family.source, "Ordered values can be read only in a few weighted sums.")
-            sums = []
-            for user in users:
-                index = np.flatnonzero(own & (rows.rows == user))
-                weights = Matrix(0 * index, rows.cols[index] - first, pick(rows.entries, index), 1)
-                sums.append(family.weighted(weights))
-            if sums:
-                rows = rows.only(~own) + Matrix.stack(sums).collect(users, rows.height)
+            if len(users):
+                sums = [family.weighted(weights.take(user)) for user in users[:, None]]
+                rows = rest + Matrix.stack(sums).collect(users, rows.height)
         return rows
 
     def columns(self, count: int, *, convex: bool = False, variable: bool = True) -> np.ndarray:
@@ -180,6 +200,12 @@ class Builder:
         columns = self.columns(count, convex=True, variable=variable)
         self.epigraphs.append((columns, source))
         return columns
+
+    def by_autodiff(self, source: Value, arguments: dict[Value, Matrix]) -> Matrix:
+        """Rows for a smooth function `source` of earlier values, each of which is given by its rows."""
+        columns = self.columns(source.size, variable=False)
+        self.definitions.append(Outputs(columns, source, arguments))
+        return Matrix.selection(columns)
 
     def constrain(self, kind: ConeKind, rows: Matrix, owners: np.ndarray | None = None) -> Cones:
         """Requires `rows` to lie in cones: each in one of its own, or all in one semidefinite cone."""
@@ -204,14 +230,17 @@ class Builder:
                 if not _has_semidefinite_weights(rows, columns):
                     self._refuse(columns.diagonal(), "that is a matrix, with indefinite weights")
 
+    def is_affine(self, rows: Matrix) -> bool:
+        """Whether the rows use no epigraph column, and none that is no variable, such as a product's."""
+        return not np.any(self.is_convex[rows.cols] | ~self.is_variable[rows.cols])
+
     def require_affine(self, rows: Matrix, source: Value) -> None:
-        """Refuses rows that use an epigraph column, or one that is no variable, such as a product's."""
-        if np.any(self.is_convex[rows.cols] | ~self.is_variable[rows.cols]):
-            cause = (
-                "The problem is not convex: an equality, or a matrix whose spectrum is used, is not affine."
-            )
+        if not self.is_affine(rows):
             raise Refusal(
-                source, f"{cause} Write `convex <= concave` in place of the equality.", nonconvex=True
+                source,
+                "The problem is not convex: an equality, or a matrix whose spectrum is used, is not affine. "
+                "Write `convex <= concave` in place of the equality.",
+                nonconvex=True,
             )
 
     def _refuse(self, columns: np.ndarray, how: str) -> None:
@@ -234,12 +263,13 @@ class Builder:
             used[rows.cols] = True
         # A definition uses only columns that were defined before it, so one pass backwards finds them all.
         for definition in reversed(self.definitions):
-            if isinstance(definition, ProductColumns):
-                for side in (definition.left, definition.right):
-                    used[side.cols[used[definition.columns][side.rows]]] = True
-            elif isinstance(definition, Outputs):
-                for rows in definition.arguments.values() if used[definition.columns].any() else ():
-                    used[rows.cols] = True
+            if isinstance(definition, ProductColumns):  # Each product has its own row of each factor.
+                is_row_used = used[definition.columns]
+                for rows in definition.operands:
+                    used[rows.cols[is_row_used[rows.rows]]] = True
+            elif isinstance(definition, Outputs):  # Any output may depend on all the arguments.
+                for rows in definition.operands:
+                    used[rows.cols] |= used[definition.columns].any()
             elif definition.owners is not None:
                 rows = definition.rows
                 is_row_used = used[definition.owners][definition.labels]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgap.atoms.builder import Builder, Cones
+from jaxgap.atoms.builder import Builder, Cones, split_off
 from jaxgap.graph.values import Value
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.tree import on_host
@@ -21,22 +21,33 @@ def maximum(builder: Builder, rows: Matrix, targets: np.ndarray, source: Value) 
 
 def _unnested(builder: Builder, rows: Matrix, targets: np.ndarray) -> tuple[Matrix, np.ndarray]:
     """Two rows in place of each that has the larger of two, so that one epigraph variable does for both."""
-    for columns, a, b in reversed(builder.pairs) if on_host(*rows.entries) else ():
-        is_own = (rows.cols >= columns[0]) & (rows.cols <= columns[-1])
-        own = rows.only(is_own)
-        if not len(own.cols) or own.pattern.lengths.max() > 1 or np.any(own.value < own.error):
-            continue
-        shares, rest = Matrix(own.rows, own.cols - columns[0], own.entries, own.height), rows.only(~is_own)
-        rows = Matrix.stack([rest + shares @ a, (rest + shares @ b).take(own.rows)])
-        return rows, np.concatenate([targets, targets[own.rows]])
+    for pair in reversed(builder.pairs):
+        if (found := branches(rows, *pair)) is not None:
+            users, first, second = found
+            return Matrix.stack([first, second.take(users)]), np.concatenate([targets, targets[users]])
     return rows, targets
 
 
+def branches(
+    rows: Matrix, columns: np.ndarray, a: Matrix, b: Matrix
+) -> tuple[np.ndarray, Matrix, Matrix] | None:
+    """Those of `rows` that use the `columns` of max(a, b), and all rows with a and with b in its place.
+
+    For w ≥ 0, r + w·max(a, b) = max(r + w·a, r + w·b). It is None unless some rows are so, and no row uses
+    the columns in any other way.
+    """
+    weights, rest = split_off(rows, columns)
+    if not len(weights.cols) or not on_host(*rows.entries):
+        return None
+    if weights.pattern.lengths.max() > 1 or np.any(weights.value < weights.error):
+        return None
+    return weights.rows, rest + weights @ a, rest + weights @ b
+
+
 def larger(builder: Builder, a: Matrix, b: Matrix, source: Value) -> Matrix:
-    """Of two long affine rows it is b + max(a − b, 0), which leaves a factorisation only one of them."""
-    if len(b.cols) > _LONG * b.height and not np.any(
-        builder.is_convex[b.cols] | ~builder.is_variable[b.cols]
-    ):
+    """The larger of two rows, row by row."""
+    if len(b.cols) > _LONG * b.height and builder.is_affine(b):
+        # This leaves a factorisation only one of two long rows.
         return b + larger(builder, a - b, Matrix.zeros(b.height), source)
     result = maximum(builder, Matrix.stack([a, b]), np.tile(np.arange(a.height), 2), source)
     builder.pairs.append((result.cols, a, b))
@@ -69,13 +80,17 @@ def below_mean(
     With the bound as a further factor, the weights add up to a power of two. Each round halves them, and
     puts the root of their product in place of each two factors whose weights are odd.
     """
-    total, height = sum(weight for _, weight in factors), bound.height
+    height = bound.height
+    total = sum(weight for _, weight in factors)
     rounds = (total - 1).bit_length()
     factors = [*factors, (bound, 2**rounds - total)]
-    for left in reversed(range(rounds)):
+    for rounds_left in reversed(range(rounds)):
         odd = [rows for rows, weight in factors if weight % 2]
         count = len(odd) // 2
-        roots = [Matrix.selection(builder.columns(height)) for _ in range(count)] if left else [bound]
+        if rounds_left:
+            roots = [Matrix.selection(builder.columns(height)) for _ in range(count)]
+        else:
+            roots = [bound]
         a, b, z = map(Matrix.stack, (odd[::2], odd[1::2], roots))
         rotated(builder, a, b, z, np.arange(count * height), np.tile(owners, count))
         factors = [(rows, weight // 2) for rows, weight in factors] + [(root, 1) for root in roots]

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxgap.atoms import powers
 from jaxgap.atoms.base import Atom, Context, JetOf
-from jaxgap.atoms.builder import Builder, Outputs, masked
+from jaxgap.atoms.builder import Builder, added_up, masked
 from jaxgap.atoms.cones import logarithms
 from jaxgap.atoms.geometric_mean import geometric_mean
-from jaxgap.atoms.matrices import bordered, may_be_symmetric, symmetric_operand, symmetric_variable
+from jaxgap.atoms.matrices import bordered, diagonal, may_be_symmetric, symmetric_operand, symmetric_variable
 from jaxgap.atoms.sorted_sum import Sorted
 from jaxgap.atoms.spectral import is_spectrum
 from jaxgap.graph.building import Graph
@@ -100,11 +100,13 @@ def _factored(value: Value) -> Value | None:
         return value if is_spectrum(value) else None
     if value.kind != "move" or (places := origins(value)) is None or not value.inputs[0].degree:
         return None
-    source, diagonal = value.inputs[0], np.arange(value.size) * (value.size + 1)
-    if source.size != value.size**2 or not np.array_equal(places, diagonal):
+    source = value.inputs[0]
+    on_diagonal = np.arange(value.size) * (value.size + 1)
+    if source.size != value.size**2 or not np.array_equal(places, on_diagonal):
         return None
+    # JAX masks the other triangle of a factor. The diagonal must come from one branch of each mask.
     while source.name == "select_n" and not source.inputs[0].degree and not fold(source.inputs[0]).traced:
-        which = np.unique(np.broadcast_to(fold(source.inputs[0]).value, source.size)[diagonal])
+        which = np.unique(np.broadcast_to(fold(source.inputs[0]).value, source.size)[on_diagonal])
         if len(which) > 1:
             return None
         source = source.inputs[1 + int(which[0])]
@@ -135,15 +137,13 @@ def _log_determinant(builder: Builder, matrix: Matrix, source: Value) -> Matrix:
         return logarithms(builder, matrix, source, of_matrix=True)
     pivots = _pivots(builder, matrix)
     graph = Graph(Program(jnp.log, jax.ShapeDtypeStruct((pivots.height,), real())), pivots.height)
-    columns = builder.columns(pivots.height, variable=False)
-    builder.definitions.append(Outputs(columns, graph.output, {graph.x: pivots}))
-    return Matrix.selection(columns).collect(np.zeros(pivots.height, int), 1)
+    return added_up(builder.by_autodiff(graph.output, {graph.x: pivots}))
 
 
 def _pivots(builder: Builder, matrix: Matrix) -> Matrix:
     """The diagonal D of a triangular Z with matrix ⪰ ZD⁻¹Zᵀ. So det matrix ≥ det D, and LDLᵀ attains that."""
     side = math.isqrt(matrix.height)
     full = symmetric_variable(builder, side)
-    triangle, diagonal = (masked(full, mask.ravel() > 0) for mask in (np.tri(side), np.eye(side)))
-    builder.constrain("semidefinite", bordered(matrix, triangle, diagonal)).imposed = True
-    return full.take(np.arange(side) * (side + 1))
+    Z, D = (masked(full, mask.ravel() > 0) for mask in (np.tri(side), np.eye(side)))
+    builder.constrain("semidefinite", bordered(matrix, Z, D)).imposed = True
+    return diagonal(full, side)

@@ -2,10 +2,8 @@
 
 from typing import Self
 
-import numpy as np
-
 from jaxgap.atoms.base import Atom, Context
-from jaxgap.atoms.builder import ONE, Builder
+from jaxgap.atoms.builder import Builder, ones
 from jaxgap.atoms.cones import logarithms
 from jaxgap.graph.values import Value
 from jaxgap.numerics.matrix import Matrix
@@ -24,5 +22,5 @@ class Logarithm(Atom):
     def cones(self, builder: Builder) -> Matrix:
         rows = builder.rows(self.value.inputs[0])
         if self.value.name == "log1p":
-            rows += Matrix.selection(np.full(self.value.size, ONE))
+            rows += ones(rows.height)
         return logarithms(builder, rows, self.value)

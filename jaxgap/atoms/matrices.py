@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxgap.atoms.builder import ONE, Builder, masked
+from jaxgap.atoms.builder import ONE, Builder, added_up, masked
 from jaxgap.graph.values import Refusal, Value
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact
@@ -20,8 +20,12 @@ def bordered(top: Matrix, corner: Matrix, bottom: Matrix) -> Matrix:
     return Matrix.stack([top, corner, bottom]).take(places.ravel())
 
 
+def diagonal(matrix: Matrix, side: int) -> Matrix:
+    return matrix.take(np.arange(side) * (side + 1))
+
+
 def trace(matrix: Matrix, side: int) -> Matrix:
-    return matrix.take(np.arange(side) * (side + 1)).collect(np.zeros(side, int), 1)
+    return added_up(diagonal(matrix, side))
 
 
 def times_identity(row: Matrix, side: int) -> Matrix:
@@ -35,13 +39,20 @@ def _mirrored(side: int, *, lower: bool = True) -> np.ndarray:
 
 
 def _skew(rows: Matrix) -> tuple[Matrix, Array]:
-    """The part of M − Mᵀ in params that M has once only, and whether equal params make all of it vanish."""
+    """The ties that would make a matrix M symmetric, and whether they are enough for that.
+
+    A tie is the part of a row of M − Mᵀ in params that M has once only, such as X₁₂ − X₂₁. Holding it at zero
+    must only equate those params, and the rest of M − Mᵀ must vanish as it stands.
+    """
     side = math.isqrt(rows.height)
-    skew = masked(rows - rows.take(_mirrored(side)), _mirrored(side) != np.arange(side**2))
+    mirrors = _mirrored(side)
+    skew = masked(rows - rows.take(mirrors), mirrors != np.arange(side**2))
     is_lone = (np.bincount(rows.cols)[skew.cols] == 1) & (skew.cols != ONE)
-    ties, xp = skew.only(is_lone), namespace(skew)
-    is_balanced = xp.all(segment_sum(ties.value, ties.rows, ties.height) == 0)
-    return ties, is_balanced & xp.all(is_lone | (abs(skew.value) <= skew.error))
+    ties = skew.only(is_lone)
+    xp = namespace(skew)
+    ties_only_equate = xp.all(segment_sum(ties.value, ties.rows, ties.height) == 0)
+    rest_vanishes = xp.all(is_lone | (abs(skew.value) <= skew.error))
+    return ties, ties_only_equate & rest_vanishes
 
 
 def may_be_symmetric(rows: Matrix) -> bool:

@@ -1,6 +1,8 @@
 """Solves with a matrix S that varies. By Schur's complement, U ⪰ BᵀS⁻¹B if [[S, B], [Bᵀ, U]] ⪰ 0."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -8,7 +10,7 @@ import numpy as np
 
 from jaxgap.atoms import matrices
 from jaxgap.atoms.base import Atom, Context, JetOf
-from jaxgap.atoms.builder import ONE, Builder, inexact
+from jaxgap.atoms.builder import Builder, inexact, ones
 from jaxgap.graph.intervals import LINE, RAY
 from jaxgap.graph.jets import ON_AN_INTERVAL, Jet
 from jaxgap.graph.linear import origins
@@ -68,36 +70,42 @@ def _solved_matrix(value: Value) -> Value | None:
     """The affine S, if `value` is a `solve` or an `inv` that factors it."""
     if value.name != "custom_linear_solve" or not value.inputs[0].degree:
         return None
-    matrix, shape = value.inputs[0], value.shapes[0]
-    steps = ancestors(value.inputs[:-1], lambda v: v is matrix)
-    factors = [v for v in steps if v.name in ("lu", "cholesky") and v.degree]
-    is_plain = (
-        len(shape) == 2 and shape[0] == shape[1] and not any(v.kind == "x" for v in steps if v is not matrix)
-    )
+    matrix = value.inputs[0]
+    shape = value.shapes[0]
+    if matrix.degree != 1 or len(shape) != 2 or shape[0] != shape[1]:
+        return None
+
+    def back_to_matrix(values: Sequence[Value]) -> list[Value]:
+        return [v for v in ancestors(values, lambda v: v is matrix) if v.degree and v is not matrix]
+
+    # The operands before the right side are what JAX's solver closes over: the matrix, and its factors.
+    closed_over = value.inputs[:-1]
+    steps = back_to_matrix(closed_over)
+    factors = [v for v in steps if v.name in ("lu", "cholesky")]
+    sees_other_params = any(v.kind == "x" for v in steps)
     is_own = all(
-        v is matrix or not v.degree or v.name in ("stop_gradient", "transpose")
-        for factor in factors
-        for v in ancestors(factor.inputs, lambda v: v is matrix)
+        v.name in ("stop_gradient", "transpose") for factor in factors for v in back_to_matrix(factor.inputs)
     )
-    is_known = all(v.degree or not fold(v).traced for v in value.inputs[:-1])
-    return matrix if factors and is_plain and is_own and is_known and matrix.degree == 1 else None
+    is_known = all(v.degree or not fold(v).traced for v in closed_over)
+    if factors and is_own and is_known and not sees_other_params:
+        return matrix
+    return None
 
 
 def _fraction_of(value: Value) -> tuple[Value, Value] | None:
-    """(S, b), if `value` is ⟨b, S⁻¹b⟩ for an affine vector b, by `solve` or by `inv`."""
-    if value.name != "reduce_sum" or value.size != 1 or value.inputs[0].name != "mul":
+    """(S, b), if the sum `value` is ⟨b, S⁻¹b⟩ for an affine vector b, by `solve` or by `inv`."""
+    (terms,) = value.inputs
+    if value.size != 1 or terms.name != "mul":
         return None
-    for vector, image in (value.inputs[0].inputs, value.inputs[0].inputs[::-1]):
-        candidates = [(_solved_matrix(image), image.inputs[-1])] if image.inputs else []
+    for vector, image in itertools.permutations(terms.inputs):
+        if not image.inputs or vector.degree > 1:
+            continue
         if image.name == "dot_general":
-            candidates = [(_inverted(a), b) for a, b in (image.inputs, image.inputs[::-1])]
+            candidates = [(_inverted(a), b) for a, b in itertools.permutations(image.inputs)]
+        else:
+            candidates = [(_solved_matrix(image), image.inputs[-1])]
         for matrix, right in candidates:
-            if (
-                matrix is not None
-                and are_same(right, vector)
-                and vector.degree <= 1
-                and image.size**2 == matrix.size
-            ):
+            if matrix is not None and image.size**2 == matrix.size and are_same(right, vector):
                 return matrix, vector
     return None
 
@@ -124,10 +132,9 @@ def _fraction(builder: Builder, matrix: Matrix, right: Matrix, source: Value) ->
 def _solution(builder: Builder, matrix: Matrix, value: Value) -> Matrix:
     """S⁻¹B for a constant B. It is tight where it is used in ⟨C, S⁻¹⟩ for a semidefinite C."""
     side = math.isqrt(matrix.height)
-    inverse = _fraction(
-        builder, matrix, matrices.times_identity(Matrix.selection(np.array([ONE])), side), value
-    )
+    inverse = _fraction(builder, matrix, matrices.times_identity(ones(1), side), value)
     results, rights = _layout(value, side)
+    # Entry (i, k) of the result is Σⱼ S⁻¹[i, j]·B[j, k].
     i, j, k = np.indices((side, side, results.shape[1])).reshape(3, -1)
     weights = pick(inexact(fold(value.inputs[-1])), rights[j, k])
     return Matrix.of(results[i, k], i * side + j, weights, value.size).without_zeros() @ inverse

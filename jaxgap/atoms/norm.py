@@ -11,7 +11,7 @@ from jaxgap.atoms.builder import Builder, Cones
 from jaxgap.atoms.cones import below_mean, larger
 from jaxgap.atoms.powers import Norms
 from jaxgap.graph.linear import Share
-from jaxgap.graph.pieces import exponent, squared
+from jaxgap.graph.pieces import exponent
 from jaxgap.graph.signs import POSITIVE, sign
 from jaxgap.graph.values import Value
 from jaxgap.numerics.matrix import Matrix
@@ -41,12 +41,12 @@ class EuclideanNorm(Atom):
         return all(has_convex_square(base, jet_of) for base in self.bases)
 
     def cones(self, builder: Builder) -> Matrix | None:
-        squares, bases = powers.weights_and_bases(builder, self.value.inputs[0], squared)
-        if (tails := powers.weighted_bases(squares, bases)) is None:
+        if (found := powers.roots_of_squares(builder, self.value.inputs[0])) is None:
             return None
+        tails, targets = found
         columns = builder.epigraph(self.value.size, self.value)
         heads = Matrix.selection(columns)
-        labels = np.concatenate([np.arange(self.value.size), squares.rows])
+        labels = np.concatenate([np.arange(self.value.size), targets])
         builder.definitions.append(Cones("second order", Matrix.stack([heads, tails]), labels, columns))
         return heads
 

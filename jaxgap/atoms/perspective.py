@@ -8,11 +8,11 @@ import functools
 from typing import Self
 
 from jaxgap.atoms.base import Atom, Context, JetOf
-from jaxgap.atoms.builder import Builder, Outputs
+from jaxgap.atoms.builder import Builder
 from jaxgap.graph.intervals import LINE, RAY
 from jaxgap.graph.jets import ON_AN_INTERVAL, Jet
 from jaxgap.graph.signs import POSITIVE, sign
-from jaxgap.graph.values import Value, ancestors, repeated
+from jaxgap.graph.values import Value, ancestors, by_degree, repeated
 from jaxgap.numerics.matrix import Matrix
 
 
@@ -26,7 +26,7 @@ class Perspective(Atom):
 
     @classmethod
     def match(cls, value: Value, context: Context) -> Self | None:
-        multiple, outer = sorted(value.inputs, key=lambda v: v.degree)
+        multiple, outer = by_degree(value.inputs)
         if value.size != 1 or multiple.degree != 1 or outer.degree == 1:
             return None
         for scale in (multiple, _without_factor(multiple)):
@@ -51,16 +51,14 @@ class Perspective(Atom):
         for numerator in (quotient.inputs[0] for quotient in self.quotients):
             if numerator.degree:
                 arguments.setdefault(numerator, builder.rows(numerator))
-        columns = builder.columns(1, variable=False)
-        builder.definitions.append(Outputs(columns, self.value, arguments))
-        return Matrix.selection(columns)
+        return builder.by_autodiff(self.value, arguments)
 
 
 def _without_factor(value: Value) -> Value:
     """t, if `value` is c·t for a c that is known to be positive. Else `value`."""
     if value.name != "mul":
         return value
-    factor, scale = sorted(value.inputs, key=lambda v: v.degree)
+    factor, scale = by_degree(value.inputs)
     return scale if sign(factor) == POSITIVE else value
 
 

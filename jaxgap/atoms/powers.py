@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgap.atoms.builder import ONE as ONES
-from jaxgap.atoms.builder import Builder
+from jaxgap.atoms.builder import Builder, ones
 from jaxgap.graph import linear
 from jaxgap.graph.affine import Entries
 from jaxgap.graph.linear import Share
@@ -51,7 +50,7 @@ def weights_and_bases(
     builder: Builder, total: Value, base_of: Callable[[Value], Value | None]
 ) -> tuple[Matrix, Matrix]:
     """The weights of a sum of powers, with a column for each row of their bases, and those rows."""
-    bases = [Matrix.selection(np.array([ONES]))]
+    bases = [ones(1)]  # The constant is a power of 1.
     weights: dict[Value, Matrix] = {}
     for part in ancestors([total], lambda v: not v.degree or not v.is_linear):
         if part.is_linear:
@@ -62,15 +61,25 @@ def weights_and_bases(
     return weights[total], Matrix.stack(bases)
 
 
-def weighted_bases(squares: Matrix, bases: Matrix) -> Matrix | None:
-    """A row whose square is each term of `squares`, in which column j is the square of row j of `bases`."""
-    xp = namespace(squares)
-    if xp is np and np.any(squares.value < squares.error):
+def roots_of_squares(builder: Builder, total: Value) -> tuple[Matrix, np.ndarray] | None:
+    """For each term w·r² of a sum of squares: the row √w·r, and the entry of `total` that it adds to."""
+    weights, bases = weights_and_bases(builder, total, squared)
+    roots = weighted_bases(weights, bases)
+    return None if roots is None else (roots, weights.rows)
+
+
+def weighted_bases(weights: Matrix, bases: Matrix) -> Matrix | None:
+    """The row √w·r for each entry w of `weights`, whose column j stands for the square of row j of `bases`.
+
+    It is None if a weight may be negative. A traced one then has a root that is NaN, and proves nothing.
+    """
+    xp = namespace(weights)
+    if xp is np and np.any(weights.value < weights.error):
         return None
-    roots = xp.sqrt(squares.value)
-    # |√a − √b| ≤ |a − b|/√a. A weight that may be negative has a root that may be NaN, and proves nothing.
-    error = xp.where(squares.error == 0, 0, squares.error / roots) * (1 + growth(4)) + growth(2) * roots
-    return bases.take(squares.cols).scaled(Inexact(roots, error))
+    roots = xp.sqrt(weights.value)
+    carried = xp.where(weights.error == 0, 0, weights.error / roots)  # |√a − √b| ≤ |a − b|/√a.
+    error = carried * (1 + growth(4)) + growth(2) * roots
+    return bases.take(weights.cols).scaled(Inexact(roots, error))
 
 
 class Norms(NamedTuple):

@@ -10,7 +10,6 @@ from jaxgap.atoms.builder import Builder
 from jaxgap.atoms.cones import rotated
 from jaxgap.graph.intervals import LINE, RAY
 from jaxgap.graph.jets import ON_AN_INTERVAL, Jet
-from jaxgap.graph.pieces import squared
 from jaxgap.graph.values import Value
 from jaxgap.numerics.matrix import Matrix
 
@@ -46,13 +45,13 @@ class QuadOverLin(Atom):
 
     def cones(self, builder: Builder) -> Matrix | None:
         value = self.value
-        squares, bases = powers.weights_and_bases(builder, value.inputs[0], squared)
-        if (tails := powers.weighted_bases(squares, bases)) is None:
+        if (found := powers.roots_of_squares(builder, value.inputs[0])) is None:
             return None
+        tails, targets = found
         divisor = builder.rows(value.inputs[1])
         builder.require_convex(-divisor)
         columns = builder.epigraph(value.size, value)
         builder.assume("squares are divided by positive numbers only", divisor, columns)
-        rotated(builder, Matrix.selection(columns), divisor, tails, squares.rows, columns)
+        rotated(builder, Matrix.selection(columns), divisor, tails, targets, columns)
         # With no squares left, as under a weight of zero, a ratio does not confine its divisor.
-        return Matrix.selection(columns).only(np.bincount(squares.rows, minlength=value.size) > 0)
+        return Matrix.selection(columns).only(np.bincount(targets, minlength=value.size) > 0)

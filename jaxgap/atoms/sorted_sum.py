@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from jaxgap.atoms.base import Atom, Context
-from jaxgap.atoms.builder import Builder
+from jaxgap.atoms.builder import Builder, added_up
 from jaxgap.atoms.cones import larger
 from jaxgap.graph.values import Value
 from jaxgap.numerics.matrix import Matrix
@@ -50,7 +50,7 @@ class Sorted:
         builder.placeholders.setdefault(source, []).append(self)
 
     def total(self) -> Matrix:
-        return self.operand.collect(np.zeros(self.count, int), 1)
+        return added_up(self.operand)
 
     def largest(self, ks: np.ndarray, sign: int) -> Matrix:
         """For each k the sum of the k largest of sign·values: the least kθ + Σ max(value − θ, 0) over θ."""
@@ -61,20 +61,30 @@ class Sorted:
         return levels.scaled(Inexact(1.0 * ks, 0.0)) + excess.collect(which, len(ks))
 
     def weighted(self, weights: Matrix) -> Matrix:
-        """One row of weights on the values, summed by parts from the weight that is nearest zero."""
+        """The row of Σ wⱼ·vⱼ for one row of weights, by a summation by parts around a pivot p.
+
+        That is w_p·Σv, plus the steps wⱼ₊₁ − wⱼ above p times the sums of the values above j, plus the steps
+        below p times those of the negated values up to j. The pivot is the weight that is nearest zero.
+        """
         w = weights.array(self.count)[0]
         present = weights.array(self.count, np.ones(len(weights.cols)))[0] > 0
         steps = w[1:] - w[:-1]
-        pivot = self.pivot(np.abs(w) if on_host(w) else present)
-        live = steps != 0 if on_host(w) else present[1:] | present[:-1]
+        if on_host(w):
+            pivot = self.pivot(np.abs(w))
+            is_step = steps != 0
+        else:
+            pivot = self.pivot(present)
+            is_step = present[1:] | present[:-1]
         result = self.total().scaled(Inexact(w[pivot], 0.0)) if present[pivot] else Matrix.zeros(1)
-        for sign, side in ((1, np.arange(pivot, self.count - 1)), (-1, np.arange(pivot))):
-            if len(j := side[live[side]]):
-                sums = self.largest(self.count - 1 - j if sign > 0 else j + 1, sign)
-                result += sums.scaled(Inexact(steps[j], growth(1) * abs(steps[j]))).collect(0 * j, 1)
+        places = np.flatnonzero(is_step)
+        above = places[places >= pivot]
+        below = places[places < pivot]
+        for sign, j, counts in ((1, above, self.count - 1 - above), (-1, below, below + 1)):
+            if len(j):
+                factors = Inexact(steps[j], growth(1) * abs(steps[j]))
+                result += added_up(self.largest(counts, sign).scaled(factors))
         # The values' absolute sum is at most that of the operand's entries, which carry the weights' errors.
-        errors = self.operand.scaled(Inexact(0.0, weights.error.max()))
-        return result + errors.collect(np.zeros(errors.height, int), 1)
+        return result + added_up(self.operand.scaled(Inexact(0.0, weights.error.max())))
 
     def pivot(self, sizes: np.ndarray) -> int:
         return int(np.argmin(sizes))

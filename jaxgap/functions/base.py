@@ -1,8 +1,9 @@
 """`Function`: the public face of a convex function, and its algebra."""
 
+import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -18,12 +19,22 @@ from jaxgap.numerics.compilation import repeatable
 from jaxgap.numerics.settings import first_reading, own_rules
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_complex, is_traced, namespace, on_host, real
 from jaxgap.operators import Operator, Repeated, maps
+from jaxgap.reader.objective import Scale, Shift, Step
 
 Formula = Callable[[Array], Array]
 """A function of a flat vector, in plain `jax.numpy`."""
 
-AS_FORMULAS = contextvars.ContextVar("as_formulas", default=False)
-"""Set while a bare function is traced, so that a named function called inside it shows no tolerances."""
+_AS_FORMULAS = contextvars.ContextVar("as_formulas", default=False)
+
+
+@contextlib.contextmanager
+def as_formulas() -> Iterator[None]:
+    """While a bare function is traced, a named function that is called inside it shows no tolerances."""
+    token = _AS_FORMULAS.set(True)
+    try:
+        yield
+    finally:
+        _AS_FORMULAS.reset(token)
 
 
 @own_rules
@@ -80,7 +91,7 @@ class Function(Remembering):
     @first_reading
     def __call__(self, x: PyTree) -> Array:
         """h(x); +inf outside a constraint."""
-        if AS_FORMULAS.get():
+        if _AS_FORMULAS.get():
             layout = Layout.of(x := _arrays(x, "x"))
             return checked_for(self, layout).formula(layout)(layout.ravel(x))
         form, _, flat = self._lowered(x, "x")
@@ -174,9 +185,19 @@ def number(value: Any, name: str) -> Array:
     """A single finite number that is not negative."""
     value = inputs.non_negative(value, name)
     if value.size != 1:
-        remedy = " For one weight each, use weights=." * (name == "lam")
+        remedy = " For one weight each, use weights=." if name == "lam" else ""
         raise ValueError(f"{name} must be a single number, but its shape is {value.shape}.{remedy}")
     return value.reshape(())
+
+
+def proportion(value: Any, name: str, remedy: str = "") -> Array:
+    """A `number` that is at most 1. A traced one that is larger becomes NaN."""
+    value = number(value, name)
+    if not on_host(value):
+        return namespace(value).where(value > 1, np.nan, value)
+    if value > 1:
+        raise ValueError(f"{name} must be between 0 and 1; got {float(value):g}.{remedy}")
+    return value
 
 
 def _arrays(tree: PyTree, name: str) -> PyTree:
@@ -263,25 +284,53 @@ class Resolved(Function):
         return self.resolved.describe()
 
 
-class Multiple(Function):
-    """c·h."""
+class Wrapped(Function):
+    """A function `h` inside one step: a factor, a shift or a matrix."""
 
     takes_complex = True
+    h: Function
 
-    def __init__(self, c: Array, h: Function):
-        self.c, self.h = number(c, "the factor of a function"), h
+    def step(self, layout: Layout) -> tuple[Step, Layout]:
+        """The step on flat vectors that are laid out as `layout`, and the layout of the argument of h."""
+        raise NotImplementedError
 
     def form(self, layout: Layout) -> Form:
-        return calculus.scaled(self.c, self.h.form(layout))
+        step, image = self.step(layout)
+        return form_inside(step, checked_for(self.h, image).form(image))
 
     def formula(self, layout: Layout) -> Formula:
-        if is_zero(self.c):  # Constraints remain, which a product with zero would lose.
+        step, image = self.step(layout)
+        inner = checked_for(self.h, image).formula(image)
+        if not isinstance(step, Scale):
+            return lambda x: inner(step.apply(x))
+        if is_zero(step.c):  # Constraints remain, which a product with zero would lose.
             return super().formula(layout)
-        inner = self.h.formula(layout)
-        return lambda x: self.c * inner(x)
+        return lambda x: step.c * inner(x)
 
     def natural_shape(self) -> tuple[int, ...] | None:
         return self.h.natural_shape()
+
+
+def form_inside(step: Step, h: Form) -> Form:
+    """The form of a function inside a step, from its own."""
+    match step:
+        case Scale(c):
+            return calculus.scaled(c, h)
+        case Shift(b):
+            return calculus.shifted(h, b)
+        case Operator():
+            return calculus.composed(h, step)
+
+
+class Multiple(Wrapped):
+    """c·h."""
+
+    def __init__(self, c: Array, h: Function):
+        self.c = number(c, "the factor of a function")
+        self.h = h
+
+    def step(self, layout: Layout) -> tuple[Step, Layout]:
+        return Scale(self.c), layout
 
     def __repr__(self) -> str:
         return f"{brief(self.c)} * {self.h!r}"
@@ -318,43 +367,29 @@ class Sum(Function):
         return f"({' + '.join(map(repr, self.terms))})"
 
 
-class Shifted(Function):
+class Shifted(Wrapped):
     """h(x − b)."""
 
-    takes_complex = True
-
     def __init__(self, h: Function, b: PyTree):
-        self.h, self.b = h, entrywise(b, "b", inputs.array, may_be_complex=True)
+        self.h = h
+        self.b = entrywise(b, "b", inputs.array, may_be_complex=True)
 
-    def form(self, layout: Layout) -> Form:
-        return calculus.shifted(self.h.form(layout), flat(self.b, layout, "b"))
-
-    def formula(self, layout: Layout) -> Formula:
-        inner, b = self.h.formula(layout), flat(self.b, layout, "b")
-        return lambda x: inner(x - b)
-
-    def natural_shape(self) -> tuple[int, ...] | None:
-        return self.h.natural_shape()
+    def step(self, layout: Layout) -> tuple[Step, Layout]:
+        return Shift(flat(self.b, layout, "b")), layout
 
     def __repr__(self) -> str:
         return f"{self.h!r}.shift({brief(self.b)})"
 
 
-class Composed(Function):
+class Composed(Wrapped):
     """h(Mx)."""
 
-    takes_complex = True
-
     def __init__(self, h: Function, M: Any):
-        self.h, self.M = h, maps.as_map(M, "M")
+        self.h = h
+        self.M = maps.as_map(M, "M")
 
-    def form(self, layout: Layout) -> Form:
-        return through(self.h, self.M, layout)
-
-    def formula(self, layout: Layout) -> Formula:
-        M, image = acting_on(self.M, layout)
-        inner = checked_for(self.h, image).formula(image)
-        return lambda x: inner(M.apply(x))
+    def step(self, layout: Layout) -> tuple[Step, Layout]:
+        return acting_on(self.M, layout)
 
     def natural_shape(self) -> tuple[int, ...] | None:
         inner = self.h.natural_shape()

@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxgap.blackbox.tracing import trace_value
 from jaxgap.conic.model import ConicModel, Constraint
-from jaxgap.functions.base import AS_FORMULAS
+from jaxgap.functions.base import as_formulas
 from jaxgap.functions.custom import Custom
 from jaxgap.functions.terms import Term
 from jaxgap.graph.conditions import comparisons, guard_of
 from jaxgap.graph.values import Refusal, Value, ancestors
-from jaxgap.numerics.tree import Array, Layout, PyTree, namespace, on_host
-from jaxgap.reader.reading import Reading, is_free_of_nan
+from jaxgap.numerics.tree import Array, Layout, PyTree, namespace
+from jaxgap.reader.reading import Reading, unmasked_nan
 
 _NAME = "constraints"
 
@@ -47,9 +47,9 @@ class Names:
 
         def of(constraint: Constraint) -> Array:
             mask = constraint.entries(rows) > 0
-            return (
-                namespace(mask).broadcast_to(mask.any(), constraint.shape) if constraint.is_matrix else mask
-            )
+            if constraint.is_matrix:  # A semidefinite cone is in a conflict as a whole.
+                return namespace(mask).broadcast_to(mask.any(), constraint.shape)
+            return mask
 
         return self._gathered(model, of, np.False_, lambda pair: pair[0] | pair[1])
 
@@ -84,13 +84,11 @@ class Names:
         named = []
         for leaf, own in zip(self.leaves, self.structure.flatten_up_to(masks), strict=True):
             mask = np.concatenate([np.ravel(part) for part in jax.tree.leaves(own)])
-            if mask.any() and mask.size == 1:
-                named.append(leaf.name)
-            elif mask.any():
-                entries = np.flatnonzero(mask).tolist()
-                named.append(
-                    f"{leaf.name} ({f'{len(entries)} entries' if len(entries) > 5 else f'at {entries}'})"
-                )
+            entries = np.flatnonzero(mask).tolist()
+            if len(entries) > 5:
+                named.append(f"{leaf.name} ({len(entries)} entries)")
+            elif entries:
+                named.append(leaf.name if mask.size == 1 else f"{leaf.name} (at {entries})")
         return ", ".join(named)
 
 
@@ -134,11 +132,8 @@ def read_conditions(constraints: Callable[[PyTree], PyTree], layout: Layout) -> 
             total = total + jnp.where(jnp.all(leaf), 0.0, jnp.inf)
         return total
 
-    token = AS_FORMULAS.set(True)
-    try:
+    with as_formulas():
         program = trace_value(indicator, _NAME, layout)
-    finally:
-        AS_FORMULAS.reset(token)
     if slips:
         raise TypeError(slips[0])
     ((structure, names, kinds),) = found
@@ -211,17 +206,12 @@ def _tests(reading: Reading, name: str, addend: Value) -> tuple[int, ...]:
 
 def _check_numbers(reading: Reading, names: list[str], guards: list[Value]) -> None:
     """Raises where a constraint's data hold a NaN that it does not mask."""
-
-    def holds_nan(value: Value) -> bool:
-        return (
-            value.kind == "constant" and value.is_float and on_host(value.data) and np.isnan(value.data).any()
-        )
-
-    if not any(map(holds_nan, reading.graph.known.values())) or is_free_of_nan(reading):
+    if unmasked_nan(reading, reading.program.constants()) is None:  # Spares the usual case a search each.
         return
     for name, guard in zip(names, guards, strict=True):
-        for value in filter(holds_nan, ancestors([guard])):
-            place = f" at index {np.argwhere(np.isnan(value.data))[0].tolist()}" if value.size > 1 else ""
+        data = [value.data for value in ancestors([guard]) if value.kind == "constant"]
+        if (array := unmasked_nan(reading, data)) is not None:
+            place = f" at index {np.argwhere(np.isnan(array))[0].tolist()}" if array.size > 1 else ""
             raise ValueError(
                 f"The data of the constraint {name} hold NaN{place}. Drop or impute missing values, and "
                 "write inf for no limit."

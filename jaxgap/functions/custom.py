@@ -19,11 +19,11 @@ from jaxgap.blackbox.prox_oracle import ProxOracle
 from jaxgap.blackbox.subgradient_oracle import SubgradientOracle
 from jaxgap.blackbox.tracing import trace_prox, trace_value
 from jaxgap.forms.form import Form
-from jaxgap.functions.base import AS_FORMULAS, Formula, Function, Resolved, as_term, number
+from jaxgap.functions.base import Formula, Function, Resolved, as_formulas, as_term, number
 from jaxgap.lowering.forms import form_of
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, real
-from jaxgap.reader.reading import Reading, check_broadcasts, check_missing
+from jaxgap.reader.reading import LOSS, Reading, check_broadcasts, check_missing
 
 _REFUTATIONS = {
     "prox": "prox(x, step) must return argmin fn(p) + ‖p − x‖²/(2·step), exact to rounding. Check that it "
@@ -87,11 +87,8 @@ class Custom(Function):
 
     def read(self, layout: Layout) -> Reading:
         """Traces `fn`, and checks its data."""
-        token = AS_FORMULAS.set(True)
-        try:
+        with as_formulas():
             program = trace_value(self.fn, self.name, layout)
-        finally:
-            AS_FORMULAS.reset(token)
         reading = Reading(program, layout.size, self.name)
         check_missing(reading)
         check_broadcasts(reading)
@@ -145,7 +142,7 @@ class Custom(Function):
         has_prox = declared.exact is not None
         if isinstance(reading, SubgradientOracle):
             return with_inscribed_ball(declared) if has_prox or declared.conjugated is not None else reading
-        if has_prox and not reading.exact_prox and self.name != "f" and declared.strongly_convex:
+        if has_prox and not reading.exact_prox and self.name != LOSS and declared.strongly_convex:
             return declared
         if reading.smooth and not reading.closed_form and self._knows_more(reading):
             parts = [part for part in oracles(reading) if isinstance(part, GradientOracle)]
@@ -164,12 +161,11 @@ class Custom(Function):
 
     def _knows_more(self, reading: Form) -> bool:
         """Whether a declared constant is news, for a smooth function that has no prox of its own to lose."""
-        if reading.exact_prox and self.name != "f":
+        if reading.exact_prox and self.name != LOSS:
             return False
         is_stronger = self.modulus is not None and not reading.strongly_convex
-        return is_stronger or (
-            isinstance(reading, GradientOracle) and (self.lipschitz is not None or bool(self.separable))
-        )
+        tells_of_gradient = self.lipschitz is not None or bool(self.separable)
+        return is_stronger or (tells_of_gradient and isinstance(reading, GradientOracle))
 
     def __repr__(self) -> str:
         return f"Custom({getattr(self.fn, '__name__', type(self.fn).__name__)})"
@@ -197,8 +193,9 @@ def register(
         >>> jg.Problem(jg.LeastSquares([3.0, 4.0]), length).g.prox([3.0, 4.0], 2.5).tolist()
         [1.5, 2.0]
     """
-    options = {"separable": separable, "strong_convexity": strong_convexity, "smoothness": smoothness}
-    _registered[_key(fn)] = Custom(fn, prox, conjugate, **options)
+    _registered[_key(fn)] = Custom(
+        fn, prox, conjugate, separable=separable, strong_convexity=strong_convexity, smoothness=smoothness
+    )
     return fn
 
 
@@ -213,7 +210,7 @@ def _callable_term(value: Any) -> Function:
 
 
 def as_function(value: Any, name: str) -> Function:
-    """`value` as a `Function`. Its errors call it `name`, which is "f" for a loss."""
+    """`value` as a `Function`. Its errors call it `name`, which is `LOSS` for the loss."""
     if not callable(value) or isinstance(value, type):
         found = f"the class {value.__name__}" if isinstance(value, type) else f"a {type(value).__name__}"
         raise TypeError(f"{name} must be a function, such as jaxgap.L1(0.1) or a JAX function; got {found}.")

@@ -12,7 +12,7 @@ from jaxgap.forms.likelihoods import BinomialLoss, LogisticLoss, PoissonLoss
 from jaxgap.forms.multinomial import MultinomialLoss
 from jaxgap.forms.piecewise import HAS_KINK, PiecewiseQuadratic, as_leaf
 from jaxgap.functions.absent import with_targets_filled
-from jaxgap.functions.base import Function, flat, number
+from jaxgap.functions.base import Function, flat, number, proportion
 from jaxgap.functions.labels import categories, signs, signs_and_minority
 from jaxgap.functions.shared import shared_piecewise
 from jaxgap.numerics import inputs
@@ -178,11 +178,7 @@ class Quantile(Loss):
 
     def __init__(self, y: Any, tau: Array = 0.5, *, weights: Any = None):
         super().__init__(y, weights=weights)
-        self.tau = number(tau, "tau")
-        if not on_host(self.tau):
-            self.tau = namespace(self.tau).where(self.tau > 1, np.nan, self.tau)
-        elif self.tau > 1:
-            raise ValueError(f"tau must be between 0 and 1; got {float(self.tau):g}. It is not a percentage.")
+        self.tau = proportion(tau, "tau", " It is not a percentage.")
 
     def _form(self, y: Array, weights: Array) -> Form:
         # The rounding of tau is not small beside 1 − tau, but must not move that slope past zero.

@@ -10,7 +10,16 @@ from jaxgap.forms import piecewise_rules
 from jaxgap.forms.form import Form
 from jaxgap.forms.norms import Groups, NuclearNorm, PNorm, exponent
 from jaxgap.forms.piecewise import CURVED, HAS_KINK, PiecewiseQuadratic
-from jaxgap.functions.base import Function, acting_on, entrywise, flat, not_for_complex, number, through
+from jaxgap.functions.base import (
+    Function,
+    acting_on,
+    entrywise,
+    flat,
+    not_for_complex,
+    number,
+    proportion,
+    through,
+)
 from jaxgap.functions.labels import categories
 from jaxgap.functions.shared import shared_piecewise
 from jaxgap.numerics import inputs
@@ -124,11 +133,7 @@ class ElasticNet(Entrywise):
 
     def __init__(self, lam: Array = 1.0, l1_ratio: Array = 0.5, *, weights: PyTree = None):
         super().__init__(lam, weights)
-        self.l1_ratio = number(l1_ratio, "l1_ratio")
-        if not on_host(self.l1_ratio):
-            self.l1_ratio = namespace(self.l1_ratio).where(self.l1_ratio > 1, np.nan, self.l1_ratio)
-        elif self.l1_ratio > 1:
-            raise ValueError(f"l1_ratio must be between 0 and 1; got {float(self.l1_ratio):g}.")
+        self.l1_ratio = proportion(l1_ratio, "l1_ratio")
 
     def _term(self, size: int) -> PiecewiseQuadratic:
         ratio = self.l1_ratio

@@ -11,13 +11,19 @@ from jaxgap import calculus
 from jaxgap.blackbox.subgradient_oracle import SubgradientOracle
 from jaxgap.conic.model import ConicModel
 from jaxgap.forms.form import Form
-from jaxgap.functions.base import Composed, Function, Multiple, Shifted, Sum, acting_on, checked_for, flat
+from jaxgap.functions.base import (
+    Function,
+    Sum,
+    Wrapped,
+    checked_for,
+    form_inside,
+)
 from jaxgap.lowering.cones import ReadTerm, Shifts, cone_program
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Layout, is_eager
 from jaxgap.operators import Operator
 from jaxgap.reader.function import WrittenFunction
-from jaxgap.reader.objective import Scale, Shift, Step, Summand, WrittenObjective
+from jaxgap.reader.objective import Step, Summand, WrittenObjective
 from jaxgap.reader.reading import Reading
 
 _LARGE = 2**14
@@ -34,9 +40,6 @@ class Term(NamedTuple):
     image: Layout
     steps: tuple[Step, ...]
     reading: Reading | None
-
-    def inside(self, step: Step) -> "Term":
-        return self._replace(steps=(step, *self.steps))
 
     def form(self, *, may_take_cones: bool = False) -> Form:
         """The first lowering of the function."""
@@ -125,16 +128,11 @@ def _on_device(function: WrittenFunction) -> WrittenFunction:
 
 def terms_of(h: Function, layout: Layout) -> list[Term]:
     """The summands of `h`, in the order written."""
-    match h:
-        case Sum():
-            return [term for summand in h.terms for term in terms_of(summand, layout)]
-        case Multiple():
-            return _terms_inside(Scale(h.c), h.h, layout)
-        case Shifted():
-            return _terms_inside(Shift(flat(h.b, layout, "b")), h.h, layout)
-        case Composed():
-            M, image = acting_on(h.M, layout)
-            return _terms_inside(M, h.h, image)
+    if isinstance(h, Sum):
+        return [term for summand in h.terms for term in terms_of(summand, layout)]
+    if isinstance(h, Wrapped):
+        step, image = h.step(layout)
+        return [term._replace(steps=(step, *term.steps)) for term in terms_of(h.h, image)]
     bare = checked_for(h, layout).as_bare(layout)
     # A copy, since the cones are made later, and the user may assign to an attribute meanwhile.
     return [Term(_copied(h), layout, (), bare and bare.read(layout))]
@@ -146,10 +144,6 @@ def _copied(h: Function) -> Function:
     return copy
 
 
-def _terms_inside(step: Step, h: Function, image: Layout) -> list[Term]:
-    return [term.inside(step) for term in terms_of(h, image)]
-
-
 def _merged(forms: Sequence[Form], steps: Sequence[tuple[Step, ...]]) -> Form:
     """The sum of forms inside their steps. Neighbours within one step are added first, for a closed form."""
     summands = []
@@ -158,17 +152,7 @@ def _merged(forms: Sequence[Form], steps: Sequence[tuple[Step, ...]]) -> Form:
         own_forms, own_steps = zip(*group, strict=True)
         if own_steps[0]:
             inner = _merged(own_forms, [each[1:] for each in own_steps])
-            summands.append(_after(own_steps[0][0], inner))
+            summands.append(form_inside(own_steps[0][0], inner))
         else:
             summands.append(own_forms[0])
     return summands[0] if len(summands) == 1 else calculus.summed(summands)
-
-
-def _after(step: Step, h: Form) -> Form:
-    match step:
-        case Scale(c):
-            return calculus.scaled(c, h)
-        case Shift(b):
-            return calculus.shifted(h, b)
-        case Operator():
-            return calculus.composed(h, step)

@@ -146,7 +146,7 @@ def _distinct_rows(constants: list[Value]) -> dict[Value, np.ndarray] | None:
 
 
 def examine(value: Value) -> Finding:
-    """What intervals show of an entrywise value whose root is affine."""
+    """What intervals show of an entrywise value whose root is affine. `Finding()` claims nothing."""
     terms = _curved_terms(value)
     variable = _variable(terms)
     steps = _steps(terms, variable)
@@ -158,35 +158,44 @@ def examine(value: Value) -> Finding:
     knots = formula.knots_of()
     # Next to zero a constant may absorb the variable, so that only a wider gap shows both branches.
     for least in (1 / _FAR, 1e-13):
-        gaps, domain = 64 * np.finfo(float).eps * np.abs(knots) + least, _Domain(formula.count)
+        gaps = 64 * np.finfo(float).eps * np.abs(knots) + least
+        domain = _Domain(formula.count)
         if (seams := _at_knots(formula, knots, gaps, domain)) is not None:
             break
     if seams is None or (seams.up and seams.down):
         return Finding()
-    up, down, cells, dip = seams.up, seams.down, _between(knots, gaps), None
+    return _on_cells(formula, _between(knots, gaps), seams, domain)
+
+
+def _on_cells(formula: _Formula, cells: _Cells, seams: Finding, domain: "_Domain") -> Finding:
+    """Adds the ways in which the formula turns on the `cells` to the `seams`, those at the knots."""
+    up, down, has_kink, _, dip = seams
     while len(cells.row):
         points = cells.points()
         jet = formula(points, cells.row)
-        is_defined, above, below = jet.domain == DEFINED, jet.value.low == np.inf, jet.value.high == -np.inf
+        is_defined = jet.domain == DEFINED
+        above = is_defined & (jet.value.low == np.inf)
+        below = is_defined & (jet.value.high == -np.inf)
         inside = is_defined & ~above & ~below
-        outside = (jet.domain == UNDEFINED) | (is_defined & ~inside)
+        outside = above | below | (jet.domain == UNDEFINED)
         # Only a convex function may be +inf, and only a concave one −inf.
-        up |= bool(np.any(np.where(inside, jet.is_convex & ~jet.is_concave, is_defined & above)))
-        down |= bool(np.any(np.where(inside, jet.is_concave & ~jet.is_convex, is_defined & below)))
-        dip = dip or _deepest(points, jet, inside, variable)
-        settled = outside | (inside & (jet.is_convex | jet.is_concave))
+        up |= bool(np.any(above | (inside & jet.is_convex & ~jet.is_concave)))
+        down |= bool(np.any(below | (inside & jet.is_concave & ~jet.is_convex)))
+        dip = dip or _deepest(points, jet, inside, formula.variable)
+        is_plain = inside & (jet.is_convex | jet.is_concave)
         # A switch that is no knot leaves a kink inside a cell, or an undecided branch.
-        seams = seams._replace(has_kink=seams.has_kink or bool(np.any(settled & inside & jet.has_kink)))
-        domain.add(cells.row, (points.low + points.high) / 2, settled & inside, outside)
-        if (up and down and dip) or np.count_nonzero(~settled) * _SPLIT > _MOST_CELLS:
-            return Finding(dip=dip)
-        cells = cells.take(~settled)
-        if np.any(cells.far < cells.near * (1 + 1e-6)):
+        has_kink |= bool(np.any(is_plain & jet.has_kink))
+        domain.add(cells.row, (points.low + points.high) / 2, is_plain, outside)
+
+        cells = cells.take(~is_plain & ~outside)
+        are_too_many = len(cells.row) * _SPLIT > _MOST_CELLS
+        are_too_narrow = np.any(cells.far < cells.near * (1 + 1e-6))
+        if (up and down and dip) or are_too_many or are_too_narrow:
             return Finding(dip=dip)
         cells = cells.split()
-    return (
-        Finding(up, down, seams.has_kink, domain.has_ends, dip) if domain.is_interval() else Finding(dip=dip)
-    )
+    if not domain.is_interval():
+        return Finding(dip=dip)
+    return Finding(up, down, has_kink, domain.has_ends, dip)
 
 
 def _between(knots: np.ndarray, gaps: np.ndarray) -> _Cells:
@@ -221,27 +230,36 @@ class _Domain:
 
 def _at_knots(formula: _Formula, knots: np.ndarray, gaps: np.ndarray, domain: _Domain) -> Finding | None:
     """Which ways the formula turns at the knots, to within rounding; None if a branch is undecided."""
+    # The first axis has the point left of each knot, the knot, and the point right of it.
     points = np.stack([knots - gaps, knots, knots + gaps])
+    beside = slice(None, None, 2)
     row = np.broadcast_to(np.arange(formula.count), points.shape)
     jet = formula(Range.at(points), row)
     value = np.where(jet.domain == DEFINED, jet.value.low, np.nan)
     inside = np.isfinite(value)
     is_blurred = jet.value.low != jet.value.high
-    is_blurred[::2] |= np.broadcast_to(jet.slope.low != jet.slope.high, points.shape)[::2]
+    is_blurred[beside] |= np.broadcast_to(jet.slope.low != jet.slope.high, points.shape)[beside]
     if np.any(inside & is_blurred) or not np.isin(jet.domain, (DEFINED, UNDEFINED)).all():
         return None
     domain.add(row, points, inside, ~inside)
-    slope = np.where(inside, jet.slope.low, 0)[::2]
-    steepness, both = np.abs(slope).sum(axis=0), inside[0] & inside[2]
-    slack = 4 * gaps * steepness + 16 * eps() * np.abs(value[::2]) + 1e10 / _FAR
-    if not np.isfinite(steepness).all() or np.any(both & ~(np.abs(value[1] - value[::2]) <= slack)):
+
+    # Within its domain the formula must not jump.
+    slope = np.where(inside, jet.slope.low, 0)[beside]
+    steepness = np.abs(slope).sum(axis=0)
+    is_interior = inside[0] & inside[2]
+    jump = value[1] - value[beside]
+    slack = 4 * gaps * steepness + 16 * eps() * np.abs(value[beside]) + 1e10 / _FAR
+    if not np.isfinite(steepness).all() or np.any(is_interior & ~(np.abs(jump) <= slack)):
         return Finding()
+
     # At an end of its domain a convex function may jump up, and a concave one down.
-    step = np.where(inside[::2], value[1] - value[::2], 0)
-    turn, noise = np.where(both, slope[1] - slope[0], 0), 16 * eps() * steepness
-    up, down = np.any(turn > noise) or np.any(step > slack), np.any(turn < -noise) or np.any(step < -slack)
-    has_kink = np.any(np.abs(turn) > noise + 8 * gaps * abs(jet.bend).high[::2].sum(axis=0))
-    return Finding(bool(up), bool(down), bool(has_kink))
+    jump = np.where(inside[beside], jump, 0)
+    turn = np.where(is_interior, slope[1] - slope[0], 0)
+    noise = 16 * eps() * steepness
+    up = np.any(turn > noise) or np.any(jump > slack)
+    down = np.any(turn < -noise) or np.any(jump < -slack)
+    smooth_turn = 8 * gaps * abs(jet.bend).high[beside].sum(axis=0)
+    return Finding(bool(up), bool(down), bool(np.any(np.abs(turn) > noise + smooth_turn)))
 
 
 def _deepest(points: Range, jet: Jet, inside: np.ndarray, variable: Value) -> Dip | None:
@@ -252,6 +270,5 @@ def _deepest(points: Range, jet: Jet, inside: np.ndarray, variable: Value) -> Di
     if not depth[best] > 1e-12 or line is None:
         return None
     slope = line.slopes[0].value
-    return Dip(
-        line.kink.value + (points.low[best] + width[best] - line.height.value) / slope, width[best] / slope
-    )
+    centre = points.low[best] + width[best]
+    return Dip(line.kink.value + (centre - line.height.value) / slope, width[best] / slope)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgap.graph import moves
 from jaxgap.graph.numbers import fold
 from jaxgap.graph.signs import undefined_step
-from jaxgap.graph.values import Refusal, Value, ancestors
+from jaxgap.graph.values import Refusal, Value, ancestors, by_degree
 from jaxgap.numerics.tree import Array, on_host
 from jaxgap.numerics.vocabulary import ORDER
 
@@ -127,7 +127,7 @@ def _parts(condition: Comparison) -> list[Comparison] | None:
     if test.kind == "move" and on_host(wanted) and all(v.dtype == bool for v in inputs):
         return _moved(condition)
     if name in ("and", "or") and not all(v.degree for v in inputs):
-        varying, fixed = inputs if inputs[0].degree else inputs[::-1]
+        fixed, varying = by_degree(inputs)
         return [condition._replace(test=varying, wanted=wanted & (fold(fixed).value != outcome))]
     if name == "select_n" and not inputs[0].degree:
         which = fold(inputs[0]).value
@@ -205,10 +205,11 @@ def _is_close(equal: Value, within: Value) -> bool:
     """Whether these are `a == b` and `|a − b| <= tolerance`, as in `isclose`; the first adds nothing."""
     if equal.name != "eq" or within.name != "le" or within.inputs[0].name != "abs":
         return False
-    difference, tolerance = within.inputs[0].inputs[0], within.inputs[1]
-    is_positive = _is_tolerance(tolerance)
-    sides = zip(difference.inputs, equal.inputs, strict=False)
-    return difference.name == "sub" and is_positive and all(a is b or _are_equal(a, b) for a, b in sides)
+    distance, tolerance = within.inputs
+    (difference,) = distance.inputs
+    if difference.name != "sub" or not _is_tolerance(tolerance):
+        return False
+    return all(map(_are_equal, difference.inputs, equal.inputs))
 
 
 def _is_tolerance(value: Value) -> bool:
@@ -220,4 +221,4 @@ def _is_tolerance(value: Value) -> bool:
 
 
 def _are_equal(a: Value, b: Value) -> bool:
-    return not a.degree and not b.degree and fold(a).equals(fold(b))
+    return a is b or (not a.degree and not b.degree and fold(a).equals(fold(b)))

@@ -6,7 +6,7 @@ With narrow ones it is interval differentiation. A kink counts as a second deriv
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -62,32 +62,27 @@ def derived(
     bend = bend.at_least(np.where(order <= 1, 0, -np.inf))
     order = np.where((value.low >= 0) & (bend.low >= 0), np.minimum(order, 1), order)
     domain = functools.reduce(np.maximum, (jet.domain for jet in inputs))
-    return Jet(
-        value,
-        slope,
-        bend,
-        order,
-        domain,
-        functools.reduce(np.logical_or, (j.has_kink for j in inputs), has_kink),
-    )
+    has_kink = functools.reduce(np.logical_or, (jet.has_kink for jet in inputs), has_kink)
+    return Jet(value, slope, bend, order, domain, has_kink)
 
 
 def add(a: Jet, b: Jet) -> Jet:
     # By Minkowski's inequality for p > 0, and by Hölder's for p = 0, a sum keeps the larger order.
-    return derived(
-        a.value + b.value, a.slope + b.slope, a.bend + b.bend, [a, b], np.maximum(a.order, b.order)
-    )
+    order = np.maximum(a.order, b.order)
+    return derived(a.value + b.value, a.slope + b.slope, a.bend + b.bend, [a, b], order)
 
 
 def multiply(a: Jet, b: Jet) -> Jet:
+    """(ab)′ = a′b + ab′, and (ab)″ = a″b + 2a′b′ + ab″."""
+    slope = a.slope * b.value + a.value * b.slope
     cross = a.slope * b.slope
     bend = a.bend * b.value + cross + cross + a.value * b.bend
+    # Logarithms add, so a product of log-convex values is log-convex. A constant c ≥ 0 keeps any order.
     order = np.where((a.order == 0) & (b.order == 0), 0, np.inf)
     for factor, other in ((a, b), (b, a)):
-        order = np.where(
-            factor.slope.is_zero & (factor.value.low >= 0), np.minimum(order, other.order), order
-        )
-    return derived(a.value * b.value, a.slope * b.value + a.value * b.slope, bend, [a, b], order)
+        keeps_order = factor.slope.is_zero & (factor.value.low >= 0)
+        order = np.where(keeps_order, np.minimum(order, other.order), order)
+    return derived(a.value * b.value, slope, bend, [a, b], order)
 
 
 def summed(jet: Jet) -> Jet:
@@ -110,6 +105,7 @@ def _not_negative(u: Jet) -> Jet:
 
 
 def power(u: Jet, p: float) -> Jet:
+    """uᵖ, which is NaN below zero unless p is whole."""
     if p == 1:
         return u
     if p == 0:
@@ -120,8 +116,8 @@ def power(u: Jet, p: float) -> Jet:
     if p < 0:
         has_pole = (t.low < 0) & (t.high >= 0)
         u = u._replace(bend=where(has_pole, LINE, u.bend))
-        order = np.where((t.low >= 0) & u.is_concave, 0, np.inf)
-    else:
+        order = np.where((t.low >= 0) & u.is_concave, 0, np.inf)  # p·log u is then convex.
+    else:  # If |u|^q is convex, so is (uᵖ)^(q/p). For an affine u, q is 1.
         order = np.where(u.bend.is_zero & (p % 2 == 0), 1, u.order) / p
     has_kink = (t.low <= 0) & (p % 1 != 0) & (p > 0) & ((p < 1) | (u.domain != DEFINED))
     return _chain(u, t**p, Range.at(p) * t ** (p - 1), Range.at(p * (p - 1)) * t ** (p - 2), order, has_kink)
@@ -132,10 +128,16 @@ def exp(u: Jet) -> Jet:
     return _chain(u, value, value, value, np.where(u.is_convex, 0, np.inf))
 
 
+def _convex_where(condition: Array, jet: Jet) -> Jet:
+    """`jet`, with the knowledge that it is convex where the `condition` holds."""
+    bend = jet.bend.at_least(np.where(condition, 0, -np.inf))
+    return derived(jet.value, jet.slope, bend, [jet])
+
+
 def log(u: Jet) -> Jet:
     u = _not_negative(u)
     jet = _chain(u, u.value.through(np.log), u.value**-1, -(u.value**-2))
-    return derived(jet.value, jet.slope, jet.bend.at_least(np.where(u.order == 0, 0, -np.inf)), [jet])
+    return _convex_where(u.order == 0, jet)
 
 
 def _sigmoid(t: Range) -> tuple[Range, Range]:
@@ -151,9 +153,7 @@ def softplus(u: Jet) -> Jet:
 def _logaddexp(a: Jet, b: Jet) -> Jet:
     jet = add(a, softplus(add(b, -a)))
     value = Range(np.logaddexp(a.value.low, b.value.low), np.logaddexp(a.value.high, b.value.high))
-    return derived(
-        value, jet.slope, jet.bend.at_least(np.where(a.is_convex & b.is_convex, 0, -np.inf)), [jet]
-    )
+    return _convex_where(a.is_convex & b.is_convex, jet._replace(value=value))
 
 
 def _logistic(u: Jet) -> Jet:
@@ -188,14 +188,11 @@ def _wave(u: Jet, phase: float) -> Jet:
 
 def _either(first: Array, second: Array, a: Jet, b: Jet, undecided: Jet) -> Jet:
     """`a` where the `first` condition holds throughout, `b` where the `second` does."""
-    ranges = [
-        where(first, p, where(second, q, r)) for p, q, r in zip(a[:3], b[:3], undecided[:3], strict=True)
-    ]
-    rest = [
-        np.where(first, p, np.where(second, q, r))
-        for p, q, r in zip(a[3:], b[3:], undecided[3:], strict=True)
-    ]
-    return Jet(*ranges, *rest)
+    parts = []
+    for of_a, of_b, otherwise in zip(a, b, undecided, strict=True):
+        choose: Any = where if isinstance(of_a, Range) else np.where
+        parts.append(choose(first, of_a, choose(second, of_b, otherwise)))
+    return Jet(*parts)
 
 
 def mixed(*jets: Jet) -> Jet:
@@ -334,9 +331,9 @@ def entrywise(value: Value, known: dict[Value, Jet]) -> Jet:
 
 
 def has_rule(value: Value) -> bool:
-    return (
-        value.name in _RULES or value.name in _LOGIC or value.name in ("pow", "integer_pow", "square", "sqrt")
-    )
+    """Whether `entrywise` knows the step."""
+    is_power = value.name in ("pow", "integer_pow", "square", "sqrt")
+    return is_power or value.name in _RULES or value.name in _LOGIC
 
 
 # Identities that intervals would lose in the tails, where large terms cancel.
@@ -361,13 +358,9 @@ def _is_entropy(factor: Value, logarithm: Value) -> bool:
     if logarithm.name != "log" or not factor.degree == logarithm.inputs[0].degree == 1:
         return False
     a, b = piece_of(factor), piece_of(logarithm.inputs[0])
-    if (
-        a is None
-        or b is None
-        or factor.root is not logarithm.root
-        or a.slopes[0].traced
-        or b.slopes[0].traced
-    ):
+    if a is None or b is None or factor.root is not logarithm.root:
+        return False
+    if a.slopes[0].traced or b.slopes[0].traced:
         return False
     is_proportional = a.kink.equals(b.kink) and a.height.is_zero and b.height.is_zero
     return is_proportional and bool(np.all(a.slopes[0].value * b.slopes[0].value > 0))

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxgap.graph import moves
 from jaxgap.graph.numbers import ONE, ZERO, Number, choose, fold, join
-from jaxgap.graph.values import Value, everything, remembered
+from jaxgap.graph.values import Value, by_degree, everything, remembered
 from jaxgap.numerics.segments import ranges
 from jaxgap.numerics.tree import Array
 
@@ -30,10 +30,18 @@ class Share(NamedTuple):
     def take(self, index: Array) -> "Share":
         return Share(self.rows[index], self.cols[index], self.weights.take(index))
 
+    def between(self, start: int, end: int) -> "Share":
+        """The share of the entries from `start` up to `end`, as a value of their own."""
+        own = self.take(np.flatnonzero((start <= self.cols) & (self.cols < end)))
+        return own._replace(cols=own.cols - start)
+
     def of(self, number: Number) -> Number:
         """The entries of `number` that the share refers to."""
         whole = np.ndim(number.value) == 0 or self.cols is everything(len(number.value))
         return number if whole else number.take(self.cols)
+
+    def __neg__(self) -> "Share":
+        return self._replace(weights=-self.weights)
 
     def times(self, factor: Number) -> "Share":
         """The share with each weight multiplied by its own entry of `factor`, and without the zeros."""
@@ -50,30 +58,39 @@ def whole(value: Value) -> Share:
     return Share(everything(value.size), everything(value.size), ONE)
 
 
+def _joined(shares: list[Share]) -> Share:
+    """One share with the entries of several."""
+    if len(shares) == 1:
+        return shares[0]
+    rows, cols, weights = zip(*shares, strict=True)
+    return Share(np.concatenate(rows), np.concatenate(cols), join(list(weights), list(map(len, cols))))
+
+
 def merged(shares: list[Share], size: int) -> Share:
     """One share of a value with `size` entries, in which no row and column come twice."""
-    rows, cols, weights = shares[0]
-    if len(shares) > 1:
-        rows, cols = (np.concatenate([share[part] for share in shares]) for part in (0, 1))
-        weights = join([share.weights for share in shares], [len(share.cols) for share in shares])
-    if cols is everything(size):
-        return Share(rows, cols, weights)
-    keys = rows * size + cols
+    share = _joined(shares)
+    if share.cols is everything(size):
+        return share
+    keys = share.rows * size + share.cols
     if np.all(keys[1:] > keys[:-1]):
-        return Share(rows, cols, weights)
+        return share
     keys, targets = np.unique(keys, return_inverse=True)
-    return Share(keys // size, keys % size, weights.add_up(targets, len(keys))).times(ONE)
+    return Share(keys // size, keys % size, share.weights.add_up(targets, len(keys))).times(ONE)
 
 
 def expand(value: Value, share: Share, rule: Rule) -> dict[Value, Share]:
-    """Passes `share` back from `value` as far as `rule` takes it; each value is visited once."""
-    pending, queue, found = {value: [share]}, [(-value.order, value)], {}
+    """Passes `share` back from `value` as far as `rule` takes it, and gives the shares of where it stopped.
+
+    The latest value goes first, so each is visited once, when all of its uses have been.
+    """
+    pending = {value: [share]}
+    queue = [(-value.order, value)]
+    found = {}
     while queue:
-        value = heapq.heappop(queue)[1]
+        _, value = heapq.heappop(queue)
         shares = pending.pop(value)
-        if not value.degree:
-            rows, cols = (np.concatenate([share[i] for share in shares]) for i in (0, 1))
-            found[value] = Share(rows, cols, _weights(shares))
+        if not value.degree:  # One entry of a constant may stand for many, so its columns can't be merged.
+            found[value] = _joined(shares)
             continue
         share = merged(shares, value.size)
         if (earlier := rule(value, share)) is None:
@@ -84,14 +101,6 @@ def expand(value: Value, share: Share, rule: Rule) -> dict[Value, Share]:
                     heapq.heappush(queue, (-source.order, source))
                 pending.setdefault(source, []).append(part)
     return {value: share for value, share in found.items() if len(share.cols)}
-
-
-def _weights(shares: list[Share]) -> Number:
-    return (
-        shares[0].weights
-        if len(shares) == 1
-        else join([s.weights for s in shares], [len(s.cols) for s in shares])
-    )
 
 
 def constant_part(shares: dict[Value, Share], size: int) -> Number:
@@ -108,18 +117,17 @@ def backwards(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
     """The shares of the inputs of a linear primitive; None where they can't be told."""
     if not value.is_linear:
         return None
-    return _RULES.get(value.name, _RULES.get(value.kind, lambda *_: None))(value, share)
+    rule = _RULES.get(value.name) or _RULES.get(value.kind)
+    return None if rule is None else rule(value, share)
 
 
 def _product(value: Value, share: Share) -> list[tuple[Value, Share]]:
-    varying, fixed = value.inputs if value.inputs[0].degree else value.inputs[::-1]
+    """A product with a constant, or a quotient by one."""
+    fixed, varying = by_degree(value.inputs)
     factor = share.of(fold(fixed))
-    return [
-        (
-            varying,
-            share.times(factor) if value.name == "mul" else share._replace(weights=share.weights / factor),
-        )
-    ]
+    if value.name == "mul":
+        return [(varying, share.times(factor))]
+    return [(varying, share._replace(weights=share.weights / factor))]
 
 
 def _select(value: Value, share: Share) -> list[tuple[Value, Share]]:
@@ -157,16 +165,16 @@ def origins(value: Value) -> np.ndarray | None:
 def _move(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
     if (places := origins(value)) is None:
         return None
-    moved, parts, start = share._replace(cols=places[share.cols]), [], 0
-    operands = [
-        (v, math.prod(shape)) for v, shape in zip(value.inputs, value.shapes, strict=True) if v.is_float
-    ]
+    moved = share._replace(cols=places[share.cols])
+    operands = [(v, shape) for v, shape in zip(value.inputs, value.shapes, strict=True) if v.is_float]
     if len(operands) == 1:
         return [(operands[0][0], moved)]
-    for source, size in operands:
-        own = moved.take(np.flatnonzero((start <= moved.cols) & (moved.cols < start + size)))
-        parts.append((source, own._replace(cols=own.cols - start)))
-        start += size
+    parts = []
+    start = 0
+    for source, shape in operands:
+        end = start + math.prod(shape)
+        parts.append((source, moved.between(start, end)))
+        start = end
     return parts
 
 
@@ -185,13 +193,9 @@ def members(share: Share, targets: np.ndarray, size: int) -> Share | None:
 
 def _reduce_sum(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
     (source,) = value.inputs
-    if value.size == 1 and len(share.cols) == 1:
-        return [
-            (
-                source,
-                Share(np.full(source.size, share.rows[0]), everything(source.size), share.weights.take(0)),
-            )
-        ]
+    if value.size == 1 and len(share.cols) == 1:  # The sum of a loss, whose terms then share one weight.
+        rows = np.full(source.size, share.rows[0])
+        return [(source, Share(rows, everything(source.size), share.weights.take(0)))]
     part = members(share, moves.reduction_targets(value), value.size)
     return None if part is None else [(source, part)]
 
@@ -219,13 +223,20 @@ def product_of(value: Value) -> MatrixProduct | None:
     if value.name != "dot_general" or not value.is_linear:
         return None
     contracted, batch = value.step.params["dimension_numbers"]
-    side = int(bool(value.inputs[0].degree))
-    shape, other = value.shapes[side], value.shapes[1 - side]
-    if batch[0] or len(shape) != 2 or tuple(contracted[1 - side]) != (0,) or (side and len(other) > 1):
+    fixed, varying = _sides(value)
+    shape = value.shapes[fixed]
+    _, *tasks = value.shapes[varying] or (1,)
+    is_on_first_axis = tuple(contracted[varying]) == (0,)
+    has_rows_last = fixed == 1 and len(tasks) > 0  # V @ M would give the transpose of Mᵀ @ V.
+    if batch[0] or len(shape) != 2 or not is_on_first_axis or has_rows_last:
         return None
-    return MatrixProduct(
-        value.inputs[side], shape, contracted[side][0] == 0, value.inputs[1 - side], math.prod(other[1:])
-    )
+    is_transposed = contracted[fixed][0] == 0
+    return MatrixProduct(value.inputs[fixed], shape, is_transposed, value.inputs[varying], math.prod(tasks))
+
+
+def _sides(product: Value) -> tuple[int, int]:
+    """Which operand of a linear product is constant, and which varies."""
+    return (1, 0) if product.inputs[0].degree else (0, 1)
 
 
 def factors_of(value: Value) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -263,10 +274,10 @@ def _matrix_product(value: Value, share: Share) -> list[tuple[Value, Share]] | N
     if product_count(value) > _LARGEST_JOIN and not is_whole:
         return None
     targets, *places = factors_of(value)
-    fixed = int(bool(value.inputs[0].degree))
-    matrix = Share(targets, places[1 - fixed], ONE).times(fold(value.inputs[fixed]).take(places[fixed]))
+    fixed, varying = _sides(value)
+    matrix = Share(targets, places[varying], ONE).times(fold(value.inputs[fixed]).take(places[fixed]))
     part = through(share, matrix, value.size)
-    return None if part is None else [(value.inputs[1 - fixed], part)]
+    return None if part is None else [(value.inputs[varying], part)]
 
 
 def _sparse_product(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
@@ -288,11 +299,8 @@ def _sparse_product(value: Value, share: Share) -> list[tuple[Value, Share]] | N
 _RULES: dict[str, Rule] = {
     "add": lambda value, share: [(source, share) for source in value.inputs],
     "add_any": lambda value, share: [(source, share) for source in value.inputs],
-    "sub": lambda value, share: [
-        (value.inputs[0], share),
-        (value.inputs[1], share._replace(weights=-share.weights)),
-    ],
-    "neg": lambda value, share: [(value.inputs[0], share._replace(weights=-share.weights))],
+    "sub": lambda value, share: [(value.inputs[0], share), (value.inputs[1], -share)],
+    "neg": lambda value, share: [(value.inputs[0], -share)],
     "mul": _product,
     "div": _product,
     "select_n": _select,

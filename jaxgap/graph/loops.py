@@ -22,6 +22,10 @@ _LONG = 100
 """In turns. A shorter loop is quickly taken apart, and may then be proved convex."""
 
 
+Graded = tuple[Array, float]
+"""An array, and its degree as a polynomial in the params."""
+
+
 def straightened(program: Program, size: int) -> Program:
     """The same function of one vector, in which every `scan` that depends on it is affine or smooth."""
     if not {"scan", "cond"} & program.code.names():
@@ -34,33 +38,52 @@ def straightened(program: Program, size: int) -> Program:
     return Program(function, jax.ShapeDtypeStruct((size,), real()))
 
 
-def _written_out(operation: Operation, inputs: list[tuple[Array, float]]) -> list[tuple[Array, float]]:
-    """Evaluates an operation on arrays that come with their degrees."""
+def _written_out(operation: Operation, inputs: list[Graded]) -> list[Graded]:
+    """Evaluates an operation. A loop or a branch that the reader must see into is taken apart."""
     degrees = degrees_of(operation, [degree for _, degree in inputs])
-    if max(degrees, default=0) <= 1 or operation.name not in ("scan", "cond"):
-        return list(zip(operation(*(array for array, _ in inputs)), degrees, strict=True))
-    operands, constants = operation.split(inputs)
-    if operation.name == "cond":
-        cases = zip(
-            *(body.run(operands[1:], constants, _written_out) for body in operation.bodies), strict=True
-        )
-        index = operands[0][0]
-        return [(jax.lax.select_n(index, *(array for array, _ in case)), math.inf) for case in cases]
-    fixed, carried = operation.params["fixed"], operation.params["carried"]
-    if (sums := _accumulators(operation, degrees[:carried])) is not None:
-        return list(zip(_all_turns_at_once(operation, inputs, sums, degrees), degrees, strict=True))
-    steps = operation.bodies[0].names()
-    if operation.params["length"] > _LONG:  # Its counters and masks are no reason to take it apart.
-        steps = _varying_steps(operation, [degree for _, degree in inputs], degrees[:carried])
-    if steps <= vocabulary.SMOOTH and not steps <= vocabulary.ALGEBRAIC:  # Only autodiff could read them.
-        return list(zip(operation(*(array for array, _ in inputs)), degrees, strict=True))
-    carry, xs, ys = operands[fixed : fixed + carried], operands[fixed + carried :], {}
-    for i in range(operation.params["length"])[:: -1 if operation.params["reverse"] else 1]:
+    is_curved = max(degrees, default=0) > 1
+    if is_curved and operation.name == "cond":  # Every branch is evaluated, and one is chosen.
+        ((index, _), *operands), constants = operation.split(inputs)
+        branches = [_arrays(body.run(operands, constants, _written_out)) for body in operation.bodies]
+        return [(jax.lax.select_n(index, *cases), math.inf) for cases in zip(*branches, strict=True)]
+    if is_curved and operation.name == "scan":
+        of_carry = degrees[: operation.params["carried"]]
+        if (sums := _accumulators(operation, of_carry)) is not None:
+            return list(zip(_all_turns_at_once(operation, inputs, sums, degrees), degrees, strict=True))
+        steps = operation.bodies[0].names()
+        if operation.params["length"] > _LONG:  # Its counters and masks are no reason to take it apart.
+            steps = _varying_steps(operation, [degree for _, degree in inputs], of_carry)
+        is_for_autodiff = steps <= vocabulary.SMOOTH and not steps <= vocabulary.ALGEBRAIC
+        if not is_for_autodiff:
+            return _turn_by_turn(operation, inputs, degrees)
+    return list(zip(operation(*_arrays(inputs)), degrees, strict=True))
+
+
+def _arrays(graded: Sequence[Graded]) -> list[Array]:
+    return [array for array, _ in graded]
+
+
+def _turn_by_turn(loop: Operation, inputs: list[Graded], degrees: Sequence[float]) -> list[Graded]:
+    """A loop unrolled."""
+    fixed, carry, xs, constants = _operands(loop, inputs)
+    carried = len(carry)
+    direction = -1 if loop.params["reverse"] else 1
+    ys = []
+    for i in range(loop.params["length"])[::direction]:
         slices = [(jax.lax.index_in_dim(array, i, keepdims=False), degree) for array, degree in xs]
-        results = operation.bodies[0].run(operands[:fixed] + carry + slices, constants, _written_out)
-        carry, ys[i] = results[:carried], [array for array, _ in results[carried:]]
-    stacked = (jnp.stack(column) for column in zip(*(ys[i] for i in sorted(ys)), strict=True))
+        results = loop.bodies[0].run(fixed + carry + slices, constants, _written_out)
+        carry = results[:carried]
+        ys.append(_arrays(results[carried:]))
+    stacked = map(jnp.stack, zip(*ys[::direction], strict=True))
     return carry + list(zip(stacked, degrees[carried:], strict=True))
+
+
+def _operands(loop: Operation, inputs: list[Any]) -> tuple[list[Any], ...]:
+    """Of a loop's inputs: the fixed ones, the carry, those that it slices, and its body's constants."""
+    operands, constants = loop.split(inputs)
+    start = loop.params["fixed"]
+    end = start + loop.params["carried"]
+    return operands[:start], operands[start:end], operands[end:], constants
 
 
 def _varying_steps(loop: Operation, of_inputs: list[float], of_carry: Sequence[float]) -> set[str]:
@@ -73,15 +96,13 @@ def _varying_steps(loop: Operation, of_inputs: list[float], of_carry: Sequence[f
             names.update(Code((step,), ()).names())
         return degrees_of(step, degrees)
 
-    operands, constants = loop.split(of_inputs)
-    operands[loop.params["fixed"] : loop.params["fixed"] + len(of_carry)] = of_carry
-    loop.bodies[0].run(operands, constants, note)
+    fixed, _, xs, constants = _operands(loop, of_inputs)
+    loop.bodies[0].run([*fixed, *of_carry, *xs], constants, note)
     return names
 
 
 def _accumulators(operation: Operation, degrees: Sequence[float]) -> dict[int, str] | None:
     """How each part of a loop's carry that is not affine gathers its terms; None if one has any other use."""
-    fixed, count = operation.params["fixed"], len(operation.inputs) - operation.captured
 
     def follow(step: Operation, uses: list[Any]) -> list[Any]:
         """None, or the accumulator that a value is and how it has gathered; False for any other use."""
@@ -97,36 +118,32 @@ def _accumulators(operation: Operation, degrees: Sequence[float]) -> dict[int, s
             return [(own[0][0], name)]
         return [False] * len(step.results)
 
-    uses = [
-        (i - fixed, None) if 0 <= i - fixed < len(degrees) and degrees[i - fixed] > 1 else None
-        for i in range(count)
-    ]
-    results = operation.bodies[0].run(uses, [None] * operation.captured, follow)
+    fixed, _, xs, constants = _operands(operation, [None] * len(operation.inputs))
+    curved = [i for i, degree in enumerate(degrees) if degree > 1]
+    carry = [(i, None) if i in curved else None for i in range(len(degrees))]
+    results = operation.bodies[0].run(fixed + carry + xs, constants, follow)
+    # Each must come back in its own place, having gathered, and no other result may depend on one.
     sums = {i: use[1] for i, use in enumerate(results) if use and use[0] == i and use[1]}
-    is_plain = all(
-        i in sums or (use is None and (i >= len(degrees) or degrees[i] <= 1)) for i, use in enumerate(results)
-    )
-    return sums if is_plain else None
+    dependent = [i for i, use in enumerate(results) if use is not None]
+    return sums if curved == dependent == list(sums) else None
 
 
 class _Loop:
     """A `scan` on given inputs. Each part of its carry is one of the `sums`, or else a *state*."""
 
-    def __init__(self, operation: Operation, inputs: list[tuple[Array, float]], sums: dict[int, str]):
+    def __init__(self, operation: Operation, inputs: list[Graded], sums: dict[int, str]):
         self.operation = operation
         self.sums = sums
-        operands, self.constants = operation.split(inputs)
-        fixed, carried = operation.params["fixed"], operation.params["carried"]
-        self.fixed = operands[:fixed]
-        self.first = [array for array, _ in operands[fixed : fixed + carried]]
-        self.xs = [array for array, _ in operands[fixed + carried :]]
+        self.fixed, carry, xs, self.constants = _operands(operation, inputs)
+        self.first = _arrays(carry)
+        self.xs = _arrays(xs)
 
     def turn(self, states: dict[int, Array], slices: list[Array]) -> list[Array]:
         """The results of one turn, in which each sum starts afresh."""
         empty = {i: jnp.full_like(self.first[i], _GATHER[name][0]) for i, name in self.sums.items()}
         carry = [(states | empty)[i] for i in range(len(self.first))]
         arguments = self.fixed + [(array, 1.0) for array in carry + slices]
-        return [array for array, _ in self.operation.bodies[0].run(arguments, self.constants, _written_out)]
+        return _arrays(self.operation.bodies[0].run(arguments, self.constants, _written_out))
 
     def states(self) -> tuple[dict[int, Array], dict[int, Array]]:
         """The states at the end, and before each turn."""
@@ -141,7 +158,7 @@ class _Loop:
 
 
 def _all_turns_at_once(
-    operation: Operation, inputs: list[tuple[Array, float]], sums: dict[int, str], degrees: Sequence[float]
+    operation: Operation, inputs: list[Graded], sums: dict[int, str], degrees: Sequence[float]
 ) -> list[Array]:
     """A loop as an affine one for its states, and its body on all of those together."""
     loop = _Loop(operation, inputs, sums)

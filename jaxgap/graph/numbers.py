@@ -6,7 +6,7 @@ whether the number may stand in a closed form. `Number.error` turns a count into
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -83,9 +83,9 @@ class Number:
         def pick(part: Array) -> Array:
             return part[index] if np.ndim(part) else part
 
-        return (
-            self if np.ndim(self.value) == 0 else Number(*map(pick, (self.value, self.roundings, self.maybe)))
-        )
+        if np.ndim(self.value) == 0:
+            return self
+        return Number(pick(self.value), pick(self.roundings), pick(self.maybe))
 
     def __neg__(self) -> "Number":
         if self is ZERO or self.opposite is not None:
@@ -109,9 +109,8 @@ class Number:
         value, maybe = self.value + other.value, self.live | other.live
         if _is_exact(self) and _is_exact(other):
             return Number(value, 1.0, maybe)
-        return _after_cancelling(
-            value, abs(self.value) * self.roundings + abs(other.value) * other.roundings, maybe
-        )
+        carried = abs(self.value) * self.roundings + abs(other.value) * other.roundings
+        return _after_cancelling(value, carried, maybe)
 
     def __sub__(self, other: "Number") -> "Number":
         return ZERO if self is other else self + -other
@@ -136,20 +135,20 @@ class Number:
             uniform = counts.min() == counts.max()
             return self * _exact(counts[0] if uniform else counts)
         if size == 1 and not self.traced and np.isfinite(self.value).all():
-            return _after_cancelling(
-                math.fsum(self.value.tolist()), np.sum(abs(self.value) * self.roundings), True
-            )
+            carried = np.sum(abs(self.value) * self.roundings)
+            return _after_cancelling(math.fsum(self.value.tolist()), carried, True)  # `fsum` rounds once.
 
         def total(part: Array) -> Array:
-            return (
-                jax.ops.segment_sum(part, targets, size) if self.traced else np.bincount(targets, part, size)
-            )
+            if self.traced:
+                return jax.ops.segment_sum(part, targets, size)
+            return np.bincount(targets, part, size)
 
-        maybe = np.bincount(targets, np.broadcast_to(self.live, targets.shape), size) > 0
+        terms = np.bincount(targets, np.broadcast_to(self.live, targets.shape), size)
         if counts.max() == 1 and np.ndim(self.roundings) == 0:
-            return Number(total(self.value), self.roundings, maybe)
-        chain = (np.bincount(targets, np.broadcast_to(self.live, targets.shape), size) - 1)[targets]
-        return _after_cancelling(total(self.value), total(abs(self.value) * (self.roundings + chain)), maybe)
+            return Number(total(self.value), self.roundings, terms > 0)
+        additions = (terms - 1)[targets]  # Each rounds a partial sum, of which any term may be a part.
+        carried = total(abs(self.value) * (self.roundings + additions))
+        return _after_cancelling(total(self.value), carried, terms > 0)
 
 
 ZERO, ONE, TWO = (Number(np.float64(value)) for value in (0, 1, 2))
@@ -193,18 +192,19 @@ def choose(condition: Array, yes: Number, no: Number) -> Number:
     """`where`. A side that is never chosen leaves no trace."""
     if yes is no:
         return yes
-    if not isinstance(condition, jax.Array) and (np.all(condition) or not np.any(condition)):
-        return yes if np.all(condition) else no
-    xp = _module(condition, yes.value, no.value)
-    if np.ndim(yes.roundings) == np.ndim(no.roundings) == 0 and _module(yes.roundings, no.roundings) is np:
-        roundings = max(yes.roundings, no.roundings)
+    is_known = not isinstance(condition, jax.Array)
+    if is_known and np.all(condition):
+        return yes
+    if is_known and not np.any(condition):
+        return no
+    counts = (yes.roundings, no.roundings)
+    if _module(*counts) is np and not any(map(np.ndim, counts)):
+        roundings = max(counts)
     else:
-        roundings = _module(condition, yes.roundings, no.roundings).where(
-            condition, yes.roundings, no.roundings
-        )
-    known = not isinstance(condition, jax.Array)
-    maybe = np.where(condition, yes.live, no.live) if known else yes.live | no.live
-    return Number(xp.where(condition, yes.value, no.value), roundings, maybe)
+        roundings = _module(condition, *counts).where(condition, *counts)
+    maybe = np.where(condition, yes.live, no.live) if is_known else yes.live | no.live
+    value = _module(condition, yes.value, no.value).where(condition, yes.value, no.value)
+    return Number(value, roundings, maybe)
 
 
 def join(parts: list[Number], sizes: list[int], *, always: bool = False) -> Number:
@@ -214,15 +214,12 @@ def join(parts: list[Number], sizes: list[int], *, always: bool = False) -> Numb
     if not always and all(np.ndim(part.value) == 0 and part.equals(parts[0]) for part in parts):
         return max(parts, key=lambda part: not part.is_sharp or part.roundings)
 
-    def joined(pieces: list[Array]) -> Array:
+    def joined(pieces: Sequence[Array]) -> Array:
         xp = _module(*pieces)
-        return xp.concatenate(
-            [xp.broadcast_to(piece, size) for piece, size in zip(pieces, sizes, strict=True)]
-        )
+        return xp.concatenate(list(map(xp.broadcast_to, pieces, sizes)))
 
-    return Number(
-        *(joined([getattr(part, name) for part in parts]) for name in ("value", "roundings", "live"))
-    )
+    values, roundings, live = zip(*((part.value, part.roundings, part.live) for part in parts), strict=True)
+    return Number(joined(values), joined(roundings), joined(live))
 
 
 def _given(value: Value) -> Number:
@@ -303,10 +300,14 @@ def _moved(value: Value, *operands: Number) -> Number | None:
     return Number(result.astype(np.float64) if value.is_float else result, max(a.roundings for a in operands))
 
 
-def _test(operator: str) -> Callable[..., Number]:
-    return lambda _, *args: Number(
-        getattr(_module(*(a.value for a in args)), operator)(*(a.value for a in args))
-    )
+def _exactly(function: str) -> Callable[..., Number]:
+    """The rule for a step that does not round, by the function of this name in NumPy or `jax.numpy`."""
+
+    def rule(_: Value, *operands: Number) -> Number:
+        values = [operand.value for operand in operands]
+        return Number(getattr(_module(*values), function)(*values))
+
+    return rule
 
 
 _RULES: dict[str, Callable[..., Number | None]] = {
@@ -331,12 +332,17 @@ _EXACT_RULES: dict[str, Callable[..., Number | None]] = {
     "convert_element_type": _converted,
     "iota": _iota,
     "select_n": lambda _, which, *cases: choose(which.value, *cases[::-1]) if len(cases) == 2 else None,
-    **{name: _test(operator) for name, operator in (("lt", "less"), ("le", "less_equal"), ("eq", "equal"))},
-    **{name: _test(operator) for name, operator in (("gt", "greater"), ("ge", "greater_equal"))},
-    **{name: _test(operator) for name, operator in (("ne", "not_equal"), ("not", "invert"))},
-    **{name: _test(f"bitwise_{name}") for name in ("and", "or")},
+    "lt": _exactly("less"),
+    "le": _exactly("less_equal"),
+    "eq": _exactly("equal"),
+    "ne": _exactly("not_equal"),
+    "ge": _exactly("greater_equal"),
+    "gt": _exactly("greater"),
+    "not": _exactly("invert"),
+    "and": _exactly("bitwise_and"),
+    "or": _exactly("bitwise_or"),
 }
-_INTEGER_RULES = {"add": _test("add"), "sub": _test("subtract"), "mul": _test("multiply")}
+_INTEGER_RULES = {"add": _exactly("add"), "sub": _exactly("subtract"), "mul": _exactly("multiply")}
 
 
 def _rule_for(value: Value) -> Callable[..., Number | None] | None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.graph.building import Graph
-from jaxgap.graph.numbers import Number, fold
+from jaxgap.graph.numbers import fold
 from jaxgap.graph.values import Value, ancestors, remembered
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array
@@ -38,15 +38,15 @@ def determined(value: Value) -> Value | None:
 
 def are_same(a: Value, b: Value) -> bool:
     """Whether the two are known to be equal, as is an expression with literals that is written twice."""
-    found: dict[tuple[Value, Value], bool] = {}
 
+    @functools.cache
     def same(a: Value, b: Value) -> bool:
-        if a is b or not (a.degree and b.degree):
-            return a is b or (a.degree == b.degree and not fold(a).traced and _are_equal(fold(a), fold(b)))
-        if (a, b) not in found:
-            is_alike = (a.step, a.shapes, len(a.inputs)) == (b.step, b.shapes, len(b.inputs))
-            found[a, b] = is_alike and all(map(same, a.inputs, b.inputs))
-        return found[a, b]
+        if a is b:
+            return True
+        if not a.degree or not b.degree:
+            return _are_equal_constants(a, b)
+        is_alike = (a.step, a.shapes, len(a.inputs)) == (b.step, b.shapes, len(b.inputs))
+        return is_alike and all(map(same, a.inputs, b.inputs))
 
     return same(a, b)
 
@@ -72,7 +72,7 @@ def _leaves(pattern: Value, value: Value, leaf: str) -> list[Value]:
 
     def matches(model: Value, own: Value) -> bool:
         if not model.degree:
-            return not own.degree and _are_equal(fold(model), fold(own))
+            return _are_equal_constants(model, own)
         if (model, own) not in found:
             found[model, own] = model.name == leaf or (
                 _are_alike(model, own) and all(map(matches, model.inputs, own.inputs))
@@ -84,10 +84,14 @@ def _leaves(pattern: Value, value: Value, leaf: str) -> list[Value]:
     return [own for model, own in sorted(found, key=lambda pair: pair[0].order) if model.name == leaf]
 
 
-def _are_equal(a: Number, b: Number) -> bool:
-    if b.traced or (np.ndim(a.value) and np.ndim(b.value) and np.size(a.value) != np.size(b.value)):
+def _are_equal_constants(first: Value, second: Value) -> bool:
+    """Whether both are constants that are known to be equal. Here NaN equals NaN."""
+    if first.degree or second.degree or fold(first).traced or fold(second).traced:
         return False
-    return bool(np.all((a.value == b.value) | (np.isnan(a.value) & np.isnan(b.value))))
+    a, b = fold(first).value, fold(second).value
+    if np.ndim(a) and np.ndim(b) and a.size != b.size:
+        return False
+    return bool(np.all((a == b) | (np.isnan(a) & np.isnan(b))))
 
 
 def _are_alike(a: Value, b: Value) -> bool:

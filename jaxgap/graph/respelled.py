@@ -13,7 +13,7 @@ from jaxgap.graph.numbers import fold
 from jaxgap.graph.patterns import are_same, operands_of
 from jaxgap.graph.pieces import exponent, squared
 from jaxgap.graph.signs import sign
-from jaxgap.graph.values import Step, Value, ancestors, evaluate
+from jaxgap.graph.values import Step, Value, ancestors, by_degree, evaluate
 from jaxgap.numerics.code import is_float
 from jaxgap.numerics.degrees import is_linear
 from jaxgap.numerics.tree import Array, real
@@ -95,7 +95,7 @@ def _own_sizes(graph: Graph, terms: Value) -> Value | None:
     """The terms w·|r| of a norm, with an `abs` that no spelling of a smooth function shares."""
     factors = []
     while terms.name == "mul" and terms.is_linear:
-        weight, other = sorted(terms.inputs, key=lambda v: v.degree)
+        weight, other = by_degree(terms.inputs)
         factors.append((terms, weight))
         terms = other
     if terms.name != "abs" or terms.inputs[0].degree != 1:

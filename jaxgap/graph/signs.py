@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from jaxgap.graph.linear import has_fill
 from jaxgap.graph.numbers import fold
 from jaxgap.graph.pieces import exponent, is_square
 from jaxgap.graph.values import Value, ancestors, remembered
+from jaxgap.numerics.tree import Array
 from jaxgap.numerics.vocabulary import COMPARISONS, SMOOTH, words
 
 UNKNOWN, NON_NEGATIVE, POSITIVE = range(3)
@@ -25,7 +27,7 @@ def sign(value: Value) -> int:
     """What all entries are known to be."""
     if not value.degree:
         number = fold(value)
-        return UNKNOWN if number.traced else int(np.all(number.value >= 0)) + int(np.all(number.value > 0))
+        return UNKNOWN if number.traced else _sign_of(number.value)
     if value.name in ("exp", "exp2", "cosh", "logistic"):
         return POSITIVE
     if value.name in ("declared", "frozen"):
@@ -33,8 +35,8 @@ def sign(value: Value) -> int:
     if value.degree == 1:
         return UNKNOWN
     signs = [sign(v) for v in value.inputs if v.is_float] or [UNKNOWN]
-    if (fill := value.step.params.get("fill_value")) is not None:
-        signs.append(int(not fill < 0) + int(not fill <= 0))
+    if has_fill(value):
+        signs.append(_sign_of(value.step.params["fill_value"]))
     if value.name in ("abs", "sqrt", "svd") or is_square(value) or (exponent(value) or 1) % 2 == 0:
         return max(NON_NEGATIVE, signs[0] * (value.name != "svd"))
     if value.name == "max":
@@ -42,6 +44,12 @@ def sign(value: Value) -> int:
     if value.name == "add":
         return max(signs) if min(signs) else UNKNOWN
     return min(signs) if value.name in _KEEP_SIGNS or value.kind == "move" else UNKNOWN
+
+
+def _sign_of(numbers: Array) -> int:
+    if np.all(numbers > 0):
+        return POSITIVE
+    return NON_NEGATIVE if np.all(numbers >= 0) else UNKNOWN
 
 
 def undefined_step(value: Value, non_negative: set[Value]) -> Value | None:
@@ -53,12 +61,8 @@ def undefined_step(value: Value, non_negative: set[Value]) -> Value | None:
         return operand in non_negative or bool(sign(operand))
 
     for step in ancestors([value], lambda v: v.degree < np.inf):
-        if (
-            step.degree < np.inf
-            or step.is_linear
-            or step.name in _DEFINED
-            or step.kind in ("move", "product")
-        ):
+        is_polynomial = step.degree < np.inf
+        if is_polynomial or step.is_linear or step.name in _DEFINED or step.kind in ("move", "product"):
             continue
         if step.name == "div" and (not step.inputs[1].degree or sign(step.inputs[1]) == POSITIVE):
             continue
@@ -76,12 +80,8 @@ def first_kink(values: list[Value]) -> str | None:
         return value.name in ("stop_gradient", "frozen") or not value.degree
 
     for value in reversed(ancestors(values, is_fixed)):
-        if (
-            is_fixed(value)
-            or value.is_linear
-            or value.name in ("x", "declared")
-            or (value.name == "select_n" and is_fixed(value.inputs[0]))
-        ):
+        is_chosen_by_data = value.name == "select_n" and is_fixed(value.inputs[0])
+        if is_fixed(value) or is_chosen_by_data or value.is_linear or value.name in ("x", "declared"):
             continue
         if value.name in ("abs", "sqrt") or (value.name == "pow" and (exponent(value) or 2) < 1):
             if sign(value.inputs[0]) != POSITIVE:

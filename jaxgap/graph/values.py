@@ -163,6 +163,11 @@ def ancestors(values: Iterable[Value], stop: Callable[[Value], bool] = lambda _:
     return sorted(found, key=lambda value: value.order)
 
 
+def by_degree(values: Iterable[Value]) -> list[Value]:
+    """The values with the constant ones first, which tells the factor of a product from what it scales."""
+    return sorted(values, key=lambda value: value.degree)
+
+
 def repeated(value: Value) -> Value:
     """What `value` is a broadcast of."""
     while value.name == "broadcast_in_dim":

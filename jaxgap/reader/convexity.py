@@ -21,7 +21,7 @@ from jaxgap.graph.jets import DEFINED, ON_AN_INTERVAL, UNKNOWN, Jet
 from jaxgap.graph.linear import Share
 from jaxgap.graph.numbers import fold
 from jaxgap.graph.pieces import is_square
-from jaxgap.graph.values import Value, ancestors
+from jaxgap.graph.values import Value, ancestors, by_degree
 from jaxgap.numerics.sparse_factor import SparseFactor
 from jaxgap.numerics.tree import Array
 from jaxgap.reader.matching import Matching
@@ -95,12 +95,15 @@ class Prover:
     def has_kink(self, shares: list[tuple[Value, Share]]) -> bool:
         """Whether a sum of entrywise values may have a kink. Those of its terms may cancel."""
         roots = {value.root for value, _ in shares}
-        formulas = (
-            v for value in self.values for v in value.inputs if v.root in roots and value.root is not v.root
-        )
-        return any(self.jets[v].has_kink for v in formulas if v.degree > 1) and bool(
-            self.of_sum(shares).has_kink
-        )
+        formulas = [
+            v
+            for value in self.values
+            for v in value.inputs
+            if v.degree > 1 and v.root in roots and value.root is not v.root
+        ]
+        if not any(self.jets[formula].has_kink for formula in formulas):
+            return False
+        return bool(self.of_sum(shares).has_kink)
 
     def violated(self) -> Array:
         """Whether a traced factor has the other sign; False if there is none."""
@@ -156,9 +159,10 @@ class Prover:
         if value.name == "select_n" or value.kind == "move":
             return UNKNOWN if linear.has_fill(value) else jets.mixed(*inputs)
         if value.name in ("mul", "div") or value.kind == "product":
-            (varying,) = (v for v in value.inputs if v.degree)
-            factor = self._factor(next(v for v in value.inputs if not v.degree), self.jets[varying])
-            factor = factor**-1 if value.name == "div" else factor
+            fixed, *_, varying = by_degree(value.inputs)
+            factor = self._factor(fixed, self.jets[varying])
+            if value.name == "div":
+                factor = factor**-1
             scaled = jets.multiply(jets.constant(factor), self.jets[varying])
             return jets.summed(scaled) if value.kind == "product" else scaled
         if value.kind == "entrywise":

@@ -33,6 +33,9 @@ class Shift(NamedTuple):
 
     b: Array
 
+    def apply(self, x: Array) -> Array:
+        return x - self.b
+
 
 Step = Scale | Shift | Operator
 """An operator M is the step h ↦ h(M·)."""
@@ -51,7 +54,7 @@ class Summand(Node):
         """The argument of h: the first `size` entries of Ax, or of x if A is None, after the steps."""
         t = (x if A is None else A.apply(x))[:size]
         for step in self.steps:
-            t = step.apply(t) if isinstance(step, Operator) else t - step.b
+            t = step.apply(t)
         return t
 
     def weighted(self, value: Array) -> Array:

@@ -1,6 +1,7 @@
 """`Reading`: a function of one vector, as both lowerings and the prover of convexity see it."""
 
 import functools
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +13,19 @@ from jaxgap.graph.pairs import in_pairs
 from jaxgap.graph.respelled import respelled
 from jaxgap.graph.values import Value, ancestors
 from jaxgap.numerics.program import Program
-from jaxgap.numerics.tree import on_host, real
+from jaxgap.numerics.tree import Array, on_host, real
 from jaxgap.reader.function import WrittenFunction
 from jaxgap.reader.matching import Matching
+
+LOSS = "f"
+"""The name of a function that is the loss. It needs no prox where it has a gradient."""
 
 
 class Reading:
     """The graph of a `program` on `size` entries. Its atoms are matched when they are first asked for.
 
     Attributes:
-        name: what errors call the function. The one called "f" is a loss.
+        name: what errors call the function. It is `LOSS` for the loss.
         straight: the program after `loops.straightened` and `pairs.in_pairs`, from which the graph is built.
         function: the program, for checks that must not rest on the graph.
         tests: for the value of each comparison in a constraint, its place among the function's tests.
@@ -42,18 +46,22 @@ class Reading:
 
 def check_missing(reading: Reading) -> None:
     """Raises where the function closes over an array that holds NaN, and does not mask it."""
-    for array in reading.program.arrays:
-        if not jnp.issubdtype(array.dtype, jnp.floating) or not on_host(array) or not np.isnan(array).any():
-            continue
-        if is_free_of_nan(reading):
-            return
+    if (array := unmasked_nan(reading, reading.program.arrays)) is not None:
         raise ValueError(
             f"{reading.name} closes over an array of shape {array.shape} that holds NaN at index "
             f"{np.argwhere(np.isnan(array))[0].tolist()}. Drop or impute missing values."
         )
 
 
-def is_free_of_nan(reading: Reading) -> bool:
+def unmasked_nan(reading: Reading, arrays: Iterable[Array]) -> Array | None:
+    """The first of the function's `arrays` that holds NaN, unless the function masks its missing values."""
+    for array in arrays:
+        if jnp.issubdtype(array.dtype, jnp.floating) and on_host(array) and np.isnan(array).any():
+            return None if _is_free_of_nan(reading) else array
+    return None
+
+
+def _is_free_of_nan(reading: Reading) -> bool:
     """Whether the value, and each side of each constraint, is a number at one of two plain points."""
     function = reading.function
     if not on_host(function):
@@ -85,10 +93,10 @@ def check_broadcasts(reading: Reading) -> None:
         if total.name == "reduce_sum" and total.size == 1 and total.inputs[0].size == size * size > 1:
             steps = ancestors(total.inputs, lambda value: value.kind != "entrywise" or value.size == 1)
             sources = [value for value in steps if value.kind != "entrywise" and value.size > 1]
-            moving, fixed = (
-                {axis(v) for v in sources if bool(v.degree) == varies} for varies in (True, False)
-            )
-            if len(moving) == 1 and None not in moving | fixed and fixed - moving:
+            of_argument = {axis(source) for source in sources if source.degree}
+            of_data = {axis(source) for source in sources if not source.degree}
+            are_vectors = None not in of_argument | of_data
+            if are_vectors and len(of_argument) == 1 and of_data - of_argument:
                 raise ValueError(
                     f"{name} broadcasts an array of shape ({size}, 1) against one of shape ({size},), which "
                     f"gives {size}×{size} terms in place of {size}. Flatten the column, as in y.ravel()."

@@ -164,7 +164,7 @@ def test_random_formulas_that_are_proved_have_no_negative_second_difference():
 
 def test_a_proved_loss_is_read_with_no_probe(monkeypatch):
     monkeypatch.setattr(probes, "concretely", None)
-    monkeypatch.setattr("jaxgap.lowering.forms.lower.sample_domain", None)
+    monkeypatch.setattr("jaxgap.lowering.forms.formulas.sample_domain", None)
     spelled = [LOSSES[name].fn for name in ("poisson", "huber", "logistic_with_kinks")]
     for fn in (CONVEX["cox"], CONVEX["log_cosh"], lambda z: jnp.sum(jax.nn.relu(1 - z) ** 2), *spelled):
         form = form_of(fn)

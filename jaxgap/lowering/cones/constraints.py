@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxgap.atoms.builder import ONE, Builder, Cones, masked
-from jaxgap.atoms.cones import larger
+from jaxgap.atoms.cones import branches, larger
 from jaxgap.atoms.matrices import times_identity
 from jaxgap.atoms.spectral import Eigenvalues
 from jaxgap.graph.conditions import Comparison
@@ -12,7 +12,7 @@ from jaxgap.graph.values import Refusal, Value, ancestors
 from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.segments import segment_sum
-from jaxgap.numerics.tree import namespace, on_host
+from jaxgap.numerics.tree import Array, namespace, on_host
 
 _SHORT = 32
 
@@ -45,24 +45,15 @@ def constrain(builder: Builder, comparison: Comparison) -> list[Cones]:
 
 def _branches(builder: Builder, rows: Matrix) -> list[Matrix]:
     """Two short affine rows of which each of `rows` is the larger, if it is; else `rows` themselves."""
-    is_epigraph = builder.is_convex[rows.cols]
-    own = rows.only(is_epigraph)
-    if (
-        not own.height
-        or not on_host(own)
-        or np.any(own.pattern.lengths != 1)
-        or np.any(own.value < own.error)
-    ):
+    epigraphs = rows.cols[builder.is_convex[rows.cols]]
+    if len(epigraphs) != rows.height:
         return [rows]
-    for columns, *pair in builder.pairs:
-        is_affine = not any(
-            np.any(builder.is_convex[part.cols] | ~builder.is_variable[part.cols]) for part in pair
-        )
+    for columns, a, b in builder.pairs:
         # A long row is better factored once, beside an epigraph variable, than twice.
-        is_short = sum(len(part.cols) for part in pair) <= _SHORT * len(columns)
-        if is_affine and is_short and np.isin(own.cols, columns).all():
-            shares = Matrix(own.rows, own.cols - columns[0], own.entries, own.height)
-            return [rows.only(~is_epigraph) + shares @ part for part in pair]
+        is_short = len(a.cols) + len(b.cols) <= _SHORT * len(columns)
+        if is_short and np.isin(epigraphs, columns).all() and builder.is_affine(a) and builder.is_affine(b):
+            found = branches(rows, columns, a, b)
+            return [rows] if found is None else list(found[1:])
     return [rows]
 
 
@@ -76,17 +67,14 @@ def _non_negative(builder: Builder, rows: Matrix) -> Cones:
 
 def _matrix_inequality(builder: Builder, comparison: Comparison) -> Matrix | None:
     """The matrix that is semidefinite if all eigenvalues are on one side of one number."""
-    for sign, spectrum, level in ((1, *comparison.sides[::-1]), (-1, *comparison.sides)):
-        spectrum, level = (
-            v.inputs[0] if v.name == "broadcast_in_dim" and v.degree else v for v in (spectrum, level)
-        )
-        if (
-            spectrum.name != "eigh"
-            or not spectrum.degree
-            or not (on_host(comparison.wanted) and comparison.wanted.all())
-        ):
+    if not (on_host(comparison.wanted) and comparison.wanted.all()):
+        return None
+    a, b = (v.inputs[0] if v.name == "broadcast_in_dim" and v.degree else v for v in comparison.sides)
+    for sign, spectrum, level in ((1, b, a), (-1, a, b)):
+        if spectrum.name != "eigh" or not spectrum.degree:
             continue
-        if level.size > 1 and (level.degree or not fold(level).equals(fold(level).take(0))):
+        is_one_number = level.size == 1 or (not level.degree and fold(level).equals(fold(level).take(0)))
+        if not is_one_number:
             continue
         builder.raw(spectrum)
         for family in builder.placeholders.get(spectrum, ()):
@@ -103,25 +91,29 @@ def _band_of_a_constant(builder: Builder, test: Value) -> Matrix:
 
     Its upper end has the sign of c + atol and its lower end that of c − atol, which settles |t| at each.
     """
-    (c, t), tolerance = test.inputs[0].inputs[0].inputs, builder.rows(test.inputs[1])
-    sizes = [v for v in ancestors([test.inputs[1]]) if v.name == "abs" and v.inputs[0] is t]
-    scaled = tolerance.only(tolerance.cols != ONE)
-    rtol, atol = (
-        Inexact(*(segment_sum(e, m.rows, test.size) for e in m.entries))
-        for m in (scaled, tolerance.only(tolerance.cols == ONE))
-    )
-    is_plain = len(sizes) == 1 and np.array_equal(scaled.cols, builder.rows(sizes[0]).cols)
-    if c.degree or not is_plain or t.degree > 1 or not on_host(rtol) or np.any(rtol.value >= 1):
-        cause = (
-            "The tolerance of `isclose(a, b)` grows with |b|, which is not convex where both a and b vary."
+    distance, tolerance = test.inputs
+    c, t = distance.inputs[0].inputs
+    rows = builder.rows(tolerance)
+    fixed = rows.only(rows.cols == ONE)
+    growing = rows.only(rows.cols != ONE)
+    atol = segment_sum(fixed.value, fixed.rows, test.size)
+    rtol = Inexact(*(segment_sum(part, growing.rows, test.size) for part in growing.entries))
+
+    sizes = [v for v in ancestors([tolerance]) if v.name == "abs" and v.inputs[0] is t]
+    grows_with_t = len(sizes) == 1 and np.array_equal(growing.cols, builder.rows(sizes[0]).cols)
+    if c.degree or not grows_with_t or t.degree > 1 or not on_host(rtol) or np.any(rtol.value >= 1):
+        raise Refusal(
+            test,
+            "The tolerance of `isclose(a, b)` grows with |b|, which is not convex where both a and b vary. "
+            "Write `a == b` or `isclose(a - b, 0)`, or pass rtol=0.",
         )
-        raise Refusal(test, f"{cause} Write `a == b` or `isclose(a - b, 0)`, or pass rtol=0.")
-    excess, centre = builder.rows(t) - builder.rows(c, test.size), fold(c).value
-    ends = []
-    for side in (1, -1):
-        signs = namespace(centre, atol).where(centre + side * atol.value >= 0, 1.0, -1.0)
-        ends.append(
-            (excess if side > 0 else -excess)
-            - builder.rows(t).scaled(Inexact(signs * rtol.value, rtol.error))
-        )
-    return tolerance.only(tolerance.cols == ONE) - larger(builder, ends[0], ends[1], test)
+
+    def relative_part(end: Array) -> Matrix:
+        """rtol·|t|, for a t that has the sign of `end`."""
+        signs = namespace(end).where(end >= 0, 1.0, -1.0)
+        return builder.rows(t).scaled(Inexact(signs * rtol.value, rtol.error))
+
+    excess = builder.rows(t) - builder.rows(c, test.size)
+    above = excess - relative_part(fold(c).value + atol)
+    below = -excess - relative_part(fold(c).value - atol)
+    return fixed - larger(builder, above, below, test)

@@ -23,13 +23,16 @@ def mirror_columns(
     candidates = candidates[np.all(np.bincount(candidates.ravel())[candidates] == 1, axis=1)]
     if not len(candidates):
         return candidates[:, 0], candidates[:, 1], np.True_
-    is_equal, traced = np.ones(len(candidates), bool), []
+    count = len(candidates)
+    is_equal = np.ones(count, bool)
+    traced = []
     for rows in matrices:
+        # a and b have a column for each pair: its first column in `rows`, and its second.
         numbers = np.full((2, max(size, rows.cols.max(initial=0)) + 1), -1)
-        numbers[[[0], [1]], candidates.T] = np.arange(len(candidates))
+        numbers[[[0], [1]], candidates.T] = np.arange(count)
         a, b = (rows.renumbered(side) for side in numbers)
-        keys = [part.rows * len(candidates) + part.cols for part in (a, b)]
-        is_equal[np.setxor1d(*keys) % len(candidates)] = False
+        keys = [part.rows * count + part.cols for part in (a, b)]
+        is_equal[np.setxor1d(*keys) % count] = False  # One has an entry where the other has none.
         _, i, j = np.intersect1d(*keys, return_indices=True)
         agrees = abs(a.value[i] - b.value[j]) <= a.error[i] + b.error[j] + growth(8) * abs(a.value[i])
         if on_host(agrees):
@@ -37,6 +40,6 @@ def mirror_columns(
         else:
             traced.append((a.cols[i], agrees))
     holds = np.True_
-    for cols, agrees in traced:
-        holds = holds & (agrees | ~is_equal[cols]).all()
+    for pair, agrees in traced:
+        holds = holds & (agrees | ~is_equal[pair]).all()
     return candidates[is_equal, 0], candidates[is_equal, 1], holds

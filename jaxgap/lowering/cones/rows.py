@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.atoms.builder import ONE, Builder, constant_rows, inexact, masked, require_room
+from jaxgap.atoms.builder import Builder, constant_rows, inexact, masked, ones, require_room
 from jaxgap.atoms.smooth import Smooth
 from jaxgap.graph import linear, moves
 from jaxgap.graph.linear import Share
@@ -120,7 +120,7 @@ class Rows(Builder):
             entries = _affine_map(program, np.zeros(ends[-1], real()))
         rows, cols = np.indices((value.size, ends[-1] + 1)).reshape(2, -1)
         jacobian = Matrix(rows, cols, entries, value.size)
-        return jacobian @ Matrix.stack([Matrix.selection(np.array([ONE])), *map(rows_of, varying)])
+        return jacobian @ Matrix.stack([ones(1), *map(rows_of, varying)])
 
 
 def _passed_on(value: Value, source: Value, share: Share, rows_of: RowsOf) -> Matrix:

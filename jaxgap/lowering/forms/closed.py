@@ -12,7 +12,7 @@ from jaxgap.forms.likelihoods import LogisticLoss
 from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.graph import pieces
 from jaxgap.graph.linear import Share
-from jaxgap.graph.numbers import ONE, SHARP, TWO, ZERO, Number
+from jaxgap.graph.numbers import ONE, SHARP, TWO, Number, fold
 from jaxgap.graph.pieces import Piece, piece_of
 from jaxgap.graph.values import Value, everything
 from jaxgap.lowering.forms.placing import on_coordinates
@@ -87,31 +87,34 @@ def _form(piece: Piece, weights: Number, size: int) -> PiecewiseQuadratic | None
 
 def as_piecewise(terms: list[EntrywiseTerm], size: int) -> list[Form] | None:
     """The terms as `PiecewiseQuadratic` forms on `size` coordinates; None if one is not a convex `Piece`."""
-    found = [term.piece for term in terms if term.piece is not None]
+    found = [piece for term in terms if (piece := term.piece) is not None]
     if len(found) < len(terms):
         return None
-    forms: list[Any] = [
-        _form(piece, t.share.weights, len(t.places)) for piece, t in zip(found, terms, strict=True)
-    ]
-    # A term that has no convex form alone may have one when added to the others on the same coordinates.
-    if None in forms and all(np.array_equal(term.places, terms[0].places) for term in terms):
-        weighted: list[Any] = [
-            piece.map(t.share.weights.__mul__) for piece, t in zip(found, terms, strict=True)
-        ]
-        total = functools.reduce(lambda p, q: p and pieces.add(p, q), weighted)
-        forms, terms = [total and _form(total, ONE, len(terms[0].places))], terms[:1]
-    if None in forms:
+    forms = []
+    for piece, (_, share, places) in zip(found, terms, strict=True):
+        if (form := _form(piece, share.weights, len(places))) is None:
+            return _added_first(found, terms, size)
+        forms.append(on_coordinates(form, places, size))
+    return forms
+
+
+def _added_first(found: list[Piece], terms: list[EntrywiseTerm], size: int) -> list[Form] | None:
+    """A term that has no convex form alone may have one when added to the others on the same coordinates."""
+    places = terms[0].places
+    if not all(np.array_equal(term.places, places) for term in terms):
         return None
-    return [on_coordinates(form, term.places, size) for form, term in zip(forms, terms, strict=True)]
+    weighted: Any = (piece.map(term.share.weights.__mul__) for piece, term in zip(found, terms, strict=True))
+    total: Any = functools.reduce(lambda p, q: p and pieces.add(p, q), weighted)
+    if total is None or (form := _form(total, ONE, len(places))) is None:
+        return None
+    return [on_coordinates(form, places, size)]
 
 
 def _direction(term: EntrywiseTerm) -> Number | None:
     """s, where the term is logaddexp(0, s·t) with signs s; or the slope of a term that is s·t."""
     operands = term.value.inputs if term.value.name == "logaddexp" else (term.value,)
-    varying = [
-        piece_of(v) for v in operands if v.degree or not (piece_of(v) or Piece(ZERO, ONE)).height.is_zero
-    ]
-    if len(varying) != 1 or (line := varying[0]) is None or not line.is_affine:
+    lines = [piece_of(v) for v in operands if v.degree or not fold(v).is_zero]
+    if len(lines) != 1 or (line := lines[0]) is None or not line.is_affine:
         return None
     through_zero = line.kink.is_zero and line.height.is_zero and line.slopes[0].within(1)
     return term.share.of(line.slopes[0]) if through_zero and not line.slopes[0].traced else None
@@ -135,14 +138,14 @@ def as_logistic(terms: list[EntrywiseTerm], size: int) -> Form | None:
             return _logistic(np.broadcast_to(-signs.value, size), weights.value)
         rising[term.places] += weights.value * (signs.value > 0)
         falling[term.places] += weights.value * (signs.value < 0)
-    total, up, down = rising + falling, rising + slope, falling - slope
-    if (
-        np.any((up != 0) & (down != 0))
-        or np.any(up < 0)
-        or np.any(down < 0)
-        or np.any(slope * rising * falling)
-    ):
+    # A slope of −w turns a rising term of weight w into a falling one, and one of +w the other way round.
+    # Each entry must be left with one kind of term.
+    up = rising + slope
+    down = falling - slope
+    has_one_kind = (up >= 0) & (down >= 0) & ((up == 0) | (down == 0)) & (slope * rising * falling == 0)
+    if not has_one_kind.all():
         return None
+    total = rising + falling
     return _logistic(np.where(up > 0, -1.0, 1.0), total[0] if total.min() == total.max() else total)
 
 

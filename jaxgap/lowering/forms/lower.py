@@ -1,20 +1,18 @@
 """From the terms of a function to its form."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgap.atoms.powers import addends
 from jaxgap.atoms.smooth import arguments_of
 from jaxgap.blackbox import probes
-from jaxgap.blackbox.bisection import Bisection, DomainSample, Terms, sample_domain
+from jaxgap.blackbox.bisection import Bisection, Terms
 from jaxgap.blackbox.gradient_oracle import GradientOracle
 from jaxgap.blackbox.subgradient_oracle import SubgradientOracle
 from jaxgap.forms.form import Form
-from jaxgap.forms.sets import UnitSimplex
 from jaxgap.graph import linear
 from jaxgap.graph.affine import Entries, image_of
 from jaxgap.graph.building import Graph
@@ -24,17 +22,15 @@ from jaxgap.graph.values import Value, ancestors, everything
 from jaxgap.lowering.forms import closed, formulas, norms
 from jaxgap.lowering.forms.closed import piecewise_of, summed
 from jaxgap.lowering.forms.placing import on_coordinates, placed
-from jaxgap.lowering.forms.sets import Interval
 from jaxgap.lowering.forms.smooth_parts import bottleneck, program_of
 from jaxgap.lowering.forms.summands import Group, Shares, Summands, Unreadable
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, is_traced, on_host, real
 from jaxgap.reader.convexity import INDEFINITE, Prover
 from jaxgap.reader.matching import Matching
-from jaxgap.reader.reading import Reading
+from jaxgap.reader.reading import LOSS, Reading
 from jaxgap.status import TO_MAXIMISE
 
-_SURVEYED = 48
 _MOST_ROUNDINGS = 4096
 """Weights that are less accurate would leave a term a far wider error than its program has."""
 
@@ -52,13 +48,9 @@ def _concave(term: str, *, only: bool) -> Exception:
     return NotConvex(f"it has {term}") if only else ConcaveTerm(term)
 
 
-class _Numeric(NamedTuple):
-    """Entrywise terms on the coordinates `places` of their base, with a sample of their domain."""
-
-    terms: Terms
-    places: np.ndarray
-    seen: DomainSample
-    smooth: bool
+def _surely(condition: Array) -> bool:
+    """Whether a condition is known to hold. A traced one is left for run time, where it voids the bound."""
+    return not is_traced(condition) and bool(condition)
 
 
 @np.errstate(all="ignore")
@@ -91,8 +83,13 @@ class _Lowering:
     """Builds the form of a reading. A loss needs only gradients of its smooth terms, and no prox."""
 
     def __init__(self, reading: Reading):
-        self.reading, self.program, self.graph = reading, reading.program, reading.graph
-        self.x, self.is_loss = reading.graph.x, reading.name == "f"
+        self.reading = reading
+        self.program = reading.program
+        self.graph = reading.graph
+        self.x = reading.graph.x
+        self.is_loss = reading.name == LOSS
+        self.constants: Shares = []
+        """The constant terms that no form has taken yet."""
 
     @functools.cached_property
     def convexity(self) -> Prover:
@@ -118,7 +115,7 @@ class _Lowering:
         # A quadratic's probe is thorough. Any other function with a concave term is not taken on trust.
         smooth = quadratic or (not doubted and (self.is_loss or first_kink([output]) is None))
         concave = self._refuted(self.program, [output], size, proved)
-        if not is_traced(concave) and concave:
+        if _surely(concave):
             raise NotConvex(f"it has {obstacle}" if doubted else "a midpoint lies above its chord")
         program = probes.poisoned(self.program, size, concave)
         if smooth:
@@ -156,18 +153,18 @@ class _Lowering:
         Raises:
             Unreadable: if a term has no form. The function may still be taken `as_a_whole`.
         """
-        parts = self.parts = Summands(self.reading)
-        self.constants, unknown = parts.constants, parts.unknown
+        parts = Summands(self.reading)
+        self.constants = parts.constants
         if any(not n.weights.traced and np.any(n.weights.value < 0) for n in parts.norms):
             raise ConcaveTerm("a norm with a negative weight")
         if (forms := norms.forms_of(parts.norms)) is None:
             raise Unreadable("a sum of many norms that are not Euclidean")
-        forms += parts.forms + self._simplex()
+        forms += parts.forms
         groups = list(parts.groups.values())
-        if unknown:
+        if parts.unknown:
             joining = [group for group in groups if self._joins_unknown(group)]
-            groups = [group for group in groups if all(group is not other for other in joining)]
-            shares = unknown + [share for group in joining for share in group.shares]
+            groups = [group for group in groups if group not in joining]
+            shares = parts.unknown + [share for group in joining for share in group.shares]
             forms.append(self._unknown(shares, alone=not groups and not forms))
         alone = len(groups) == 1 and not forms
         forms += [self._separable(group, alone) for group in groups]
@@ -187,32 +184,6 @@ class _Lowering:
     def _on(self, form: Form, base: Value) -> Form:
         """`form` of the linear part of the affine value `base`, as a function of x."""
         return form if base is self.x else placed(form, [Entries(base, everything(base.size))])
-
-    def _simplex(self) -> list[Form]:
-        """Takes x ≥ 0 and Σx = 1 out of the groups, if both are there, and gives the simplex for them.
-
-        The simplex has an exact prox, which the sum of those two indicators lacks.
-        """
-        groups, size = self.parts.groups, self.x.size
-
-        def is_floor(c: Interval, places: np.ndarray) -> bool:
-            return len(places) == size and c.lower.equals(0) and c.upper.equals(np.inf)
-
-        floors = [pair for pair in groups[self.x].intervals if is_floor(*pair)] if self.x in groups else []
-        for base, group in groups.items():
-            image, bounds = image_of(base), [interval for interval, _ in group.intervals]
-            is_total = base.size == 1 and not image.products and len(image.direct.cols) == size
-            is_one = any(c.lower.equals(1) for c in bounds) and any(c.upper.equals(1) for c in bounds)
-            has_nothing_else = len(bounds) == 2 and not group.terms
-            if floors and is_total and image.direct.weights.equals(1) and is_one and has_nothing_else:
-                del groups[base]
-                groups[self.x].intervals = [
-                    pair for pair in groups[self.x].intervals if pair is not floors[0]
-                ]
-                if not groups[self.x].intervals and not groups[self.x].terms:
-                    del groups[self.x]
-                return [UnitSimplex(size)]
-        return []
 
     # Convexity.
 
@@ -237,13 +208,14 @@ class _Lowering:
         roots = [term.value.root for term in group.terms if term.value.root in self.convexity.dips]
         if not roots or group.intervals or not all(share.weights.is_sharp for _, share in group.shares):
             return False
-        (centre, width), size = self.convexity.dips[roots[0]], group.base.size
-        chord = centre + np.array([[-1.0], [0.0], [1.0]]) * width + np.zeros(roots[0].size)
-        source = np.zeros(size, int)
-        source[image_of(roots[0]).selection if group.base is self.x else everything(size)] = everything(
-            roots[0].size
-        )
-        return probes.is_above_chord(program_of(group.shares, group.base), chord[:, source].astype(real()))
+        root = roots[0]
+        centre, width = self.convexity.dips[root]
+        chord = centre + np.array([[-1.0], [0.0], [1.0]]) * width + np.zeros(root.size)
+        if group.base is self.x:  # The coordinates that the root does not have take those of its first entry.
+            source = np.zeros(self.x.size, int)
+            source[image_of(root).selection] = everything(root.size)
+            chord = chord[:, source]
+        return probes.is_above_chord(program_of(group.shares, group.base), chord.astype(real()))
 
     # Terms that are not entrywise.
 
@@ -263,7 +235,7 @@ class _Lowering:
         root = bottleneck(values, self.x)
         program, proved = self._program(shares, root, alone), self._is_proved(shares)
         concave = self._refuted(program, values, root.size, proved)
-        if not is_traced(concave) and concave:
+        if _surely(concave):
             raise _concave(f"a term with `{values[0].name}` that is not convex", only=alone)
         program = probes.poisoned(program, root.size, concave)
         return self._on(self._by_autodiff(program, root.size, values, proved=proved), root)
@@ -291,12 +263,9 @@ class _Lowering:
         base = group.base
         terms = group.terms
         size = base.size
-        boxes: list[Any] = [
-            on_coordinates(
-                piecewise_of(len(places), lower=interval.lower, upper=interval.upper), places, size
-            )
-            for interval, places in group.intervals
-        ]
+        boxes: list[Any] = []
+        for (_, lower, upper), places in group.intervals:
+            boxes.append(on_coordinates(piecewise_of(len(places), lower=lower, upper=upper), places, size))
         if (forms := closed.as_piecewise(terms, size)) is not None:
             form = summed(forms + boxes)
             if form.as_piecewise() is not None or (self.is_loss and any(part.smooth for part in forms)):
@@ -321,67 +290,52 @@ class _Lowering:
         if not jet.is_convex or jet.has_kink:
             if self._is_proved(group.shares) and not self.convexity.has_kink(group.shares):
                 return None
-            numeric = self._numeric(rest, [], few=True)
-            if is_traced(numeric.seen) or not numeric.smooth or not np.isnan(numeric.seen.concave).all():
+            sample = formulas.sampled(rest, [], is_loss=True, few=True)
+            if is_traced(sample.seen) or not sample.smooth or not np.isnan(sample.seen.concave).all():
                 return None
         refuted = self.convexity.violated() if jet.is_convex else self._dips(rest)
-        if not is_traced(refuted) and refuted:
+        if _surely(refuted):
             return None
         loss = self._smooth(rest, refuted, proved=bool(jet.is_convex), alone=False)
         return [loss, *(closed.as_piecewise(penalty, self.x.size) or ())]
 
-    def _numeric(self, group: Group, boxes: list[Any], *, few: bool) -> _Numeric:
-        used = np.zeros(group.base.size, bool)
-        for places in [term.places for term in group.terms] + [
-            places for _, places in group.intervals if boxes
-        ]:
-            used[places] = True
-        size, rank = int(used.sum()), np.cumsum(used) - 1
-        own = [term._replace(places=rank[term.places]) for term in group.terms]
-        addends = [formulas.scalar_terms(term, size) for term in own]
-        hints = [hint for term in own for hint in formulas.hints(term, size)]
-        for box in boxes:
-            ends = [end[np.flatnonzero(used)] if np.ndim(end) else end for end in (box.lower, box.upper)]
-            addends.append(Terms.box(*ends))
-            hints += ends
-        terms = Terms.sum(addends)
-        seen = sample_domain(*(_few(terms, hints, size) if few else (terms, hints)))
-        if not is_traced(seen):
-            return _Numeric(terms, np.flatnonzero(used), seen, not seen.has_kink.any())
-        # With traced numbers only the formula can tell: one with kinks is smooth only if it curves.
-        values = [term.value for term in group.terms]
-        curves = self.is_loss and not all(map(formulas.is_straight, values))
-        return _Numeric(
-            terms, np.flatnonzero(used), seen, not boxes and (curves or first_kink(values) is None)
-        )
-
     def _smooth(self, group: Group, refuted: Array, *, proved: bool, alone: bool) -> Form:
-        program, size = self._program(group.shares, group.base, alone), group.base.size
-        program = probes.poisoned(program, size, refuted)
+        """The form of a group that is left to autodiff."""
+        size = group.base.size
+        program = probes.poisoned(self._program(group.shares, group.base, alone), size, refuted)
         values = [term.value for term in group.terms]
         return self._by_autodiff(program, size, values, proved=proved, separable=True)
 
     def _numeric_form(self, group: Group, boxes: list[Any], alone: bool) -> Form:
-        by_gradient = not boxes and (self.is_loss or group.base is not self.x)
-        by_gradient &= image_of(group.base).offset.within(1)
+        """The form of a group with no closed one: by autodiff where that will do, and else by bisection."""
+        # A penalty on the params themselves needs a prox, which only bisection gives.
+        needs_no_prox = self.is_loss or group.base is not self.x
+        by_gradient = needs_no_prox and not boxes and image_of(group.base).offset.within(1)
         proved = self._is_proved(group.shares)
         refuted = self.convexity.violated() if proved else self._dips(group)
         if by_gradient and proved and not self.convexity.has_kink(group.shares):
             return self._smooth(group, refuted, proved=True, alone=alone)
+
+        # Where the prover has left convexity or smoothness open, a sample of the domain decides.
         only = alone and image_of(group.base).selection is not None
-        if not is_traced(refuted) and refuted:
+        if _surely(refuted):
             raise _concave("a separable term that curves down", only=only)
-        numeric = self._numeric(group, boxes, few=by_gradient)
-        if is_traced(concave := numeric.seen.concave):
+        sample = formulas.sampled(group, boxes, is_loss=self.is_loss, few=by_gradient)
+        if is_traced(concave := sample.seen.concave):
             refuted = refuted | ~jnp.isnan(concave).all()
         elif len(spots := concave[~np.isnan(concave)]):
             raise _concave(f"a separable term that curves down, or jumps, near {spots[0]:.3g}", only=only)
-        if by_gradient and numeric.smooth:
+        if by_gradient and sample.smooth:
             return self._smooth(group, refuted, proved=proved, alone=alone)
-        terms, places, seen, smooth = self._numeric(group, boxes, few=False) if by_gradient else numeric
-        level = self._take_constant() / Number(np.float64(len(places))) if self.constants else ZERO
-        level = level.unless(refuted) if is_traced(refuted) else level
-        terms = terms if level is ZERO else Terms.sum([terms, Terms.level(level.array(), level.error())])
+
+        if by_gradient:  # Bisection needs the domain of every coordinate.
+            sample = formulas.sampled(group, boxes, is_loss=self.is_loss, few=False)
+        terms, places, seen, smooth = sample
+        level = self._take_constant() / Number(np.float64(len(places)))  # Each entry carries its share.
+        if is_traced(refuted):
+            level = level.unless(refuted)
+        if level is not ZERO:
+            terms = Terms.sum([terms, Terms.level(level.array(), level.error())])
         form = Bisection(terms, len(places), seen, smooth=smooth, proved=proved)
         return on_coordinates(form, places, group.base.size)
 
@@ -391,16 +345,3 @@ def _has_edge(value: Value) -> bool:
     if not value.degree or value.name not in ("log", "log1p", "pow", "rsqrt", "sqrt"):
         return False
     return value.inputs[0].degree == 1 and not image_of(value.inputs[0]).products
-
-
-def _few(terms: Terms, hints: list[Array], size: int) -> tuple[Terms, list[Array]]:
-    """Some of the coordinates, among them those at which each parameter is least and greatest."""
-    vectors = [leaf for leaf in jax.tree.leaves(terms.parameters) if np.ndim(leaf) and not is_traced(leaf)]
-    extremes = [find(leaf) for leaf in vectors for find in (np.argmin, np.argmax)]
-    index = np.concatenate([extremes, np.linspace(0, size - 1, _SURVEYED)]).astype(int)
-
-    def pick(leaf: Array) -> Array:
-        return leaf[index] if np.ndim(leaf) else leaf
-
-    parameters, errors, hints = jax.tree.map(pick, (terms.parameters, terms.errors, hints))
-    return terms.replace(parameters=parameters, errors=errors), hints

@@ -13,7 +13,7 @@ from jaxgap.graph.affine import Entries, image_of
 from jaxgap.graph.linear import Share
 from jaxgap.graph.numbers import SHARP, ZERO, Number, fold, join
 from jaxgap.graph.pieces import exponent
-from jaxgap.graph.values import Value
+from jaxgap.graph.values import Value, by_degree
 from jaxgap.lowering.forms.placing import in_order, placed
 from jaxgap.numerics.tree import namespace, real
 from jaxgap.reader.reading import Reading
@@ -40,7 +40,7 @@ def smoothed_norms(value: Value, share: Share) -> Form | None:
     total = value.inputs[0]
     if value.size < _MANY_NORMS or exponent(value) != 0.5 or total.name != "add":
         return None
-    constant, squares = sorted(total.inputs, key=lambda v: v.degree)
+    constant, squares = by_degree(total.inputs)
     found = None if constant.degree else sum_of_powers(squares, each_entry(share, value.size), 2.0)
     if found is None or (floor := share.of(fold(constant)).non_negative()) is None:
         return None
@@ -74,23 +74,33 @@ def _unit_norm(p: float | tuple[int, ...], size: int) -> Form:
 
 
 def _only(norms: Norms, label: int) -> list[Entries]:
+    """The entries of one of the norms."""
     ends = np.cumsum([len(part.cols) for part in norms.entries])
-    picks = (np.flatnonzero(labels == label) for labels in np.split(norms.labels, ends[:-1]))
-    parts = zip(norms.entries, picks, strict=True)
-    return [Entries(e.root, e.cols[i], e.scale.take(i), e.centre.take(i)) for e, i in parts if len(i)]
+    entries = []
+    for (root, cols, scale, centre), labels in zip(
+        norms.entries, np.split(norms.labels, ends[:-1]), strict=True
+    ):
+        if len(own := np.flatnonzero(labels == label)):
+            entries.append(Entries(root, cols[own], scale.take(own), centre.take(own)))
+    return entries
 
 
 def _group_lasso(terms: list[Norms]) -> Form:
-    labels, weights = [], []
-    sizes: list[int] = []
-    for norms in terms[::-1]:
+    """One form for several sums of Euclidean norms."""
+    entries = []
+    labels = []
+    weights = []
+    counts: list[int] = []
+    for norms in reversed(terms):  # The terms were found from the last to the first.
         used, own = np.unique(norms.labels, return_inverse=True)
-        labels.append(own + sum(sizes))
+        entries += norms.entries
+        labels.append(own + sum(counts))
         weights.append(norms.weights.take(used))
-        sizes.append(len(used))
-    groups, weight = np.concatenate(labels), join(weights, sizes, always=len(terms) > 1)
-    entries, order = in_order([part for norms in terms[::-1] for part in norms.entries])
-    if sum(sizes) == 1:
+        counts.append(len(used))
+    groups = np.concatenate(labels)
+    weight = join(weights, counts, always=len(terms) > 1)
+    entries, order = in_order(entries)
+    if sum(counts) == 1:
         return placed(_weighted(PNorm(len(groups), 2.0), weight.take(0)), entries)
     return placed(_weighted(Groups(groups[order]), weight), entries)
 
@@ -105,7 +115,8 @@ def forms_of(terms: list[Norms]) -> list[Form] | None:
     forms = [_group_lasso(plain)] if plain else []
     for norms in terms:
         if norms.p == 2:
-            forms += [] if is_plain(norms) else [_group_lasso([norms])]
+            if not is_plain(norms):
+                forms.append(_group_lasso([norms]))
             continue
         if len(labels := np.unique(norms.labels)) > _MOST_TERMS:
             return None

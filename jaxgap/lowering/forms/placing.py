@@ -66,8 +66,8 @@ def _blocks(image: AffineImage, rows: int) -> Operator | None:
         if first < start:  # Two matrices multiply the same entries.
             return None
         if first > start:
-            gap = direct.take(np.flatnonzero((start <= direct.cols) & (direct.cols < first)))
-            parts.append(_sparse(gap._replace(cols=gap.cols - start), (rows, first - start)))
+            gap = direct.between(start, first)
+            parts.append(_sparse(gap, (rows, first - start)))
             filled += len(gap.cols)
         if matrix is not None:
             parts.append(matrix)

@@ -73,10 +73,13 @@ def _interval(root: Value, piece: Piece) -> Interval | None:
 
 
 def _ball(reading: Reading, value: Value, bound: Number) -> Form | None:
-    found, share = None, linear.whole(value)
+    """The set value ≤ bound, if that is a ball of the 1-norm, the 2-norm or the max norm."""
+    share = linear.whole(value)
+    found: Norms | None
     for p in (1.0, 2.0):
-        if (powers := sum_of_powers(value, share, p)) is not None:
-            found, bound = without_common_scale(Norms(p, *powers, ONE)), bound.power(1 / p)
+        if (powers := sum_of_powers(value, share, p)) is not None:  # Σ|t|ᵖ ≤ bound, with no root taken.
+            found = without_common_scale(Norms(p, *powers, ONE))
+            bound = bound.power(1 / p)
             break
     else:
         found = norms_of(reading, value, share)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxgap.atoms.powers import Norms
 from jaxgap.forms.form import Form
+from jaxgap.forms.sets import UnitSimplex
 from jaxgap.graph import linear
 from jaxgap.graph.affine import image_of, until_products
 from jaxgap.graph.conditions import guarded
@@ -31,7 +32,7 @@ class Unreadable(Exception):
     """The function is not a sum of known convex terms. The message says what is in the way."""
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Group:
     """A separable function of the linear part of `base`. Each interval comes with its coordinates."""
 
@@ -78,7 +79,7 @@ class Summands:
     Attributes:
         groups: the entrywise terms and the intervals, by the affine value that they act on.
         norms: the terms that are norms.
-        forms: those of the constraints that are not intervals, and of smoothed norms.
+        forms: those of the constraints that are not intervals, of a simplex, and of smoothed norms.
         constants: the terms that do not vary.
         unknown: all other terms, which are left to autodiff if they are smooth.
     """
@@ -99,6 +100,7 @@ class Summands:
         for group in list(self.groups.values()):
             if group.is_linear and group.base is not self.x:
                 self._dissolve(group)
+        self._find_simplex()
 
     def _place(self, root: Value) -> tuple[Group, np.ndarray]:
         """The group of a root, and the coordinate there of each of its entries."""
@@ -156,3 +158,31 @@ class Summands:
                     self.unknown.append((value, share))
                 else:
                     self._file(value, share)
+
+    def _find_simplex(self) -> None:
+        """Puts the simplex in place of x ≥ 0 and Σx = 1. It has an exact prox, which their sum lacks."""
+        size = self.x.size
+        own = self.groups.get(self.x, Group(self.x))
+        floors = [
+            i
+            for i, (interval, places) in enumerate(own.intervals)
+            if len(places) == size and interval.lower.equals(0) and interval.upper.equals(np.inf)
+        ]
+        totals = [base for base, group in self.groups.items() if floors and _has_unit_sum(group)]
+        if not totals:
+            return
+        del self.groups[totals[0]]
+        del own.intervals[floors[0]]
+        if not own.intervals and not own.terms:
+            del self.groups[self.x]
+        self.forms.append(UnitSimplex(size))
+
+
+def _has_unit_sum(group: Group) -> bool:
+    """Whether a group is Σx ≥ 1 and Σx ≤ 1, and nothing else."""
+    image = image_of(group.base)
+    is_total = group.base.size == 1 and not image.products and len(image.direct.cols) == image.x.size
+    if not is_total or not image.direct.weights.equals(1) or group.terms or len(group.intervals) != 2:
+        return False
+    bounds = [interval for interval, _ in group.intervals]
+    return any(each.lower.equals(1) for each in bounds) and any(each.upper.equals(1) for each in bounds)
