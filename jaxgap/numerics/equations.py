@@ -4,7 +4,7 @@ import functools
 import linecache
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -30,16 +30,20 @@ def users_line(source: Sequence[Any]) -> str | None:
     return None
 
 
+def _at_any_depth(eqns: Sequence[Any]) -> Iterator[Any]:
+    """Each equation, followed by those of the code that it holds."""
+    for eqn in eqns:
+        yield eqn
+        for jaxpr in core.jaxprs_in_params(eqn.params):
+            yield from _at_any_depth(jaxpr.eqns)
+
+
 def iterates(operation: Operation) -> bool:
     """Whether the code that a `custom_linear_solve` holds has a loop that runs until a test is met."""
-
-    def has_loop(jaxpr: Any) -> bool:
-        return any(
-            eqn.primitive.name == "while" or any(map(has_loop, core.jaxprs_in_params(eqn.params)))
-            for eqn in jaxpr.eqns
-        )
-
-    return "jaxprs" in operation.params and has_loop(opened(operation.params["jaxprs"].solve)[0])
+    if "jaxprs" not in operation.params:
+        return False
+    solver = opened(operation.params["jaxprs"].solve)[0]
+    return any(eqn.primitive.name == "while" for eqn in _at_any_depth(solver.eqns))
 
 
 def solver_of(params: dict[str, Any], inputs: list[Any]) -> tuple[Any, list[Any]]:
@@ -98,21 +102,13 @@ def avals(variables: Sequence[Any]) -> tuple[Any, ...]:
 
 def objection(eqn: Any) -> str:
     """Why no rule for the primitive holds for this equation; empty if they do, or if it has none."""
-    name = eqn.primitive.name
-    if name not in vocabulary.PARAMETERS:
-        return ""
-    found = vocabulary.objection(name, eqn.params, avals(eqn.invars), avals(eqn.outvars))
-    if not found and name in ROUTINES:  # No rule looks inside these.
-        return _objection_within(eqn)
-    return found
-
-
-def _objection_within(eqn: Any) -> str:
-    """The first objection to an equation in the code that this one holds, at any depth."""
-    for jaxpr in core.jaxprs_in_params(eqn.params):
-        for inner in jaxpr.eqns:
-            if found := objection(inner) or _objection_within(inner):
-                return found
+    # No rule looks inside a routine, so an objection to any of its steps is one to the whole.
+    steps = _at_any_depth([eqn]) if eqn.primitive.name in ROUTINES else [eqn]
+    for step in steps:
+        if (name := step.primitive.name) not in vocabulary.PARAMETERS:
+            continue
+        if found := vocabulary.objection(name, step.params, avals(step.invars), avals(step.outvars)):
+            return found
     return ""
 
 

@@ -154,10 +154,8 @@ def pack(A: Operator, *, transposed: bool = False, widen: bool = True) -> Column
 
 def is_full(A: Operator) -> bool:
     """Whether A is made of dense blocks."""
-    if isinstance(A, Negated):
-        return is_full(A.inner)
-    if isinstance(A, Beside | Stacked):
-        return all(map(is_full, _blocks(A)))
+    if isinstance(A, Negated | Beside | Stacked):
+        return all(map(is_full, A.parts))
     return isinstance(A, Dense)
 
 
