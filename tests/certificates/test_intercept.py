@@ -92,7 +92,7 @@ def test_the_box_holds_slopes_that_sum_to_zero_in_each_class(x64):
 def test_any_intercepts_of_the_classes_get_the_bound_of_the_best():
     problem = jg.Problem(jg.Multinomial(CLASSES), jg.L1(1e4), A, intercept=True)
     least = -len(y) * x_log_x(OWN.mean(axis=0)).sum()
-    for start in ([0.0, 0, 0], [1e-3, 5, -2], [40.0, 0, -40], [-300.0, 0, 0]):
+    for start in ([0.0, 0, 0], [1e-3, 5, -2], [40.0, 0, -40], [-300.0, 0, 0], [700.0, 0, -700]):
         bound = jg.certify(problem, (np.zeros((A.shape[1], 3)), np.array(start))).lower_bound
         assert least * (1 - 1e-9) <= bound <= least
 

@@ -23,14 +23,11 @@ NewtonStep = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 
 class _Search(NamedTuple):
-    """The intercepts have moved by `shift`, at last along `move`, where f fell at the rate `descent`."""
-
     shift: Array
-    move: Array
-    descent: Array
+    """How far the intercepts have moved."""
     w: Array
     """The slopes that Newton's next step would leave."""
-    is_over: Array
+    goes_on: Array
     steps: Array
 
 
@@ -74,21 +71,19 @@ def _at_best(f: Certifiable, z: Array, count: int, newton_step: NewtonStep) -> A
         residual = totals(w)
         sizes = totals(jnp.abs(w))
         move, change = newton_step(here, residual, least_curvature(sizes, here))
-        is_falling = jnp.abs(jnp.vdot(residual, now.move)) < now.descent
-        is_wanted = is_falling & jnp.any(jnp.abs(residual) > eps() ** (1 / 3) * sizes)
+        is_far = jnp.any(jnp.abs(residual) > eps() ** (1 / 3) * sizes)
 
         def rise(length: Array) -> Array:
             return jnp.vdot(totals(f.gradient(shifted(now.shift + length * move))), move)
 
-        descent = -jnp.vdot(residual, move)
-        shift = now.shift + finite(line_search(rise, -descent, is_wanted) * move)
-        return _Search(shift, move, descent, w + change, ~is_wanted, now.steps + 1)
+        shift = now.shift + finite(line_search(rise, jnp.vdot(residual, move), is_far) * move)
+        has_moved = jnp.any(shifted(shift) != here)
+        return _Search(shift, w + change, is_far & has_moved, now.steps + 1)
 
     def unfinished(now: _Search) -> Array:
-        return ~now.is_over & (now.steps < MOST_STEPS)
+        return now.goes_on & (now.steps < MOST_STEPS)
 
-    zeros = jnp.zeros(count)
-    first = _Search(zeros, zeros, jnp.full((), jnp.inf, z.dtype), z, jnp.bool_(False), jnp.int32(0))
+    first = _Search(jnp.zeros(count), z, jnp.bool_(True), jnp.int32(0))
     end = jax.lax.while_loop(unfinished, advance, first)
     return Aim(shifted(end.shift), end.w)
 
