@@ -1,13 +1,11 @@
 """The sorted ℓ₁ norm of SLOPE."""
 
-import jax
 import jax.numpy as jnp
 
 from jaxgap.forms.norms import Gauge
 from jaxgap.numerics.rounding import growth
-from jaxgap.numerics.scalar import one_by_one
 from jaxgap.numerics.tree import Array
-from jaxgap.subsolvers.hulls import falling_pools
+from jaxgap.subsolvers.taut_string import falling_fit
 
 
 class SortedNorm(Gauge):
@@ -29,9 +27,7 @@ class SortedNorm(Gauge):
     def prox(self, x: Array, step: Array) -> Array:
         order = jnp.argsort(-jnp.abs(x))
         excess = jnp.abs(x)[order] - step * self.weights * self.levels
-        pools = one_by_one(falling_pools)(jax.lax.stop_gradient(excess))
-        means = jax.ops.segment_sum(excess, pools, len(x))[pools] / jnp.bincount(pools, length=len(x))[pools]
-        return jnp.sign(x) * jnp.zeros_like(x).at[order].set(jnp.maximum(means, 0))
+        return jnp.sign(x) * jnp.zeros_like(x).at[order].set(jnp.maximum(falling_fit(excess), 0))
 
     def describe(self, x: str = "x") -> str:
         return f"Σ λⱼ·|{x}|₍ⱼ₎ (sorted)"

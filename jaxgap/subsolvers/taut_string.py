@@ -1,4 +1,4 @@
-"""The prox of total variation in one dimension, directly."""
+"""The prox of total variation in one dimension, and the nearest falling sequence, directly."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxgap.numerics.scalar import at, one_by_one, put
 from jaxgap.numerics.tree import Array, select
-from jaxgap.subsolvers.hulls import falls_by_hulls
+from jaxgap.subsolvers.jumps import falls_of
 
 _MOST_READS = 8
 
@@ -43,7 +43,7 @@ def _falls(y: Array, width: Array) -> Array:
     The loops' operations are all scalar, so they compile to one kernel.
 
     That is the faster way on a noisy signal, but it reads a smooth one again and again. So after
-    `_MOST_READS` reads for each entry, the hulls take over.
+    `_MOST_READS` reads for each entry, `falls_of` takes over.
     """
     n, zero = len(y), jnp.zeros((), y.dtype)
 
@@ -55,7 +55,7 @@ def _falls(y: Array, width: Array) -> Array:
             total = state.total + (at(y, k) - at(y, start))  # Heights count from the piece's first entry.
             slack, count = jnp.where(k == n - 1, 0, width), (k - start + 1).astype(y.dtype)
             least, most = (total - slack) / count, (total + slack) / count
-            sign = jnp.where(most < low, 1, jnp.where(least > high, -1, 0)).astype(jnp.int32)
+            sign = jnp.where(most < low, 1, jnp.where(least > high, -1, zero))
             low, low_at = select(least >= low, (least, k), (low, state.low_at))
             high, high_at = select(most <= high, (most, k), (high, state.high_at))
             return _Piece(k + 1, sign, total, low, high, low_at, high_at)
@@ -63,7 +63,7 @@ def _falls(y: Array, width: Array) -> Array:
         def is_open(state: _Piece) -> Array:
             return (state.k < n) & (state.sign == 0)
 
-        empty = _Piece(start, jnp.int32(0), string.carried, zero - jnp.inf, zero + jnp.inf, start, start)
+        empty = _Piece(start, zero, string.carried, zero - jnp.inf, zero + jnp.inf, start, start)
         end = jax.lax.while_loop(is_open, take_in, empty)
         last = jnp.where(end.sign == 0, n - 1, jnp.where(end.sign > 0, end.low_at, end.high_at))
         reads = string.reads + (end.k - start).astype(y.dtype)
@@ -72,9 +72,21 @@ def _falls(y: Array, width: Array) -> Array:
     def unfinished(state: _String) -> Array:
         return (state.start < n) & (state.reads < float(_MOST_READS * n))
 
-    start = _String(jnp.zeros(n, jnp.int32), jnp.int32(0), zero, zero)
+    start = _String(jnp.zeros_like(y), jnp.int32(0), zero, zero)
     string = jax.lax.while_loop(unfinished, piece, start)
-    return jax.lax.cond(string.start < n, lambda: falls_by_hulls(y, width), lambda: string.falls)
+    return jax.lax.cond(string.start < n, lambda: falls_of(y, width, width), lambda: string.falls)
+
+
+def _piece_means(values: Array, falls: Array) -> Array:
+    """Replaces each value by the mean over its flat piece."""
+    piece = jnp.cumsum(jnp.roll(falls, 1) != 0, dtype=jnp.int32)
+
+    def add(v: Array) -> Array:
+        return jax.ops.segment_sum(v, piece, len(v), indices_are_sorted=True)[piece]
+
+    counts = add(jnp.ones_like(values))
+    mean = add(values) / counts
+    return mean + add(values - mean) / counts  # The second pass recovers what the long sums rounded away.
 
 
 def total_variation_prox(y: Array, width: Array) -> Array:
@@ -82,14 +94,16 @@ def total_variation_prox(y: Array, width: Array) -> Array:
 
     Given its pieces the result is linear in `y` and `width`, and is computed so: that gives its derivatives.
     """
-    y, width = jnp.asarray(y), jnp.asarray(width, y.dtype)
+    y = jnp.asarray(y)
+    width = jnp.asarray(width, y.dtype)
     falls = one_by_one(_falls)(*jax.lax.stop_gradient((y, width)))
-    before = jnp.pad(falls[:-1], (1, 0))
-    piece = jnp.cumsum(jnp.abs(before))
+    return _piece_means(y + width * (jnp.roll(falls, 1) - falls), falls)
 
-    def add(v: Array) -> Array:
-        return jax.ops.segment_sum(v, piece, len(y), indices_are_sorted=True)[piece]
 
-    counts, pulled = add(jnp.ones_like(y)), y + width * (before - falls)
-    mean = add(pulled) / counts
-    return mean + add(pulled - mean) / counts  # The second pass recovers what the long sums rounded away.
+def falling_fit(y: Array) -> Array:
+    """Returns the falling sequence nearest to `y`. For it a fall is free, and a rise infinitely dear."""
+
+    def falls(y: Array) -> Array:
+        return falls_of(y, 0.0, jnp.inf)
+
+    return _piece_means(y, one_by_one(falls)(jax.lax.stop_gradient(y)))

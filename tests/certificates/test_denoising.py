@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxgap as jg
-from jaxgap.subsolvers.hulls import falls_by_hulls
+from jaxgap.subsolvers.jumps import falls_of
+from jaxgap.subsolvers.taut_string import falling_fit
 
 
 def signal(n):
@@ -75,16 +77,25 @@ def test_a_smooth_signal_is_solved_exactly(shape, offset):
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 40])
-def test_the_hulls_meet_the_optimality_conditions(n):
-    rng, find = np.random.default_rng(n), jax.jit(falls_by_hulls)
+def test_the_jumps_meet_the_optimality_conditions(n):
+    rng = np.random.default_rng(n)
     for width, ties in itertools.product((0.0, 0.01, 0.5, 3.0, 1e30), [False, True] * 10):
         y = rng.integers(3, size=n).astype(float) if ties else rng.normal(size=n).cumsum()
-        falls = np.asarray(find(y, width))
+        falls = np.asarray(falls_of(y, width, width), int)
         before = np.append(0, falls[:-1])
         piece = np.cumsum(abs(before))
         p = (np.bincount(piece, y + width * (before - falls)) / np.bincount(piece))[piece]
         assert abs(np.cumsum(y - p)).max() <= width + 1e-12
         assert np.all(falls[:-1] * np.diff(p) <= 1e-12)
+
+
+@pytest.mark.parametrize("n", [1, 2, 40])
+def test_the_falling_fit_is_scipys(n):
+    rng, fit = np.random.default_rng(n), jax.jit(falling_fit)
+    for y in [*rng.normal(size=(10, n)).cumsum(axis=1), *1.0 * rng.integers(3, size=(10, n))]:
+        np.testing.assert_allclose(
+            fit(y), scipy.optimize.isotonic_regression(y, increasing=False).x, atol=1e-13
+        )
 
 
 @pytest.mark.slow
