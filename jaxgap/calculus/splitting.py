@@ -17,7 +17,7 @@ from jaxgap.numerics.hints import takes_hints
 from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.tree import Array, constant, on_host
 from jaxgap.operators.maps import Differences
-from jaxgap.subsolvers.box_quadratic import minimise_on_box
+from jaxgap.subsolvers.barrier import slopes_of_kinks
 from jaxgap.subsolvers.taut_string import total_variation_prox
 
 _MOST_STEPS = 10_000
@@ -140,7 +140,7 @@ def _by_factoring(term: Term, v: Array, step: Array) -> Array:
     """The multiplier of a single term with a kink, which minimises a quadratic between its slopes."""
     h, rows = term.form, jax.vmap(term.adjoint)(jnp.eye(term.form.size))
     assert isinstance(h, PiecewiseQuadratic)
-    return minimise_on_box(step * jnp.inner(rows, rows), term.apply(v) - h.kink, h.left, h.right)
+    return slopes_of_kinks(h.replace(kink=0.0), step * jnp.inner(rows, rows), term.apply(v) - h.kink)
 
 
 def by_duality(
