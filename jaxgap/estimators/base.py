@@ -1,5 +1,6 @@
 """What the four estimators share: the penalty, one fit, and the linear predictions."""
 
+import dataclasses
 import numbers
 import warnings
 from collections.abc import Callable
@@ -23,17 +24,21 @@ FEATURES: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": np.float64
 """How scikit-learn is to check and convert X."""
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class ConvexModel(BaseEstimator):
-    """A subclass checks the targets, names its losses, and says which tasks they make."""
+    """A subclass checks the targets, names its losses, and says which tasks they make.
+
+    The fields of the dataclasses are the options. Their constructors only store them, as scikit-learn asks.
+    """
 
     loss: str | Callable
-    penalty: Any
-    alpha: float
-    l1_ratio: float
-    fit_intercept: bool
-    rtol: float | None
-    max_steps: int | None
-    warm_start: bool
+    penalty: Any = "l2"
+    _: dataclasses.KW_ONLY
+    l1_ratio: float = 0.5
+    fit_intercept: bool = True
+    rtol: float | None = None
+    max_steps: int | None = None
+    warm_start: bool = False
 
     def _samples(self, X: Any, y: Any, sample_weight: Any) -> Samples:
         """The checked input."""
@@ -56,22 +61,6 @@ class ConvexModel(BaseEstimator):
     def _reweighted(self, samples: Samples) -> Samples:
         """The samples with the weights that they have in the objective."""
         return samples
-
-    @own_rules
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Minimises the objective, and proves how closely.
-
-        Args:
-            X: an array, a DataFrame or a sparse matrix of shape (n_samples, n_features).
-            y: the targets.
-            sample_weight: a weight for each sample, none of them negative.
-        """
-        if not np.isfinite(check_scalar(self.alpha, "alpha", numbers.Real, min_val=0)):
-            raise ValueError(f"alpha must be finite; got {self.alpha}.")
-        samples = self._reweighted(self._samples(X, y, sample_weight))
-        with jax.enable_x64(True):
-            fit = self._solve(self._objective(samples, self.alpha), self.alpha)
-        return self._finish(fit, samples)
 
     def _loss(self, targets: np.ndarray, weights: np.ndarray | None) -> Callable:
         if callable(self.loss) and not isinstance(self.loss, jg.Function | type):
@@ -143,6 +132,29 @@ class ConvexModel(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class AtOneAlpha(ConvexModel):
+    """An estimator that is given the strength of its penalty."""
+
+    alpha: float = 1e-3
+
+    @own_rules
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Minimises the objective, and proves how closely.
+
+        Args:
+            X: an array, a DataFrame or a sparse matrix of shape (n_samples, n_features).
+            y: the targets.
+            sample_weight: a weight for each sample, none of them negative.
+        """
+        if not np.isfinite(check_scalar(self.alpha, "alpha", numbers.Real, min_val=0)):
+            raise ValueError(f"alpha must be finite; got {self.alpha}.")
+        samples = self._reweighted(self._samples(X, y, sample_weight))
+        with jax.enable_x64(True):
+            fit = self._solve(self._objective(samples, self.alpha), self.alpha)
+        return self._finish(fit, samples)
 
 
 def _in_float64(penalty: jg.Function) -> jg.Function:

@@ -1,5 +1,6 @@
 """`ConvexClassifier` and `ConvexClassifierCV`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 import jaxgap as jg
-from jaxgap.estimators.base import FEATURES, ConvexModel
+from jaxgap.estimators.base import FEATURES, AtOneAlpha, ConvexModel
 from jaxgap.estimators.cross_validation import CrossValidated
 from jaxgap.estimators.objective import Fit, Objective, Task
 from jaxgap.estimators.samples import Samples, checked_weights
@@ -40,10 +41,13 @@ def _has_probabilities(classifier: "Classifier") -> bool:
     return classifier.loss == "log_loss"
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class Classifier(ClassifierMixin, ConvexModel):
     """The targets of its samples are places in `classes_`."""
 
-    class_weight: Any
+    loss: str | Callable = "log_loss"
+    _: dataclasses.KW_ONLY
+    class_weight: Any = None
 
     def _samples(self, X: Any, y: Any, sample_weight: Any) -> Samples:
         X, y = validate_data(self, X, y, **FEATURES)
@@ -115,7 +119,8 @@ class Classifier(ClassifierMixin, ConvexModel):
         return scipy.special.log_softmax(_logits(self._linear(X)), axis=1)
 
 
-class ConvexClassifier(Classifier):
+@dataclasses.dataclass(eq=False, repr=False)
+class ConvexClassifier(Classifier, AtOneAlpha):
     """Minimises Σᵢ wᵢ·loss(zᵢ, yᵢ) / Σᵢ wᵢ + alpha·penalty(coef), with z = X·coef + intercept, in float64.
 
     Past two classes "log_loss" is multinomial. Any other loss fits each class against the rest, and
@@ -137,30 +142,8 @@ class ConvexClassifier(Classifier):
         ['yes']
     """
 
-    def __init__(
-        self,
-        loss: str | Callable = "log_loss",
-        penalty: Any = "l2",
-        alpha: float = 1e-3,
-        *,
-        l1_ratio: float = 0.5,
-        fit_intercept: bool = True,
-        rtol: float | None = None,
-        max_steps: int | None = None,
-        warm_start: bool = False,
-        class_weight: Any = None,
-    ):
-        self.loss = loss
-        self.penalty = penalty
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.rtol = rtol
-        self.max_steps = max_steps
-        self.warm_start = warm_start
-        self.class_weight = class_weight
 
-
+@dataclasses.dataclass(eq=False, repr=False)
 class ConvexClassifierCV(Classifier, CrossValidated):
     """A `ConvexClassifier` whose alpha is chosen by cross-validation, as in `ConvexRegressorCV`.
 
@@ -172,37 +155,6 @@ class ConvexClassifierCV(Classifier, CrossValidated):
         >>> ConvexClassifierCV(alphas=3).fit(X, X[:, 0] > 4).scores_.shape
         (5, 3)
     """
-
-    def __init__(
-        self,
-        loss: str | Callable = "log_loss",
-        penalty: Any = "l2",
-        alphas: Any = 100,
-        *,
-        eps: float = 1e-3,
-        l1_ratio: float = 0.5,
-        fit_intercept: bool = True,
-        rtol: float | None = None,
-        max_steps: int | None = None,
-        warm_start: bool = False,
-        class_weight: Any = None,
-        cv: Any = None,
-        scoring: Any = None,
-        progress: bool = False,
-    ):
-        self.loss = loss
-        self.penalty = penalty
-        self.alphas = alphas
-        self.eps = eps
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.rtol = rtol
-        self.max_steps = max_steps
-        self.warm_start = warm_start
-        self.class_weight = class_weight
-        self.cv = cv
-        self.scoring = scoring
-        self.progress = progress
 
     def _most_folds(self, samples: Samples) -> int:
         return int(np.bincount(samples.y).min())

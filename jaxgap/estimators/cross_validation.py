@@ -1,6 +1,7 @@
 """Choosing alpha: a warm-started path on each fold, scored on the rows that it left out."""
 
 import copy
+import dataclasses
 import inspect
 import numbers
 import warnings
@@ -22,14 +23,16 @@ from jaxgap.estimators.samples import Samples
 from jaxgap.numerics.settings import own_rules
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class CrossValidated(ConvexModel):
     """A subclass gives the default score, and says which samples are enough for a fold."""
 
-    alphas: Any
-    eps: float
-    cv: Any
-    scoring: Any
-    progress: bool
+    alphas: Any = 100
+    _: dataclasses.KW_ONLY
+    eps: float = 1e-3
+    cv: Any = None
+    scoring: Any = None
+    progress: bool = False
 
     def _default_scores(self, path: Fit, held_out: Samples, rows: int) -> Any:
         """A score for each fit on the path. No fold holds out more than `rows`."""

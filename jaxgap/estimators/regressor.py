@@ -1,6 +1,7 @@
 """`ConvexRegressor` and `ConvexRegressorCV`."""
 
 import copy
+import dataclasses
 import numbers
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +13,7 @@ from sklearn.utils import Tags, check_array, check_scalar
 from sklearn.utils.validation import validate_data
 
 import jaxgap as jg
-from jaxgap.estimators.base import FEATURES, ConvexModel
+from jaxgap.estimators.base import FEATURES, AtOneAlpha, ConvexModel
 from jaxgap.estimators.cross_validation import CrossValidated
 from jaxgap.estimators.objective import Fit, Task
 from jaxgap.estimators.samples import SMALL_ROWS, Samples, checked_weights, split_rows
@@ -30,11 +31,14 @@ def _squeezed(y: np.ndarray) -> np.ndarray:
     return y[:, 0] if y.shape[1:] == (1,) else y
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class Regressor(RegressorMixin, ConvexModel):
     """One task, with an output for each column of y."""
 
-    delta: float
-    quantile: float
+    loss: str | Callable = "squared_error"
+    _: dataclasses.KW_ONLY
+    delta: float = 1.0
+    quantile: float = 0.5
 
     def _samples(self, X: Any, y: Any, sample_weight: Any) -> Samples:
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **FEATURES)
@@ -74,7 +78,8 @@ class Regressor(RegressorMixin, ConvexModel):
         return tags
 
 
-class ConvexRegressor(Regressor):
+@dataclasses.dataclass(eq=False, repr=False)
+class ConvexRegressor(Regressor, AtOneAlpha):
     """Minimises Σᵢ wᵢ·loss(zᵢ, yᵢ) / Σᵢ wᵢ + alpha·penalty(coef), with z = X·coef + intercept, in float64.
 
     Args:
@@ -106,32 +111,8 @@ class ConvexRegressor(Regressor):
         ([1.5], True)
     """
 
-    def __init__(
-        self,
-        loss: str | Callable = "squared_error",
-        penalty: Any = "l2",
-        alpha: float = 1e-3,
-        *,
-        l1_ratio: float = 0.5,
-        delta: float = 1.0,
-        quantile: float = 0.5,
-        fit_intercept: bool = True,
-        rtol: float | None = None,
-        max_steps: int | None = None,
-        warm_start: bool = False,
-    ):
-        self.loss = loss
-        self.penalty = penalty
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.delta = delta
-        self.quantile = quantile
-        self.fit_intercept = fit_intercept
-        self.rtol = rtol
-        self.max_steps = max_steps
-        self.warm_start = warm_start
 
-
+@dataclasses.dataclass(eq=False, repr=False)
 class ConvexRegressorCV(Regressor, CrossValidated):
     """A `ConvexRegressor` whose alpha is chosen by cross-validation. It has the same options and attributes.
 
@@ -153,39 +134,6 @@ class ConvexRegressorCV(Regressor, CrossValidated):
         >>> float(ConvexRegressorCV(penalty="l1", alphas=[0.1, 1.0]).fit(X, 2 * X[:, 0]).alpha_)
         0.1
     """
-
-    def __init__(
-        self,
-        loss: str | Callable = "squared_error",
-        penalty: Any = "l2",
-        alphas: Any = 100,
-        *,
-        eps: float = 1e-3,
-        l1_ratio: float = 0.5,
-        delta: float = 1.0,
-        quantile: float = 0.5,
-        fit_intercept: bool = True,
-        rtol: float | None = None,
-        max_steps: int | None = None,
-        warm_start: bool = False,
-        cv: Any = None,
-        scoring: Any = None,
-        progress: bool = False,
-    ):
-        self.loss = loss
-        self.penalty = penalty
-        self.alphas = alphas
-        self.eps = eps
-        self.l1_ratio = l1_ratio
-        self.delta = delta
-        self.quantile = quantile
-        self.fit_intercept = fit_intercept
-        self.rtol = rtol
-        self.max_steps = max_steps
-        self.warm_start = warm_start
-        self.cv = cv
-        self.scoring = scoring
-        self.progress = progress
 
     def _path(self, training: Samples, whole: Samples, alphas: np.ndarray) -> Fit:
         is_large_and_dense = isinstance(whole.X, np.ndarray) and whole.X.size >= _WORTH_CENTRING
