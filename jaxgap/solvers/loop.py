@@ -51,6 +51,8 @@ class Standing(NamedTuple):
     detector: StallDetector
     loss_at_zero: Array
     """|f(0)|, against which a fit counts as perfect."""
+    history: Array | None
+    """The last certified iterates, of a method that has no estimate of its gap."""
 
 
 class Run(NamedTuple):
@@ -60,28 +62,32 @@ class Run(NamedTuple):
     state: State
     x: Array
     steps: Array
-    due: Array
-    """The number of steps before the next certificate."""
-    history: Array | None
     standing: Standing
 
 
 class Limits(NamedTuple):
-    """When a run ends. `interval` holds the least and the most steps between its certificates."""
+    """A run ends at the `tolerance`, or after a `budget` of steps."""
 
     tolerance: Tolerance
     budget: Array
-    interval: Array
+    is_watched: Array
+    """Whether a bar shows the progress."""
+
+
+class Reached(NamedTuple):
+    """What a certificate is taken of: `x`, after so many `steps`, and a `candidate` for the dual point."""
+
+    x: Array
+    candidate: Array | None
+    steps: Array
 
 
 class Leg(NamedTuple):
     """The end of the steps between two certificates."""
 
     state: State
-    x: Array
-    candidate: Array | None
-    steps: Array
-    needs_resize: Array | None
+    reached: Reached
+    needs_resize: Array
 
 
 Report = Callable[[Array, Array, Array, Array, Array], None]
@@ -112,103 +118,81 @@ def run(
     if is_eager():
         solver = solver.for_first_steps(working)
     call = Caller(at_once=solver.is_seeded or (_is_sparse(model) and not asks_for_pieces(model)))
-    loop = _Loop(
-        model, working, units, certifier, x, w, tolerance, budget, report, has_no_minimiser, deadline, call
-    )
-    return while_loop(_running, loop.turn, loop.opening(solver))
+    limits = Limits(tolerance, budget, np.bool_(report is not None))
+    loop = _Loop(model, working, units, certifier, limits, report, has_no_minimiser, deadline, call)
+    return while_loop(_running, loop.turn, loop.opening(solver, x, w))
 
 
 class _Loop(NamedTuple):
-    """What is fixed during a run. Steps are taken on the `working` model, and `model` is certified.
-
-    A field of a `Run` that a program does not use is passed as None, so that it is no input or output.
-    """
+    """What is fixed during a run. Steps are taken on the `working` model, and `model` is certified."""
 
     model: Model
     working: Model
     units: Units
     certifier: Certifier
-    x: Array
-    w: Array | None
-    tolerance: Tolerance
-    budget: Array
+    limits: Limits
     report: Report | None
     has_no_minimiser: Callable[[], bool] | None
     deadline: float
     call: Caller
 
     def turn(self, run: Run) -> Run:
-        return self._after(run, self._advanced(run))
+        return self._after(run.solver, self._advanced(run), run.standing)
 
-    def opening(self, solver: Solver) -> Run:
+    def opening(self, solver: Solver, x: Array, w: Array | None) -> Run:
         """The start under a trace; outside one, the run after its first turn."""
+        units = self.units
         if solver.is_brief and _is_small(self.model) and self.report is None and is_eager():
-            return self._in_one_program(solver)
+            changed = None if units.centring is None and units.scale is None else self.working
+            leg, standing = self.call(
+                _first_leg, self.model, changed, units, self.certifier, solver, x, w, self.limits
+            )
+            return self._after(solver, leg, standing, is_certified=True)
+
         compilations = _begin.compilations
-        start = self.call(_begin, self.working, self.units, solver, self.x, self.w)._replace(solver=solver)
+        start = Run(solver, *self.call(_begin, self.working, units, solver, x, w))
         if not is_eager():
             return start
         if _begin.compilations > compilations and not self.model.A.sharded:
-            self._precompile(start)
+            with ThreadPoolExecutor() as pool:  # XLA compiles one program while Python traces the next.
+                ahead = self._replace(call=Caller(pool))
+                ahead._certified(ahead._advanced(start), start.standing)
         return self.turn(start)
 
-    def _in_one_program(self, solver: Solver) -> Run:
-        """The start and the first turn, which mostly is the last."""
-        model, units = self.model, self.units
-        changed = None if units.centring is None and units.scale is None else self.working
-        start, leg = self.call(
-            _first_leg, model, changed, units, self.certifier, solver, self.x, self.w, self._limits(solver)
-        )
-        return self._after(start._replace(solver=solver), leg, is_certified=True)
-
-    def _precompile(self, start: Run) -> None:
-        """XLA compiles one program of a turn while Python traces the next."""
-        with ThreadPoolExecutor() as pool:
-            ahead = self._replace(call=Caller(pool))
-            ahead._certified(start, ahead._advanced(start).candidate)
-
-    def _limits(self, solver: Solver) -> Limits:
-        return Limits(self.tolerance, self.budget, _interval(solver, self.model))
-
     def _advanced(self, run: Run) -> Leg:
-        shows_each_step = self.report is not None and run.history is None
-        due = jnp.minimum(run.due, 1) if shows_each_step else run.due
-        may_resize = is_eager() or not is_traced(self.model, self.x, run.x)
-        run = run._replace(x=None, due=due, history=None)
-        return self.call(_advance, self.working, self.units, run, self.tolerance, self.budget, may_resize)
+        may_resize = is_eager() or not is_traced(self.model, run.x)
+        return self.call(_advance, self.working, self.units, run, self.limits, may_resize)
 
-    def _certified(self, run: Run, candidate: Array | None) -> Run:
-        point = (run.x, candidate, run.steps, run.history, run.standing)
-        limits = self._limits(run.solver)
-        due, history, standing = self.call(_certify, self.model, self.certifier, *point, limits)
-        return run._replace(due=due, history=history, standing=standing)
+    def _certified(self, leg: Leg, standing: Standing) -> Standing:
+        # It does not see the state, so that all the shapes of a solver share one certificate.
+        return self.call(_certify, self.model, self.certifier, leg.reached, standing, self.limits)
 
-    def _resized(self, run: Run) -> Run:
-        solver, state = run.solver.resize(self.working, run.state)
-        return run._replace(solver=solver, state=state)
-
-    def _after(self, run: Run, leg: Leg, *, is_certified: bool = False) -> Run:
+    def _after(self, solver: Solver, leg: Leg, standing: Standing, *, is_certified: bool = False) -> Run:
         """The run at the end of a leg. One that only needed more room goes on without a certificate."""
-        run = run._replace(state=leg.state, x=leg.x, steps=leg.steps)
-        if leg.needs_resize is not None and not is_traced(leg.needs_resize) and np.asarray(leg.needs_resize):
-            shapes: object = jax.tree.structure(run.solver)
-            run = self._resized(run)
-            if shapes != jax.tree.structure(run.solver) and self.report is None:
-                return run
+        state = leg.state
+        x, _, steps = leg.reached
+        if not is_traced(leg.needs_resize) and np.asarray(leg.needs_resize):
+            shapes: object = jax.tree.structure(solver)
+            solver, state = solver.resize(self.working, state)
+            if shapes != jax.tree.structure(solver) and self.report is None:
+                return Run(solver, state, x, steps, standing)
         if not is_certified:
-            run = self._certified(run, leg.candidate)
-        run = self._if_held_up(run, leg.candidate)
+            standing = self._certified(leg, standing)
+        run = self._if_held_up(Run(solver, state, x, steps, standing), leg)
         if self.report is not None:
-            value, ruling = run.standing.objective.value, run.standing.verdict
-            self.report(run.steps, value, ruling.gap, self.tolerance.at(value), ruling.code != RUNNING)
+            value = run.standing.objective.value
+            self.report(
+                steps, value, run.standing.verdict.gap, self.limits.tolerance.at(value), ~_running(run)
+            )
         return run
 
-    def _if_held_up(self, run: Run, candidate: Array | None) -> Run:
+    def _if_held_up(self, run: Run, leg: Leg) -> Run:
         """The remedies, outside a trace: for approximate steps, rounding, a missing minimiser, and time."""
         if run.solver.is_approximate and _running(run) and int(run.standing.detector.idle):
-            run = self._resized(run)
-        if (bound := _beyond_rounding(self.model, run, self.tolerance)) is not None:
-            run = self._certified(run._replace(standing=run.standing._replace(bound=bound)), candidate)
+            solver, state = run.solver.resize(self.working, run.state)
+            run = run._replace(solver=solver, state=state)
+        if (bound := _beyond_rounding(self.model, run, self.limits.tolerance)) is not None:
+            run = run._replace(standing=self._certified(leg, run.standing._replace(bound=bound)))
         if self.has_no_minimiser is not None and _is_long(run) and self.has_no_minimiser():
             run = _ended(run, Status.NO_MINIMISER)
         if time.monotonic() > self.deadline and _running(run):
@@ -245,15 +229,12 @@ def _first_leg(
     x: Array,
     w: Array | None,
     limits: Limits,
-) -> tuple[Run, Leg]:
+) -> tuple[Leg, Standing]:
     """The start, the steps and their certificate as one program. `changed` is the model in other `units`."""
     working = changed or _for_steps(model, solver)
-    start = _begin(working, units, solver, x, w)
-    run = start._replace(solver=solver, x=None, history=None)
-    leg = _advance(working, units, run, limits.tolerance, limits.budget, True)
-    point = (leg.x, leg.candidate, leg.steps, start.history, start.standing)
-    due, history, standing = _certify(model, certifier, *point, limits)
-    return run._replace(solver=None, state=None, steps=None, due=due, history=history, standing=standing), leg  # type: ignore[arg-type]
+    start = Run(solver, *_begin(working, units, solver, x, w))
+    leg = _advance(working, units, start, limits, True)
+    return leg, _certify(model, certifier, leg.reached, start.standing, limits)
 
 
 def _running(run: Run) -> Array:
@@ -284,58 +265,25 @@ def _gradient(model: Model, x: Array) -> Array:
 
 
 @compiled
-def _begin(model: Model, units: Units, solver: Solver, x: Array, w: Array | None) -> Run:
-    """The run before its first step, less the solver."""
+def _begin(model: Model, units: Units, solver: Solver, x: Array, w: Array | None) -> tuple:
+    """Returns the fields of the `Run` before its first step, less the solver."""
     state = solver.init(model, units.enter(x), w)
     u = solver.params(model, state)
     x = units.leave(model.g, u)
     objective = solver.objective(state)
-    zero, count, origin = jnp.zeros(()), jnp.int32(0), jnp.zeros(model.A.shape[0])
+    infinity = jnp.zeros(()) + jnp.inf
+    count = jnp.int32(0)
+    origin = jnp.zeros(model.A.shape[0])
+    extrapolates = model.f.smooth and solver.estimate(state) is None
     standing = Standing(
         objective=Inexact.exact(model.objective(u) if objective is None else objective),
-        bound=Bound(zero - jnp.inf, Inexact.exact(origin)),
-        verdict=Verdict(zero - jnp.inf, zero + jnp.inf, count + RUNNING),
-        detector=StallDetector(zero + jnp.inf, zero + jnp.nan, count, count),
+        bound=Bound(-infinity, Inexact.exact(origin)),
+        verdict=Verdict(-infinity, infinity, count + RUNNING),
+        detector=StallDetector(infinity, infinity * jnp.nan, count, count),
         loss_at_zero=rounding.finite(jnp.abs(model.f.value(origin))),
+        history=jnp.tile(x, (MEMORY, 1)) if extrapolates else None,
     )
-    guesses = solver.estimate(state) is not None
-    # A method with its own estimate of the gap needs no certificate at the start, and no extrapolation.
-    history = None if guesses or not model.f.smooth else jnp.tile(x, (MEMORY, 1))
-    return Run(None, state, x, count, count + guesses * solver.interval, history, standing)  # type: ignore[arg-type]
-
-
-@functools.partial(compiled, static_argnums=5)
-def _advance(
-    model: Model, units: Units, run: Run, tolerance: Tolerance, budget: Array, may_resize: bool
-) -> Leg:
-    """Takes the steps that are due; fewer if the budget ends, or the method wants a certificate or room."""
-    solver, standing = run.solver, run.standing
-    last = run.steps + jnp.minimum(run.due, budget - run.steps)
-    fresh = jnp.isnan(standing.detector.objective)
-
-    def may_pause(steps: Array) -> Array:
-        """Where a certificate has just disagreed with the method, at least one step comes first."""
-        return fresh | (steps > run.steps)
-
-    def looks_solved(state: State, steps: Array) -> Array:
-        estimate, objective = solver.estimate(state), solver.objective(state)
-        target = tolerance.at(standing.objective.value if objective is None else objective)
-        return jnp.bool_(False) if estimate is None else (estimate <= target) & may_pause(steps)
-
-    def needs_resize(state: State, steps: Array) -> Array | None:
-        wanted = solver.needs_resize(state) if may_resize else None
-        return None if wanted is None else wanted & ~looks_solved(state, steps) & (steps < budget)
-
-    def unfinished(now: _Position) -> Array:
-        more, wanted = (now.steps < last) & ~looks_solved(*now), needs_resize(*now)
-        return more if wanted is None else more & ~(wanted & may_pause(now.steps))
-
-    def step(now: _Position) -> _Position:
-        return _Position(solver.step(model, now.state), now.steps + 1)
-
-    state, steps = jax.lax.while_loop(unfinished, step, _Position(run.state, run.steps))
-    x = units.leave(model.g, solver.params(model, state))
-    return Leg(state, x, solver.dual(model, state), steps, needs_resize(state, steps))
+    return state, x, count, standing
 
 
 class _Position(NamedTuple):
@@ -343,24 +291,65 @@ class _Position(NamedTuple):
     steps: Array
 
 
-def _interval(solver: Solver, model: Model) -> np.ndarray:
-    """The most steps between certificates keeps a large problem responsive."""
-    affordable = int(_WORK_BETWEEN_CERTIFICATES // model.A.stored)
-    return np.array([solver.interval, max(solver.interval, min(16 * solver.interval, affordable))], np.int32)
+@functools.partial(compiled, static_argnums=4)
+def _advance(model: Model, units: Units, run: Run, limits: Limits, may_resize: bool) -> Leg:
+    """Takes the steps that are due; fewer if the budget ends, or the method wants a certificate or room."""
+    solver = run.solver
+    standing = run.standing
+    is_first = jnp.isnan(standing.detector.objective)
+    due = _interval(solver, model, run.steps)
+    if solver.estimate(run.state) is None:  # Only a certificate can tell that the start is good enough.
+        due = jnp.where(is_first, 0, due)
+    if standing.history is None:
+        due = jnp.where(limits.is_watched, jnp.minimum(due, 1), due)
+    last = run.steps + jnp.minimum(due, limits.budget - run.steps)
+
+    def may_pause(now: _Position) -> Array:
+        """Where a certificate has just disagreed with the method, at least one step comes first."""
+        return is_first | (now.steps > run.steps)
+
+    def looks_solved(now: _Position) -> Array:
+        estimate = solver.estimate(now.state)
+        objective = solver.objective(now.state)
+        target = limits.tolerance.at(standing.objective.value if objective is None else objective)
+        return jnp.bool_(False) if estimate is None else (estimate <= target) & may_pause(now)
+
+    def wants_room(now: _Position) -> Array:
+        wanted = solver.needs_resize(now.state) if may_resize else None
+        return jnp.bool_(False) if wanted is None else wanted
+
+    def unfinished(now: _Position) -> Array:
+        return (now.steps < last) & ~looks_solved(now) & ~(wants_room(now) & may_pause(now))
+
+    def step(now: _Position) -> _Position:
+        return _Position(solver.step(model, now.state), now.steps + 1)
+
+    state, steps = end = jax.lax.while_loop(unfinished, step, _Position(run.state, run.steps))
+    x = units.leave(model.g, solver.params(model, state))
+    needs_resize = wants_room(end) & ~looks_solved(end) & (steps < limits.budget)
+    return Leg(state, Reached(x, solver.dual(model, state), steps), needs_resize)
+
+
+def _interval(solver: Solver, model: Model, steps: Array) -> Array:
+    """Returns the steps between two certificates, after so many `steps`.
+
+    It doubles now and then, and so stays even for long enough to extrapolate. Its limit keeps a large
+    problem responsive.
+    """
+    least = solver.interval
+    rounds = jnp.asarray(steps, real()) / (12 * least)
+    factor = 2 ** jnp.clip(jnp.floor(jnp.log2(rounds)), 0, 4)
+    affordable = _WORK_BETWEEN_CERTIFICATES // model.A.stored
+    return jnp.maximum(least, jnp.minimum(least * factor, affordable)).astype(jnp.int32)
 
 
 @compiled
 def _certify(
-    model: Model,
-    certifier: Certifier,
-    x: Array,
-    candidate: Array | None,
-    steps: Array,
-    history: Array | None,
-    standing: Standing,
-    limits: Limits,
-) -> tuple[Array, Array | None, Standing]:
-    """The steps before the next certificate, the history with `x` in it, and the standing at `x`."""
+    model: Model, certifier: Certifier, reached: Reached, standing: Standing, limits: Limits
+) -> Standing:
+    """Returns the standing at the point that was `reached`."""
+    x, candidate, steps = reached
+    history = standing.history
     bound = standing.bound
     if history is None:
         findings = examine(model, certifier, x, candidate)
@@ -379,10 +368,6 @@ def _certify(
     if isinstance(certifier, ByCones):  # The iterates may meet the constraints only in the limit.
         code = jnp.where((code == Status.INFEASIBLE) & (steps < limits.budget), RUNNING, code)
         code = jnp.where(findings.obstacle == Status.CERTIFIED, code, findings.obstacle)
-    # The interval doubles now and then, and so stays even for long enough to extrapolate.
-    least, most = limits.interval
-    rounds = jnp.asarray(steps, real()) / (12 * least)
-    due = least * 2 ** jnp.floor(jnp.log2(jnp.maximum(rounds, 1)))
-    ruling = ruling._replace(code=code)
-    standing = standing._replace(objective=findings.objective, bound=bound, verdict=ruling, detector=detector)
-    return jnp.minimum(due, most).astype(jnp.int32), history, standing
+    return Standing(
+        findings.objective, bound, ruling._replace(code=code), detector, standing.loss_at_zero, history
+    )

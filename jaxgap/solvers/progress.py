@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,13 +16,6 @@ def new_bar(**options: Any) -> Any:
     return tqdm(**options)
 
 
-def _on_host(fn: Callable[..., None], *args: Array) -> None:
-    if is_traced(args):
-        jax.debug.callback(fn, *args)
-    else:
-        fn(*args)
-
-
 class GapBar:
     """Fills as the gap falls from its first finite value to the tolerance, on a log scale."""
 
@@ -31,8 +23,12 @@ class GapBar:
         self.bar: Any = None
         self.first = math.inf
 
-    def report(self, steps: Array, objective: Array, gap: Array, target: Array, ended: Array) -> None:
-        _on_host(self._show, steps, objective, gap, target, ended)
+    def report(self, *standing: Array) -> None:
+        """Takes the arguments of `_show`, also under a trace."""
+        if is_traced(standing):
+            jax.debug.callback(self._show, *standing)
+        else:
+            self._show(*standing)
 
     def open(self) -> None:
         """Shows the bar, and starts its clock."""

@@ -42,8 +42,8 @@ def stages(monkeypatch):
     """Counts every matrix as large. The list tells of each run whether it ended on the float32 copy."""
     ended_coarse, run = [], loop.run
 
-    def watched(*arguments):
-        end = run(*arguments)
+    def watched(*arguments, **options):
+        end = run(*arguments, **options)
         ended_coarse.append(end.solver.is_approximate)
         return end
 
