@@ -1,4 +1,4 @@
-"""Accelerated proximal gradient on plain callables: the solvers' step, and every inner iteration."""
+"""Proximal gradient steps, a line search and conjugate gradients, on plain callables."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.numerics.rounding import eps, finite
-from jaxgap.numerics.tree import Array, T, real, select
+from jaxgap.numerics.tree import Array, PyTree, T, real, select
+
+_MOST_TRIES = 60
 
 Prox = Callable[[Array, Array], Array]
 Oracle = Callable[[Array], tuple[Array, Array]]
@@ -139,6 +141,59 @@ def minimise(oracle: Oracle, prox: Prox, x: Array, done: Callable[[Point], Array
     return jax.lax.while_loop(more, turn, Carry(Point(x, x, *oracle(x)), x, one, one, jnp.int32(0))).point
 
 
+class _End(NamedTuple):
+    length: Array
+    slope: Array
+
+
+class _Bracket(NamedTuple):
+    """The minimum on a line lies between `low` and `high`. Once it is `closed`, `trial` is the result."""
+
+    low: _End
+    high: _End
+    trial: Array
+    found: PyTree
+    closed: Array
+    tries: Array
+
+
+def line_search(
+    probe: Callable[[Array], tuple[Array, T]], first_slope: Array, found: T, flatness: float, wanted: Array
+) -> tuple[Array, T]:
+    """Finds a length at which a convex function's slope is within `flatness` times its `first_slope` of zero.
+
+    Slopes stay exact where values are lost in rounding. `probe(t)` returns the slope at t, which is NaN or
+    +inf where t is too long, and anything else that it has computed.
+
+    Returns:
+        The length, and what the probe computed there. Unless a search is `wanted`, they are 0 and `found`.
+    """
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        t = bracket.trial
+        tries = bracket.tries + 1
+        slope, found = probe(t)
+        closed = (jnp.abs(slope) <= -flatness * first_slope) | (tries > _MOST_TRIES)
+        low = select(slope < 0, _End(t, slope), bracket.low)
+        high = select(slope < 0, bracket.high, _End(t, slope))
+
+        # The secant's root comes next. Where slopes level off, it would only halve a step that is too long.
+        is_far_too_long = (low.length == 0) & (tries > 1)
+        share = jnp.clip(
+            finite(low.slope / (low.slope - high.slope)), 0.1, jnp.where(is_far_too_long, 0.1, 0.9)
+        )
+        between = low.length + share * (high.length - low.length)
+        growth = jnp.where(slope > first_slope, first_slope / (first_slope - slope), 8)
+        trial = jnp.where(jnp.isinf(high.length), t * jnp.clip(growth, 1.2, 8), between)
+        trial = jnp.where(tries == _MOST_TRIES, low.length, trial)  # The last try is one that descends.
+        return _Bracket(low, high, jnp.where(closed, t, trial), found, closed, tries)
+
+    zero = jnp.zeros_like(first_slope)
+    start = _Bracket(_End(zero, first_slope), _End(zero + jnp.inf, zero), zero + wanted, found, ~wanted, 0)
+    end = jax.lax.while_loop(lambda bracket: ~bracket.closed, narrow, start)
+    return end.trial, end.found
+
+
 class _Iterate(NamedTuple):
     x: Array
     residual: Array
@@ -150,11 +205,17 @@ class _Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    product: Callable[[Array], Array], b: Array, inverse: Array, rtol: float, steps: Array
+    product: Callable[[Array], Array],
+    b: Array,
+    inverse: Array,
+    rtol: float,
+    steps: Array,
+    is_enough: Callable[[Array, Array], Array] | None = None,
 ) -> Array:
     """About the x with product(x) = b, for a positive semi-definite matrix whose diagonal is 1/`inverse`.
 
-    It ends at a direction with no curvature, along which the rounding in `b` would grow without bound.
+    It ends at a direction with no curvature, along which the rounding in `b` would grow without bound. It
+    also ends once `is_enough(x, residual)`.
     """
 
     def turn(state: _Iterate) -> _Iterate:
@@ -171,7 +232,8 @@ def conjugate_gradients(
         )
 
     def unsolved(state: _Iterate) -> Array:
-        return (state.size > rtol**2 * start.size) & (state.step < steps)
+        goes_on = (state.size > rtol**2 * start.size) & (state.step < steps)
+        return goes_on if is_enough is None else goes_on & ~is_enough(state.x, state.residual)
 
     size = jnp.vdot(b, inverse * b)
     start = _Iterate(0 * b, b, inverse * b, size, jnp.zeros_like(size), jnp.int32(0))

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from jaxgap import released
 from jaxgap.model import Model
+from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, Node, PyTree
 
 State = Any
@@ -109,3 +110,13 @@ class Solver(Node):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+def handed_to(solver: Any, model: Model, x: Array, w: Array | None = None) -> tuple[Any, State]:
+    """Returns what `resize` does where another prepared `solver` goes on from x."""
+    return solver, _first_state(solver, model, x, w)
+
+
+@compiled
+def _first_state(solver: Solver, model: Model, x: Array, w: Array | None) -> State:
+    return solver.init(model, x, w)

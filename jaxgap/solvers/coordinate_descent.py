@@ -17,9 +17,8 @@ from jaxgap.proof.conjugates.oracles import perturbed
 from jaxgap.solvers import coordinate_updates as updates
 from jaxgap.solvers import sampling
 from jaxgap.solvers.base import Solver
-from jaxgap.solvers.coordinate_updates import Tracked
 from jaxgap.solvers.units import into_box
-from jaxgap.solvers.working_set.penalties import Grouped
+from jaxgap.solvers.working_set.penalties import Grouped, Tracked, commit
 
 _ORDERS = ("shuffled", "cyclic", "uniform")
 
@@ -124,9 +123,9 @@ class CoordinateDescent(Solver):
         rule = updates.best_coordinate if self.exact and self.parabolas is None else updates.next_coordinate
 
         def visit(point: Tracked, j: Array) -> tuple[Tracked, Array]:
-            new = rule(model, self.A, point.x, point.z, j, at(least, j))
+            new = rule(model, self.A, *point, j, at(least, j))
             move = new - at(point.x, j)
-            return updates.commit(self.A, point, j, new, move), None if state.lag is None else move
+            return commit(point, j, new, self.A.add), None if state.lag is None else move
 
         end, moves = jax.lax.scan(visit, Tracked(state.x, z), order)
         return State(end.x, state.epoch + 1, state.lag and self._lagged(model, state, z, order, moves))

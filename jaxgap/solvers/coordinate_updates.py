@@ -14,7 +14,7 @@ from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.scalar import at, put
 from jaxgap.numerics.tree import Array
 from jaxgap.operators.columns import Columns
-from jaxgap.solvers.working_set.penalties import Grouped
+from jaxgap.solvers.working_set.penalties import Grouped, Tracked
 
 _MARGIN = 1.1
 """How far above the curvature seen so far the next trial's lies."""
@@ -131,13 +131,6 @@ def is_parabolic(f: Form) -> bool:
     return f.quadratic and f.separable
 
 
-class Tracked(NamedTuple):
-    """A point, and an image of it that is updated as its coordinates move."""
-
-    x: Array
-    z: Array
-
-
 class _Partials(NamedTuple):
     slopes: Array
     largest_curvature: Array
@@ -145,7 +138,8 @@ class _Partials(NamedTuple):
 
 def update_block(model: Model, A: Columns, g: Grouped, point: Tracked, k: Array, least: Array) -> Tracked:
     """A proximal step on block k. It backtracks on any f; `Grouped.sweep` has a quadratic's known steps."""
-    x, z, width = point.x, point.z, int(g.sizes.max())
+    x, z = point
+    width = int(g.sizes.max())
     block, members = g.restricted(x, k[None], 1, width)
     size = block.count
     members = jnp.where(block.live, members, len(x))  # Past the end, writes are dropped.
@@ -168,12 +162,3 @@ def update_block(model: Model, A: Columns, g: Grouped, point: Tracked, k: Array,
     old = jnp.where(block.live, x[members], 0)
     new = _descend(old, *block_partials(z), prox, lambda move: block_partials(moved(move)).slopes)
     return Tracked(x.at[members].add(new - old, mode="drop"), moved(new - old))
-
-
-def commit(A: Columns, point: Tracked, j: Array, new: Array, move: Array) -> Tracked:
-    """Sets xⱼ to `new` and adds move·Aⱼ to z. The branch also lets XLA write both in place."""
-
-    def moved(old: Tracked) -> Tracked:
-        return Tracked(put(old.x, j, new), A.add(old.z, j, move))
-
-    return jax.lax.cond(move != 0, moved, lambda old: old, point)

@@ -1,12 +1,12 @@
 """SDCA that hands over to an interior-point method when it is slow."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from jaxgap.model import Model
-from jaxgap.numerics.compilation import compiled
 from jaxgap.numerics.tree import Array, PyTree
+from jaxgap.solvers.base import handed_to
 from jaxgap.solvers.sdca import SDCA, State
 from jaxgap.solvers.separable_interior_point import SeparableInteriorPoint
 
@@ -23,8 +23,4 @@ class SDCAThenInteriorPoint(SDCA):
 
     def resize(self, model: Model, state: State) -> tuple[Self, PyTree]:
         x = self.params(model, state)
-        solver: Any = SeparableInteriorPoint().prepare(model, x)
-        return solver, _start(solver, model, x, state.w)
-
-
-_start = compiled(SeparableInteriorPoint.init)
+        return handed_to(SeparableInteriorPoint().prepare(model, x), model, x, state.w)

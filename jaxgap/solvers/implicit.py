@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgap.model import Model
 from jaxgap.numerics.descent import solve_symmetric
+from jaxgap.numerics.scalar import signs
 from jaxgap.numerics.settings import own_rules
 from jaxgap.numerics.tree import Array, constant
 
@@ -59,8 +60,9 @@ def _through_gradient(model: Model, change: Model, x: Array) -> Array:
 def _rate(model: Model, x: Array) -> Array:
     """About the inverse curvature of f∘A; for each coordinate where g allows, which preconditions."""
     z = model.A.apply(x)
-    signs = jnp.sign(jnp.sin(1.0 + jnp.arange(len(z)) ** 2.0))
-    curvature = jnp.abs(jax.jvp(model.f.gradient, (z,), (signs,))[1]).mean() * model.A.norms() ** 2
+    curvature = (
+        jnp.abs(jax.jvp(model.f.gradient, (z,), (signs(0, z.shape),))[1]).mean() * model.A.norms() ** 2
+    )
     curvature = curvature if model.g.separable else curvature.mean()
     return 1 / jnp.where(curvature > 0, curvature, 1)
 

@@ -1,14 +1,14 @@
 """L-BFGS (Nocedal, 1980) whose initial Hessian is that of a sample of the rows: for a ridge on tall data."""
 
 import functools
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 
 from jaxgap.model import Model
-from jaxgap.numerics.compilation import compiled
-from jaxgap.numerics.descent import Point
+from jaxgap.numerics.descent import Point, line_search
 from jaxgap.numerics.hints import takes_hints
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.scalar import one_by_one
@@ -18,7 +18,7 @@ from jaxgap.operators import Operator
 from jaxgap.operators.coarse import Coarse, coarsened
 from jaxgap.operators.tabulated import Tabulated, arrangement_of
 from jaxgap.solvers import sampled_hessian
-from jaxgap.solvers.base import Solver
+from jaxgap.solvers.base import Solver, handed_to
 from jaxgap.solvers.fista import FISTA
 from jaxgap.solvers.sampled_hessian import Table
 from jaxgap.solvers.working_set import WorkingSet
@@ -33,12 +33,9 @@ _NARROW = 64
 _MEMORY = 12
 _STALE = 0.15
 """The relative change in the curvatures of f after which the Hessian is taken afresh."""
-_STILL = 1e-3
-"""A relative change in the slopes of f that is too small to be worth a look at its curvatures."""
 _WATCHED = 4000
 _FLAT_ENOUGH = 0.2
 """The share of its first slope at which a line search ends."""
-_TRIALS = 60
 _PATIENCE = 60
 """The steps for each task after which the working set takes over."""
 _COARSE_STEPS = 20
@@ -58,10 +55,8 @@ class Hessian(NamedTuple):
     factors: Array
     ignores_shifts: Array
     """Whether f is flat along a common shift of the tasks."""
-    moves: Array
-    turns: Array
-    """The change of the gradient along each move."""
     pairs: Array
+    """The moves, newest first, and then the turns of the gradient along them. Rows not in use are zero."""
 
 
 class State(NamedTuple):
@@ -82,8 +77,6 @@ class State(NamedTuple):
     gain: Array
     """The share of the `gap` that is expected to be left after a unit move; 1 where that is not known."""
     age: Array
-    has_moved: Array
-    """Whether the last move was long enough to change the curvatures of f, and at the start."""
 
 
 class QuasiNewton(Solver):
@@ -150,9 +143,11 @@ class QuasiNewton(Solver):
         table = _table(model)
         (d, n), tasks = table.shape, table.tasks
         z = jax.lax.cond(jnp.any(x), model.A.apply, lambda _: jnp.zeros(d * tasks), x)
-        point, memory = Point(x, z, *model.oracle(z)), jnp.zeros((_MEMORY, len(x)))
+        point = Point(x, z, *model.oracle(z))
         watched = _watched(jnp.full_like(z, jnp.nan))
-        unknown = Hessian(watched, jnp.zeros((tasks, n, n)), jnp.bool_(False), memory, memory, jnp.int32(0))
+        unknown = Hessian(
+            watched, jnp.zeros((tasks, n, n)), jnp.bool_(False), jnp.zeros((2, _MEMORY, len(x)))
+        )
         return _state(model, point, unknown, table.leverage(), jnp.int32(0))
 
     def step(self, model: Model, state: State) -> State:
@@ -173,16 +168,11 @@ class QuasiNewton(Solver):
         return ~(state.gap > state.floor) | (state.age >= _COARSE_STEPS * len(state.hessian.factors))
 
     def resize(self, model: Model, state: State) -> tuple[Self, PyTree]:
-        x = state.point.x
+        if self.coarse is not None:
+            return handed_to(self.replace(coarse=None), model, state.point.x)
         # A loss that is flat on most rows, such as a narrow Huber loss, needs whole Hessians.
         successor = WorkingSet() if takes_hints() and not model.A.sharded else FISTA()
-        solver: Any = successor.prepare(model, x) if self.coarse is None else self.replace(coarse=None)
-        return solver, _start(solver, model, x)
-
-
-@compiled
-def _start(solver: Solver, model: Model, x: Array) -> PyTree:
-    return solver.init(model, x, None)
+        return handed_to(successor.prepare(model, state.point.x), model, state.point.x)
 
 
 def _matrix_shape(model: Model) -> tuple[int, int] | None:
@@ -231,7 +221,6 @@ def _state(model: Model, point: Point, hessian: Hessian, leverage: Array, age: A
         direction=jnp.zeros_like(gradient),
         gain=jnp.ones(()),
         age=age,
-        has_moved=jnp.bool_(True),
     )
 
 
@@ -267,10 +256,8 @@ def _moved(model: Model, state: State) -> State:
     new = _state(model, point, state.hessian, state.leverage, state.age)
     fell = state.objective - new.objective > 8 * eps() * jnp.abs(state.objective)
     idle = ~fell & ~(new.gap < state.gap)
-    hessian = _remembering(state.hessian, point.x - state.point.x, new.gradient - state.gradient)
-    before, after = _watched(state.point.w), _watched(point.w)
-    has_moved = (jnp.abs(after - before).sum() >= _STILL * jnp.abs(after).sum()) & (not model.f.quadratic)
-    return new._replace(hessian=hessian, gap=jnp.where(idle, 0, new.gap), has_moved=has_moved)
+    pairs = _remembering(state.hessian.pairs, point.x - state.point.x, new.gradient - state.gradient)
+    return new._replace(hessian=state.hessian._replace(pairs=pairs), gap=jnp.where(idle, 0, new.gap))
 
 
 def _watched(vector: Array) -> Array:
@@ -279,66 +266,49 @@ def _watched(vector: Array) -> Array:
 
 
 def _refreshed(model: Model, state: State) -> Hessian:
-    f, table = model.f, _table(model)
-    point, hessian = state.point, state.hessian
+    """Returns the state's Hessian, or a new one if the curvatures of f have changed much since."""
+    f = model.f
+    table = _table(model)
+    point = state.point
+    if sampled_hessian.has_own_curvatures(f, table):
+        bent = f.curvatures(point.w)
+    else:
+        # ∇²f times a fixed vector. It must be constant along no row or column, which f may ignore.
+        probe = jnp.arange(1.0, table.tasks + 1) * (1 + jnp.arange(table.shape[0])[:, None] % 2)
+        bent = table.bending(f, point.z)(probe)
+    watched = finite(_watched((state.leverage[:, None] * bent).ravel()))
 
-    def afresh(watched: Array) -> Hessian:
+    def afresh(old: Hessian) -> Hessian:
         ridge = table.by_feature(_ridge(model))
         if _is_exact(model):
-            return hessian._replace(
-                factors=sampled_hessian.factorise_exactly(table, common_curvature(f), ridge)
-            )
+            factors = sampled_hessian.factorise_exactly(table, common_curvature(f), ridge)
+            return old._replace(curvatures=watched, factors=factors)
         weights, ignores_shifts = sampled_hessian.curvatures(f, point, table)
         typical = finite(jnp.vdot(point.w, point.w) / (2 * jnp.abs(point.value)))  # Exact for least squares.
         factors = sampled_hessian.factorise(
             table, state.leverage, weights, ridge, typical, is_final=f.quadratic
         )
-        return hessian._replace(
-            curvatures=watched, factors=factors, ignores_shifts=ignores_shifts, pairs=jnp.int32(0)
-        )
+        return Hessian(watched, factors, ignores_shifts, jnp.zeros_like(old.pairs))
 
-    def if_stale() -> Hessian:
-        if sampled_hessian.has_own_curvatures(f, table):
-            bent = f.curvatures(point.w)
-        else:
-            # ∇²f times a fixed vector. It must be constant along no row or column, which f may ignore.
-            probe = jnp.arange(1.0, table.tasks + 1) * (1 + jnp.arange(table.shape[0])[:, None] % 2)
-            bent = table.bending(f, point.z)(probe)
-        watched = finite(_watched((state.leverage[:, None] * bent).ravel()))
-        is_current = jnp.abs(watched - hessian.curvatures).sum() < _STALE * jnp.abs(watched).sum()
-        return jax.lax.cond(is_current, lambda _: hessian, afresh, watched)
-
-    return jax.lax.cond(state.has_moved, if_stale, lambda: hessian)
+    is_current = jnp.abs(watched - state.hessian.curvatures).sum() < _STALE * jnp.abs(watched).sum()
+    return jax.lax.cond(is_current, lambda same: same, afresh, state.hessian)
 
 
-def _remembering(hessian: Hessian, move: Array, turn: Array) -> Hessian:
-    """The newest pair comes first."""
-    moves = jnp.concatenate([move[None], hessian.moves[:-1]])
-    turns = jnp.concatenate([turn[None], hessian.turns[:-1]])
-    pairs = jnp.where(jnp.vdot(move, turn) > 0, jnp.minimum(hessian.pairs + 1, _MEMORY), 0)
-    return hessian._replace(moves=moves, turns=turns, pairs=pairs)
-
-
-class _Peeled(NamedTuple):
-    rest: Array
-    shares: Array
+def _remembering(pairs: Array, move: Array, turn: Array) -> Array:
+    """Puts a new pair first. One that shows no curvature makes the method forget them all."""
+    newest = jnp.stack([move, turn])[:, None]
+    return jnp.where(jnp.vdot(move, turn) > 0, jnp.concatenate([newest, pairs[:, :-1]], axis=1), 0)
 
 
 def _inverse_times(model: Model, hessian: Hessian, v: Array) -> Array:
-    """The two-loop recursion."""
-    moves, turns = hessian.moves, hessian.turns
-    lengths = (moves * turns).sum(axis=1)
-
-    def peel(i: Array, now: _Peeled) -> _Peeled:
-        share = jnp.vdot(moves[i], now.rest) / lengths[i]
-        return _Peeled(now.rest - share * turns[i], now.shares.at[i].set(share))
-
-    def restore(k: Array, v: Array) -> Array:
-        i = hessian.pairs - 1 - k
-        return v + (peeled.shares[i] - jnp.vdot(turns[i], v) / lengths[i]) * moves[i]
-
-    peeled = jax.lax.fori_loop(0, hessian.pairs, peel, _Peeled(v, jnp.zeros(_MEMORY)))
-    return jax.lax.fori_loop(0, hessian.pairs, restore, _preconditioned(model, hessian, peeled.rest))
+    """The two-loop recursion. Each loop is a solve with the lower triangle of moves·turnsᵀ."""
+    moves, turns = hessian.pairs
+    overlaps = moves @ turns.T
+    lengths = jnp.diag(overlaps)
+    triangle = overlaps + jnp.diag(lengths == 0)  # A pair of zeros then gets no share.
+    shares = solve_triangular(triangle, moves @ v, lower=True)
+    guess = _preconditioned(model, hessian, v - shares @ turns)
+    return guess + solve_triangular(triangle, lengths * shares - turns @ guess, trans="T", lower=True) @ moves
 
 
 def _preconditioned(model: Model, hessian: Hessian, v: Array) -> Array:
@@ -356,25 +326,8 @@ def _preconditioned(model: Model, hessian: Hessian, v: Array) -> Array:
     return table.flat(jnp.where(hessian.ignores_shifts, across + along, solved))
 
 
-class _Search(NamedTuple):
-    """A bracket around the minimum on a line, the slopes at its ends, and the next length to try.
-
-    Once it is `done`, f and its gradient `w` are those at that length.
-    """
-
-    low: Array
-    high: Array
-    slope_low: Array
-    slope_high: Array
-    length: Array
-    value: Array
-    w: Array
-    done: Array
-    trials: Array
-
-
 def _line_search(model: Model, start: Point, direction: Array, first_slope: Array) -> Point:
-    """Goes by slopes, which stay exact where values are lost in rounding. It needs no further pass over A."""
+    """Returns a point near the minimum along `direction`, for one pass over A."""
     image = model.A.apply(direction)
     objective = start.value + model.g.value(start.x)
     ceiling = objective + 1e3 * eps() * jnp.abs(objective)
@@ -382,32 +335,14 @@ def _line_search(model: Model, start: Point, direction: Array, first_slope: Arra
     def along(t: Array) -> tuple[Array, Array]:
         return select(t > 0, (start.x + t * direction, start.z + t * image), (start.x, start.z))
 
-    def attempt(search: _Search) -> _Search:
-        t, trials = search.length, search.trials + 1
+    def probe(t: Array) -> tuple[Array, tuple[Array, Array]]:
         x, z = along(t)
         value, w = model.oracle(z)
         slope = jnp.vdot(w, image) + jnp.vdot(model.g.gradient(x), direction)
-        slope = jnp.where(jnp.isfinite(slope + value), slope, jnp.inf)
-        short, flat = slope < 0, jnp.abs(slope) <= -_FLAT_ENOUGH * first_slope
-        done = (flat & (short | (value + model.g.value(x) <= ceiling))) | (trials > _TRIALS)
-        low, slope_low = select(short, (t, slope), (search.low, search.slope_low))
-        high, slope_high = select(short, (search.high, search.slope_high), (t, slope))
-        secant = low + (high - low) * jnp.clip(finite(slope_low / (slope_low - slope_high)), 0.1, 0.9)
-        further = t * jnp.clip(jnp.where(slope > first_slope, first_slope / (first_slope - slope), 8), 1.2, 8)
-        length = jnp.select([done, trials == _TRIALS, jnp.isinf(high)], [t, low, further], secant)
-        return _Search(low, high, slope_low, slope_high, length, value, w, done, trials)
+        # Past the minimum a slope may be small, and the objective higher than at the start.
+        descends = jnp.isfinite(slope + value) & ((slope < 0) | (value + model.g.value(x) <= ceiling))
+        is_steep = slope > -_FLAT_ENOUGH * first_slope
+        return jnp.where(descends | is_steep, slope, jnp.inf), (value, w)
 
-    zero, descends = jnp.zeros(()), first_slope < 0
-    first = _Search(
-        zero,
-        zero + jnp.inf,
-        first_slope,
-        zero,
-        zero + descends,
-        start.value,
-        start.w,
-        ~descends,
-        jnp.int32(0),
-    )
-    end = jax.lax.while_loop(lambda search: ~search.done, attempt, first)
-    return Point(*along(end.length), end.value, end.w)
+    length, found = line_search(probe, first_slope, (start.value, start.w), _FLAT_ENOUGH, first_slope < 0)
+    return Point(*along(length), *found)

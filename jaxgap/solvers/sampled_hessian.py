@@ -14,7 +14,7 @@ from jaxgap.forms.form import Form
 from jaxgap.forms.multinomial import MultinomialLoss
 from jaxgap.numerics.descent import Point
 from jaxgap.numerics.rounding import eps, finite
-from jaxgap.numerics.scalar import at, signs
+from jaxgap.numerics.scalar import signs
 from jaxgap.numerics.tree import Array
 from jaxgap.operators import Beside, Dense, Operator, Repeated, tall
 from jaxgap.operators.dense import Narrow
@@ -205,14 +205,6 @@ def _signal(gram: Array, diagonal: Array, size: int) -> Array:
     return 1 - jnp.fmin(1.2 * n * (n - 1) / size / squares, 1) ** 6
 
 
-class _Draw(NamedTuple):
-    """The row that each stratum has reached, and its importance; `left` of the draw is still to go."""
-
-    layer: Array
-    importance: Array
-    left: Array
-
-
 def _sample(importance: Array, size: int) -> tuple[Array | None, Array]:
     """Rows drawn in proportion to their `importance`, or None for all, and how many rows each stands for.
 
@@ -223,18 +215,15 @@ def _sample(importance: Array, size: int) -> tuple[Array | None, Array]:
     if 1.5 * size >= d:
         return None, jnp.ones(d)
     layers = tall.padded(importance, d + -d % size).reshape(-1, size)
-    totals, strata = layers.sum(axis=0), jnp.arange(size)
+    totals = layers.sum(axis=0)
+    strata = jnp.arange(size)
 
-    def advance(layer: Array, draw: _Draw) -> _Draw:
-        own = at(layers, layer)
-        moves = (draw.left >= 0) & (own > 0)
-        return _Draw(
-            jnp.where(moves, layer, draw.layer), jnp.where(moves, own, draw.importance), draw.left - own
-        )
+    def passes(left: Array, layer: Array) -> tuple[Array, Array]:
+        return left - layer, left >= layer
 
-    start = _Draw(jnp.zeros_like(strata), totals, totals * (strata * 0.6180339887 % 1))
-    draw = jax.lax.fori_loop(0, len(layers), advance, start)
-    return draw.layer * size + strata, finite(totals / draw.importance)
+    is_passed = jax.lax.scan(passes, totals * (strata * 0.6180339887 % 1), layers[:-1])[1]
+    index = is_passed.sum(axis=0) * size + strata
+    return index, finite(totals / layers.ravel()[index])
 
 
 def solve(factors: Array, v: Array) -> Array:

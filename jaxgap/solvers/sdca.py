@@ -21,8 +21,8 @@ from jaxgap.operators.packed import Compressed, pack
 from jaxgap.operators.sparse import unroll
 from jaxgap.solvers import sampling
 from jaxgap.solvers.base import Solver
-from jaxgap.solvers.coordinate_updates import Tracked, commit
 from jaxgap.solvers.primal_recovery import PrimalRecovery, has_primal_recovery
+from jaxgap.solvers.working_set.penalties import Tracked, commit
 
 _REFRESH = 8
 _MOST_VISITS = 200
@@ -130,11 +130,11 @@ class SDCA(Solver):
         v = state.v + self.recovery.rho * (centre - state.centre)
 
         def visit(k: Array, dual: Tracked) -> Tracked:
-            w, v, i = dual.x, dual.z, at(order, k)
+            w, v = dual
+            i = at(order, k)
             z = self.rows.total(i, lambda a, read: a * read(self.recovery)(read(v)))
-            old = at(w, i)
-            new = prox(old, z, at(self.lengths, i), at(parameters, i))
-            return commit(self.rows, dual, i, new, old - new)
+            new = prox(at(w, i), z, at(self.lengths, i), at(parameters, i))
+            return commit(dual, i, new, lambda v, i, change: self.rows.add(v, i, -change))
 
         def updates() -> Tracked:
             return jax.lax.fori_loop(jnp.int32(0), count, visit, Tracked(state.w, v))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.certificates.search.free import FreeColumns, whiten
-from jaxgap.numerics import rounding
+from jaxgap.numerics import descent, rounding
 from jaxgap.numerics.descent import conjugate_gradients
 from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.tree import Array, PyTree
@@ -158,27 +158,6 @@ def _search(
     return jax.lax.while_loop(unfinished, advance, start)
 
 
-class _Bracket(NamedTuple):
-    low: Array
-    high: Array
-    trial: Array
-    closed: Array
-    tries: Array
-
-
 def line_search(rise: Callable[[Array], Array], initial: Array, wanted: Array) -> Array:
-    """A length at which the increasing `rise` is near zero. Slopes stay exact where values are noise."""
-
-    def narrow(bracket: _Bracket) -> _Bracket:
-        value = rise(bracket.trial)
-        closed = jnp.abs(value) <= -0.4 * initial
-        low = jnp.where(closed | (value < 0), bracket.trial, bracket.low)
-        high = jnp.where(value < 0, bracket.high, bracket.trial)
-        trial = jnp.where(jnp.isinf(high), 8 * low, jnp.where(low == 0, high / 8, (low + high) / 2))
-        return _Bracket(low, high, trial, closed, bracket.tries + 1)
-
-    def is_open(bracket: _Bracket) -> Array:
-        return ~bracket.closed & (bracket.tries < 50)
-
-    zero = jnp.zeros_like(initial)
-    return jax.lax.while_loop(is_open, narrow, _Bracket(zero, zero + jnp.inf, zero + 1, ~wanted, 0)).low
+    """Returns a length at which the increasing `rise` is near zero, or 0 unless one is `wanted`."""
+    return descent.line_search(lambda length: (rise(length), None), initial, None, 0.4, wanted)[0]

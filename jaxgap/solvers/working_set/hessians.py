@@ -1,5 +1,6 @@
 """The damped Hessian H = Wᵀ∇²f W + diag(damping) on a working set W: as a matrix, or by its products."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,13 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxgap.forms.form import Form
+from jaxgap.numerics.descent import conjugate_gradients
 from jaxgap.numerics.hints import native
 from jaxgap.numerics.rounding import eps, finite
-from jaxgap.numerics.scalar import at, put
+from jaxgap.numerics.scalar import at, put, signs
 from jaxgap.numerics.tree import Array, T
 from jaxgap.operators.columns import Columns
 from jaxgap.operators.selection import Selection
-from jaxgap.solvers.working_set.penalties import BlockPenalty, Face, Grouped, Swept
+from jaxgap.solvers.working_set.penalties import BlockPenalty, Face, Grouped, Tracked, Tracker
 
 _MOST_DROPS = 48
 _MOST_CG_STEPS = 60
@@ -77,20 +79,18 @@ class Gram:
         """Dependent columns make H singular. This much more diagonal makes that a long move, to an edge."""
         return 8 * eps() * self.g.size**0.5 * (self.diagonal + curvature)
 
-    def slope(self, j: Array, memory: Array) -> Array:
-        return at(memory, j)
-
-    def moved(self, j: Array, change: Array, memory: Array) -> Array:
-        return memory + change * at(self.matrix, j)
-
     def relax(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """Coordinate descent, for about as long as a factorisation takes; the new point and gradient."""
+        tracker = Tracker(
+            slope=lambda j, slopes: at(slopes, j),
+            moved=lambda slopes, j, change: slopes + change * at(self.matrix, j),
+        )
 
-        def sweep(_: int, swept: Swept) -> Swept:
-            return self.g.sweep(swept, self.step, self)
+        def sweep(_: int, swept: Tracked) -> Tracked:
+            return self.g.sweep(swept, self.step, tracker)
 
         count = 20 if self.g.is_plain else min(3 + self.g.size // 64, 20)
-        return _swiftly(self.g, lambda: jax.lax.fori_loop(0, count, sweep, Swept(x, gradient)))
+        return _swiftly(self.g, lambda: jax.lax.fori_loop(0, count, sweep, Tracked(x, gradient)))
 
     def newton(self, face: Face, x: Array, residual: Array, _: Array) -> Array:
         """The move to the minimum on the face, or on the smaller faces that it runs into on the way."""
@@ -158,15 +158,6 @@ class _GradientStep(NamedTuple):
     too_long: Array
 
 
-class _Conjugate(NamedTuple):
-    move: Array
-    residual: Array
-    direction: Array
-    size: Array
-    """Of the last residual, in the preconditioner's norm."""
-    steps: Array
-
-
 class Products:
     """H by products with the columns, for working sets that are sparse, or large and well conditioned."""
 
@@ -178,8 +169,8 @@ class Products:
         self.sweeps = self.weights is not None and columns.walkable
         self.rounds = 3 if self.sweeps else 12
         if self.weights is None:
-            signs = jnp.sign(jnp.sin(1.0 + jnp.arange(len(z)) ** 2.0))
-            self.weights = jnp.full_like(z, jnp.abs(jnp.mean(signs * self.curve(signs))))
+            flips = signs(0, z.shape)
+            self.weights = jnp.full_like(z, jnp.abs(jnp.mean(flips * self.curve(flips))))
         self.bare = columns.squares(self.weights)
         self.diagonal = self.bare + damping
         # A block's trace bounds its eigenvalues.
@@ -198,9 +189,13 @@ class Products:
     def relax(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """A sweep of coordinate descent, or else a proximal gradient step; the new point and gradient."""
         if self.sweeps:
-            tracker = _Residual(self.columns, self.weights, gradient)
+            # The gradient is its value at the start plus Wᵀmemory, for memory = ∇²f·W·move.
+            tracker = Tracker(
+                slope=lambda j, memory: at(gradient, j) + self.columns.dot(j, memory),
+                moved=functools.partial(self.columns.add, weights=self.weights),
+            )
             start = jnp.zeros_like(self.weights)
-            new, memory = _swiftly(self.g, lambda: self.g.sweep(Swept(x, start), self.step, tracker))
+            new, memory = _swiftly(self.g, lambda: self.g.sweep(Tracked(x, start), self.step, tracker))
             return new, gradient + self.columns.adjoint(memory) + self.damping * (new - x)
 
         def attempt(trial: _GradientStep) -> _GradientStep:
@@ -218,41 +213,19 @@ class Products:
         """Preconditioned conjugate gradients on the face, until the scaled residual is below `enough`."""
         inverse = jnp.where(face.free, 1 / (self.diagonal + face.curvature), 0)
 
-        def turn(state: _Conjugate) -> _Conjugate:
-            residual = state.residual
-            size = jnp.vdot(residual, inverse * residual)
-            direction = size / state.size * state.direction - inverse * residual
-            image = self.product(direction, face.free) + face.curvature * direction
-            if face.bend is not None:
-                image -= face.bend * self.g.shared(face.bend * direction)
-            length = jnp.maximum(finite(size / jnp.vdot(direction, image)), 0)
-            return _Conjugate(
-                state.move + length * direction, residual + length * image, direction, size, state.steps + 1
-            )
+        def product(v: Array) -> Array:
+            image = self.product(v, face.free) + face.curvature * v
+            return image if face.bend is None else image - face.bend * self.g.shared(face.bend * v)
 
         def weight(v: Array) -> Array:
             return jnp.vdot(self.diagonal, jnp.where(face.free, v, 0) ** 2)
 
-        def unfinished(state: _Conjugate) -> Array:
-            unsolved = (state.steps < _MOST_CG_STEPS) & (jnp.max(inverse * state.residual**2) > enough**2)
+        def is_enough(move: Array, left: Array) -> Array:
+            is_solved = jnp.max(inverse * left**2) <= enough**2
             if face.low is None:
-                return unsolved
+                return is_solved
             # Once much of the move lies beyond the face, more accuracy on this face is wasted.
-            beyond = x + state.move - jnp.clip(x + state.move, face.low, face.high)
-            return unsolved & (weight(beyond) <= 0.05 * weight(state.move))
+            beyond = x + move - jnp.clip(x + move, face.low, face.high)
+            return is_solved | (weight(beyond) > 0.05 * weight(move))
 
-        zero = jnp.zeros_like(x)
-        return jax.lax.while_loop(unfinished, turn, _Conjugate(zero, residual, zero, jnp.ones(()), 0)).move
-
-
-class _Residual:
-    """Within one sweep the gradient is its value at the start plus Wᵀmemory, for memory = ∇²f·W·move."""
-
-    def __init__(self, columns: Columns, weights: Array, gradient: Array):
-        self.columns, self.weights, self.gradient = columns, weights, gradient
-
-    def slope(self, j: Array, memory: Array) -> Array:
-        return at(self.gradient, j) + self.columns.dot(j, memory)
-
-    def moved(self, j: Array, change: Array, memory: Array) -> Array:
-        return self.columns.add(memory, j, change, self.weights)
+        return conjugate_gradients(product, -residual, inverse, 0, _MOST_CG_STEPS, is_enough)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,19 +30,28 @@ class Face(NamedTuple):
     bend: Array = None
 
 
-class Swept(NamedTuple):
-    """A point in the course of a sweep, and what its `Tracker` remembers there."""
+class Tracked(NamedTuple):
+    """A point, and what is kept up to date as its coordinates move, such as an image or a gradient."""
 
     x: Array
     memory: Array
 
 
-class Tracker(Protocol):
-    """Follows the gradient of a quadratic, in its `memory`, while single coordinates move."""
+class Tracker(NamedTuple):
+    """Follows a quadratic: `slope(j, memory)` is a partial derivative, and `moved` is as for `commit`."""
 
-    def slope(self, j: Array, memory: Array) -> Array: ...
+    slope: Callable[[Array, Array], Array]
+    moved: Callable[..., Array]
 
-    def moved(self, j: Array, change: Array, memory: Array) -> Array: ...
+
+def commit(point: Tracked, j: Array, new: Array, moved: Callable[..., PyTree]) -> Tracked:
+    """Sets xⱼ to `new`, and the memory to `moved(memory, j, change)`. The branch lets XLA write in place."""
+    change = new - at(point.x, j)
+
+    def move(old: Tracked) -> Tracked:
+        return Tracked(put(old.x, j, new), moved(old.memory, j, change))
+
+    return jax.lax.cond(change != 0, move, lambda same: same, point)
 
 
 def _take(parameters: PyTree, index: Array) -> PyTree:
@@ -110,26 +119,17 @@ class BlockPenalty:
         """x + move to first order, but held at the edge of the face."""
         return self.prox(x + move + step * (face.slope + face.curvature * move), step)
 
-    def sweep(self, start: Swept, step: Array, tracker: Tracker) -> Swept:
+    def sweep(self, start: Tracked, step: Array, tracker: Tracker) -> Tracked:
         """A proximal gradient step on each block in turn."""
 
-        def visit(j: Array, swept: Swept) -> Swept:
+        def visit(j: Array, swept: Tracked) -> Tracked:
             new = self.proposal(j, swept.x, at(step, j), tracker.slope(j, swept.memory))
-            return _move(j, new, swept, tracker)
+            return commit(swept, j, new, tracker.moved)
 
         return jax.lax.fori_loop(0, self.count, visit, start)
 
     def proposal(self, j: Array, x: Array, step: Array, slope: Array) -> Array:
         return self.scalars.prox(at(x, j) - step * slope, step, at(self.scalars.parameters, j))
-
-
-def _move(j: Array, new: Array, swept: Swept, tracker: Tracker) -> Swept:
-    change = new - at(swept.x, j)
-
-    def move(swept: Swept) -> Swept:
-        return Swept(put(swept.x, j, new), tracker.moved(j, change, swept.memory))
-
-    return jax.lax.cond(change != 0, move, lambda same: same, swept)
 
 
 class Piecewise(BlockPenalty):
@@ -194,15 +194,9 @@ class Grouped(BlockPenalty):
         return part, index
 
     def whole(self) -> tuple[Self, Array | None]:
-        order = np.argsort(self.labels, kind="stable")
-        if np.array_equal(order, np.arange(self.size)):
+        if np.all(np.diff(self.labels) >= 0):
             return self, None
-        part = copy.copy(self)
-        part.labels, part.rest = (
-            self.labels[order],
-            self.rest.restricted(None, order, self.size, self.size)[0],
-        )
-        return part, order
+        return self.restricted(None, np.arange(self.blocks), self.blocks, self.size)
 
     def by_block(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.labels, len(self.weights))
@@ -238,7 +232,7 @@ class Grouped(BlockPenalty):
         new = self.rest.snap(face, x, move, step)
         return jnp.where(self.shared(face.bend * new) < 0, 0, new)
 
-    def sweep(self, start: Swept, step: Array, tracker: Tracker) -> Swept:
+    def sweep(self, start: Tracked, step: Array, tracker: Tracker) -> Tracked:
         def visit(k: Array, now: _BlockSweep) -> _BlockSweep:
             swept, first = now.swept, at(self.starts, k)
             stop, rate = first + at(self.sizes, k), at(step, first)
@@ -251,8 +245,8 @@ class Grouped(BlockPenalty):
             block = jax.lax.fori_loop(first, stop, propose, _Proposal(now.scratch, jnp.zeros(()), False))
             factor = _shrinkage(jnp.sqrt(block.square), rate * at(self.weights, k))
 
-            def accept(j: Array, swept: Swept) -> Swept:
-                return _move(j, factor * at(block.entries, j), swept, tracker)
+            def accept(j: Array, swept: Tracked) -> Tracked:
+                return commit(swept, j, factor * at(block.entries, j), tracker.moved)
 
             stop = jnp.where(block.was_active | (factor > 0), stop, 0)
             return _BlockSweep(jax.lax.fori_loop(first, stop, accept, swept), block.entries)
@@ -261,7 +255,7 @@ class Grouped(BlockPenalty):
 
 
 class _BlockSweep(NamedTuple):
-    swept: Swept
+    swept: Tracked
     scratch: Array
 
 
