@@ -170,19 +170,11 @@ def _geometry(model: Model, rows: Columns, factor: Array) -> tuple[PrimalRecover
 
 def _dual_prox(f: Form) -> tuple[Callable[..., Array], PyTree]:
     """(w, z, σ, p) ↦ prox_{σf*}(w + σz), entry by entry, and the parameters p of all entries."""
-    piecewise = f.as_piecewise()
-    if piecewise is not None and not piecewise.has("curvature", "lower", "upper"):
-        return _between_slopes, (piecewise.kink, piecewise.left, piecewise.right)  # The fewest to fetch.
     terms = Blockwise.of(f).scalars()
     assert terms is not None
     if f.closed_form and (conjugate := Blockwise.of(Dualisable.of(f).dual()).scalars()) is not None:
         return lambda w, z, s, p: conjugate.prox(w + s * z, s, p), conjugate.parameters
     return lambda w, z, s, p: w + s * (z - terms.prox(w / s + z, 1 / s, p)), terms.parameters  # By Moreau.
-
-
-def _between_slopes(w: Array, z: Array, step: Array, parameters: PyTree) -> Array:
-    kink, left, right = parameters
-    return jnp.clip(w + step * (z - kink), left, right)
 
 
 def _ascend(f: Form, w: Array, z: Array, step: Array) -> Array:

@@ -14,7 +14,6 @@ from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.scalar import at, put, signs
 from jaxgap.numerics.tree import Array, T
 from jaxgap.operators.columns import Columns
-from jaxgap.operators.selection import Selection
 from jaxgap.solvers.working_set.penalties import BlockPenalty, Face, Grouped, Tracked, Tracker
 
 _MOST_DROPS = 48
@@ -176,12 +175,8 @@ class Products:
         # A block's trace bounds its eigenvalues.
         self.step = 1 / g.shared(self.diagonal)
 
-    def product(self, v: Array, wanted: Array = None) -> Array:
-        """Hv, which need be right only in the `wanted` coordinates."""
-        columns = self.columns
-        if wanted is not None and isinstance(columns, Selection) and columns.walkable:
-            columns = columns.replace(index=jnp.where(wanted, columns.index, -1))
-        return columns.adjoint(self.curve(self.columns.apply(v))) + self.damping * v
+    def product(self, v: Array) -> Array:
+        return self.columns.adjoint(self.curve(self.columns.apply(v))) + self.damping * v
 
     def coherence(self, known: Array) -> Array:
         return known
@@ -214,7 +209,7 @@ class Products:
         inverse = jnp.where(face.free, 1 / (self.diagonal + face.curvature), 0)
 
         def product(v: Array) -> Array:
-            image = self.product(v, face.free) + face.curvature * v
+            image = self.product(v) + face.curvature * v
             return image if face.bend is None else image - face.bend * self.g.shared(face.bend * v)
 
         def weight(v: Array) -> Array:
