@@ -19,7 +19,8 @@ from jaxgap.numerics.descent import conjugate_gradients
 from jaxgap.numerics.rounding import Inexact, eps, finite
 from jaxgap.numerics.tree import Array
 from jaxgap.proof.cuts import Aim
-from jaxgap.solvers.saddle import Saddle, slope_and_curvature
+from jaxgap.solvers.curvature import slope_and_curvature
+from jaxgap.solvers.saddle import Saddle
 from jaxgap.subsolvers import pdhg
 
 _LEFT_OVER = 1e-3

@@ -17,6 +17,7 @@ from jaxgap.proof.conjugates.oracles import perturbed
 from jaxgap.solvers import coordinate_updates as updates
 from jaxgap.solvers import sampling
 from jaxgap.solvers.base import Solver
+from jaxgap.solvers.curvature import slope_and_curvature
 from jaxgap.solvers.units import into_box
 from jaxgap.solvers.working_set.penalties import Grouped, Tracked, commit
 
@@ -169,8 +170,7 @@ class _Replay(NamedTuple):
 @repeatable
 def _parabolas(model: Model, A: Columns) -> Array:
     """The curvature of a separable quadratic f along each column."""
-    ones = jnp.ones(A.shape[0])
-    return A.squares(jax.jvp(model.f.gradient, (ones,), (ones,))[1])
+    return A.squares(slope_and_curvature(model.f, jnp.ones(A.shape[0]))[1])
 
 
 def _least_curvature(model: Model, z: Array) -> Array:

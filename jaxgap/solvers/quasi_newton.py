@@ -19,10 +19,10 @@ from jaxgap.operators.coarse import Coarse, coarsened
 from jaxgap.operators.tabulated import Tabulated, arrangement_of
 from jaxgap.solvers import sampled_hessian
 from jaxgap.solvers.base import Solver, handed_to
+from jaxgap.solvers.curvature import common_curvature
 from jaxgap.solvers.fista import FISTA
 from jaxgap.solvers.sampled_hessian import Table
 from jaxgap.solvers.working_set import WorkingSet
-from jaxgap.solvers.working_set.hessians import common_curvature
 
 _FEWEST_ROWS = 500
 _FEW_PARAMS = 128

@@ -12,8 +12,9 @@ from jaxgap.calculus.transformed import AffineTransformed
 from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.model import Model
-from jaxgap.numerics.rounding import eps, finite
+from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.tree import Array
+from jaxgap.solvers.curvature import slope_and_curvature
 from jaxgap.subsolvers import pdhg
 
 _MOST_SHORTENINGS = 12
@@ -109,12 +110,6 @@ def _split(h: Form, *, finely: bool) -> list[Term]:
 def _gathered(terms: list[Term], y: list[Array], size: int) -> Array:
     """ΣMᵢᵀyᵢ."""
     return jax.vjp(lambda x: [term.apply(x) for term in terms], jnp.zeros(size))[1](y)[0]
-
-
-def slope_and_curvature(f: Form, z: Array) -> tuple[Array, Array]:
-    """Returns the first two derivatives of each term of a smooth separable `f`."""
-    slope, curvature = jax.jvp(f.gradient, (z,), (jnp.ones_like(z),))
-    return slope, jnp.maximum(finite(curvature), 0)
 
 
 class _Move(NamedTuple):

@@ -114,17 +114,14 @@ def standardised(model: Model, centres: bool, scales: bool) -> tuple[Model, Unit
     return model.replace(A=ScaledColumns(A, scale), g=Rescaled(model.g, scale)), Units(centring, scale)
 
 
+@repeatable
 def _scale(A: Operator) -> Array:
     """Makes each column as long as the longest."""
-    norms = _norms(A)
-    xp = namespace(norms)
-    norms, longest = xp.asarray(norms), xp.asarray(norms).max()
+    norms = A.norms()
+    longest = norms.max()
     # The square of a scale must not overflow.
-    usable = xp.isfinite(longest) & (norms > longest * np.finfo(real()).tiny ** 0.25)
-    return xp.where(usable, longest / xp.where(usable, norms, 1), 1)
-
-
-_norms = repeatable(lambda A: A.norms())
+    usable = jnp.isfinite(longest) & (norms > longest * np.finfo(real()).tiny ** 0.25)
+    return jnp.where(usable, longest / norms, 1)
 
 
 def _centred(model: Model) -> tuple[Operator, Centring | None]:

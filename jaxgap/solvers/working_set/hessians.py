@@ -10,29 +10,15 @@ import jax.numpy as jnp
 from jaxgap.forms.form import Form
 from jaxgap.numerics.descent import conjugate_gradients
 from jaxgap.numerics.hints import native
-from jaxgap.numerics.rounding import eps, finite
+from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.scalar import at, put, signs
 from jaxgap.numerics.tree import Array, T
 from jaxgap.operators.columns import Columns
+from jaxgap.solvers.curvature import bending, common_curvature
 from jaxgap.solvers.working_set.penalties import BlockPenalty, Face, Grouped, Tracked, Tracker
 
 _MOST_DROPS = 48
 _MOST_CG_STEPS = 60
-
-
-def _curvature(f: Form, z: Array) -> tuple[Callable[[Array], Array], Array]:
-    """v ↦ ∇²f(z)v, and the diagonal if that is all of it, else None. An overflow counts as flat."""
-    if f.separable:
-        weights = jnp.maximum(finite(jax.jvp(f.gradient, (z,), (jnp.ones_like(z),))[1]), 0)
-        return lambda v: weights * v, weights
-    product = jax.linearize(f.gradient, z)[1]
-    return lambda v: finite(product(v)), None
-
-
-def common_curvature(f: Form) -> Array | None:
-    """The c of a smooth f whose Hessian is known to be c·I."""
-    piecewise = f.as_piecewise()
-    return piecewise.curvature if piecewise is not None and jnp.ndim(piecewise.curvature) == 0 else None
 
 
 def _swiftly(g: BlockPenalty, sweeps: Callable[[], T]) -> T:
@@ -48,7 +34,7 @@ class Gram:
     rounds, forcing = 12, 1e-4
 
     def __init__(self, dense: Array, f: Form, z: Array, columns: Columns, damping: Array, g: BlockPenalty):
-        curve, weights = _curvature(f, z)
+        curve, weights = bending(f, z)
         if (common := common_curvature(f)) is not None:
             weights = common
         gram = (
@@ -163,7 +149,7 @@ class Products:
     forcing = 0.03
 
     def __init__(self, f: Form, z: Array, columns: Columns, damping: Array, g: BlockPenalty):
-        self.curve, self.weights = _curvature(f, z)
+        self.curve, self.weights = bending(f, z)
         self.columns, self.damping, self.g = columns, damping, g
         self.sweeps = self.weights is not None and columns.walkable
         self.rounds = 3 if self.sweeps else 12
