@@ -1,5 +1,6 @@
 """A cone program as plain arrays, and its first and second derivatives at a point. It only steers."""
 
+import copy
 import functools
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -51,8 +52,10 @@ class Linearisation(NamedTuple):
     gradient: Array
     """Of the Lagrangian."""
     weights: Array
-    """Of all columns in the Lagrangian."""
+    """Of the products in the Lagrangian."""
     smooth: list[Derivatives]
+    smooth_gradient: Array
+    """The smooth terms' part of the gradient, on the kept variables."""
 
 
 class Couplings(NamedTuple):
@@ -78,7 +81,8 @@ class Arrays:
         self.size = columns.variables
         self.kept = columns.kept
         self.labels = program.labels()
-        rows = Rows.of(program.rows, self.kept, self.size, apart=_bands(program))
+        self.cone_rows = program.by_cone(np.arange(program.rows.height))
+        rows = Rows.of(program.rows, self.kept, self.size, apart=self._bands())
         # A cone's scaling mixes its rows, so they all meet its local variable.
         slots = np.full(program.count, rows.slots)
         np.minimum.at(slots, self.labels, rows.slot)
@@ -86,23 +90,41 @@ class Arrays:
         self.offset = program.rows.column(self.size)
         self.nonlinear = program.rows.only(program.rows.cols >= columns.affine)
         objective = program.objective
-        self.costs = segment_sum(
-            objective.value * program.weights[objective.rows], objective.cols, program.width
-        )
+        self.costs = objective.transposed_times(program.weights, program.width)
         self.left = self._affine(program.left)
         self.right = self.left if program.squares else self._affine(program.right)
         self.arguments = [self._affine(term.argument) for term in program.smooth]
         self.smooth = smooth_blocks(program)
         self.identity = program.identity()
         self.rank = np.bincount(self.labels, self.identity, program.count)
+        self.degree = max(self.rank.sum(), 1)
+        """On the central path the gap is μ times this."""
         self.log_weights = program.log_weights().value
         self.is_curved = program.width > columns.affine
-        self.is_polyhedral = all(isinstance(cone, Zero | Orthant) for cone in program.cones)
+        self.is_polyhedral = not program.round_cones()
         self.is_linear = self.is_polyhedral and not self.is_curved and not len(program.logarithms.cols)
         self.is_quadratic = self.is_polyhedral and not program.smooth and not len(self.nonlinear.cols)
         varies = (objective.cols < self.size) | (objective.cols >= columns.affine)
         self.has_objective = bool(varies.any() or len(program.logarithms.cols))
         """If it has none, zero multipliers prove the program's minimum."""
+
+    def _bands(self) -> dict[Hashable, np.ndarray]:
+        """The rows that Newton's equations treat apart. Those of a semidefinite cone go by its number."""
+        bands: dict[Hashable, np.ndarray] = {"curved": np.flatnonzero(self.program.curved())}
+        for number, cone in enumerate(self.program.cones):
+            if isinstance(cone, Zero):
+                bands["equalities"] = self.cone_rows[number]
+            elif isinstance(cone, PositiveSemidefinite):
+                bands[number] = self.cone_rows[number]
+        return bands
+
+    def shifted(self, shift: np.ndarray) -> "Arrays":
+        """These arrays with the `shift` added to the rows, for a method to step on. The `program` stays."""
+        if not shift.any():  # A copy would work out its units again.
+            return self
+        arrays = copy.copy(self)
+        arrays.offset = self.offset + shift
+        return arrays
 
     def without_objective(self) -> "Arrays":
         nothing = Matrix.zeros(2)
@@ -115,7 +137,7 @@ class Arrays:
         return Arrays(self.program.replace(rows=rows.only(~mask[rows.rows]) + ones), self.tolerance)
 
     def _affine(self, matrix: Matrix) -> Affine:
-        return Affine(gram.stored(matrix.only(matrix.cols < self.size), self.kept), matrix.column(self.size))
+        return Affine(gram.stored(self.program.on_variables(matrix), self.kept), matrix.column(self.size))
 
     def padded(self, kept: Array) -> Array:
         return self.xp.concatenate([kept, np.zeros(self.size - self.kept)])
@@ -124,7 +146,7 @@ class Arrays:
         """`u` with exactly symmetric matrices: equal rows need not give equal products."""
         if not isinstance(self.program.cones[-1] if len(u) else None, PositiveSemidefinite):
             return u
-        parts = zip(self.program.cones, self.program.by_cone(np.arange(len(u))), strict=True)
+        parts = zip(self.program.cones, self.cone_rows, strict=True)
         mirrors = [
             own.reshape(cone.side, -1).T.ravel() if isinstance(cone, PositiveSemidefinite) else own
             for cone, own in parts
@@ -147,8 +169,31 @@ class Arrays:
         return units_of(self.program)
 
     @functools.cached_property
+    def row_units(self) -> Array:
+        """The size of each row, when each variable is one unit."""
+        return self.units.cones[self.labels]
+
+    def length(self, v: Array) -> Array:
+        """The largest of the variables `v`, in their units."""
+        return abs(v / self.units.variables).max()
+
+    def price(self, y: Array) -> Array:
+        """The largest of the multipliers `y`, in the units of their rows."""
+        return abs(y * self.row_units).max(initial=0)
+
+    def miss(self, point: PrimalDualPoint, at: Linearisation) -> Array:
+        """The largest distance of a row from its slack, in its units."""
+        return abs((at.rows - point.s) / self.row_units).max(initial=0)
+
+    @functools.cached_property
     def box(self) -> Box:
         return box_of(self.program)
+
+    @functools.cached_property
+    def limits(self) -> Matrix:
+        """The entries of the rows that make up the `box`."""
+        entries = self.program.on_variables(self.program.rows)
+        return entries.only(self.box.rows[entries.rows])
 
     @property
     def may_be_unbounded(self) -> bool:
@@ -157,11 +202,10 @@ class Arrays:
         costs = program.objective.only(program.objective.cols != self.size)
         if program.squares and not program.smooth and not np.any(costs.cols < self.size):
             return bool(len(program.logarithms.cols))
-        limits = program.rows.only((program.rows.cols < self.size) & self.box.rows[program.rows.rows])
         if on_host(self.box):
             is_boxed = np.isfinite(self.box.low.value) & np.isfinite(self.box.high.value)
         else:
-            is_boxed = np.bincount(limits.cols, minlength=self.size) >= 2
+            is_boxed = np.bincount(self.limits.cols, minlength=self.size) >= 2
         return not is_boxed[: self.kept].all()
 
     @property
@@ -180,30 +224,37 @@ class Arrays:
         return Couplings(is_lone, numbers[rows.slot], shared)
 
     def at(self, point: PrimalDualPoint) -> Linearisation:
-        v, xp, nonlinear = point.v, self.xp, self.nonlinear
-        costs, rows = self.costs, self.rows.apply(v) + self.offset
+        v = point.v
+        costs = self.costs
+        rows = self.rows.apply(v) + self.offset
         objective = costs[: self.size] @ v + costs[self.size]
         gradient = costs[: self.size] - self.rows.adjoint(point.y)
         if not self.is_curved:
-            return Linearisation(objective, rows, gradient, costs, [])
-        weights = costs - segment_sum(nonlinear.value * point.y[nonlinear.rows], nonlinear.cols, len(costs))
-        on_products, *on_smooth = self.program.by_term(weights)
-        left, right = self.left(v), self.right(v)
-        results, smooth = [left * right], []
-        slope = (on_products * right) @ self.left.matrix + (on_products * left) @ self.right.matrix
+            return Linearisation(objective, rows, gradient, costs[:0], [], 0.0)
+
+        weights, *on_smooth = self.weights(point.y)
+        results = [np.zeros(self.program.columns.affine), self.left(v) * self.right(v)]
+        smooth = []
+        slope = 0.0
         for blocks, argument, z, own in zip(self.smooth, self.arguments, point.z, on_smooth, strict=True):
-            smooth.append(at := blocks.derivatives(z, own))
+            here = blocks.derivatives(z, own)
             lag = argument(v) - z
-            results.append(at.values + blocks.jacobian(at).times(lag))
-            slope = slope + (at.gradient + blocks.hessian(at).times(lag)) @ argument.matrix
-        columns = xp.concatenate([np.zeros(self.program.columns.affine), *results])
+            smooth.append(here)
+            results.append(here.values + blocks.jacobian(here).times(lag))
+            slope = slope + (here.gradient + blocks.hessian(here).times(lag)) @ argument.matrix
+        columns = self.xp.concatenate(results)
         return Linearisation(
-            objective + costs @ columns,
-            rows + nonlinear.times(columns),
-            gradient + self.padded(slope),
-            weights,
-            smooth,
+            objective=objective + costs @ columns,
+            rows=rows + self.nonlinear.times(columns),
+            gradient=gradient + self.padded(self.quadratic_gradient(weights, v) + slope),
+            weights=weights,
+            smooth=smooth,
+            smooth_gradient=slope,
         )
+
+    def weights(self, y: Array) -> list[Array]:
+        """Those of the products and of each smooth term's results, in the Lagrangian at `y`."""
+        return self.program.by_term(self.costs - self.nonlinear.transposed_times(y, len(self.costs)))
 
     def value(self, point: PrimalDualPoint, at: Linearisation) -> Array:
         """The program's objective, with its logarithms."""
@@ -217,25 +268,22 @@ class Arrays:
 
     def slope_along(self, direction: Array) -> Array:
         """That of the objective's linear and quadratic terms at zero."""
-        weights = self.program.by_term(self.costs)[0]
-        moves = (side(direction) - side.offset for side in (self.left, self.right))
-        by_products = weights @ (next(moves) * self.right.offset + next(moves) * self.left.offset)
-        return self.costs[: self.size] @ direction + by_products
+        by_products = self.quadratic_gradient(self.program.by_term(self.costs)[0], 0 * direction)
+        return (self.costs[: self.size] + self.padded(by_products)) @ direction
 
     def stiffness(self, point: PrimalDualPoint, at: Linearisation) -> Array:
         """For each row, a ratio of multiplier to slack that parts the active rows from the others."""
-        xp, units = self.xp, self.units
-        sizes = units.cones[self.labels]
-        reach = xp.maximum((abs(point.v) / units.variables).max(), 1e-3 * units.reach)
-        price = (abs(point.y) * sizes).max(initial=0)
-        diagonal = self.quadratic_diagonal(self.program.by_term(at.weights)[0])
+        xp = self.xp
+        units = self.units
+        reach = xp.maximum(self.length(point.v), 1e-3 * units.reach)
+        diagonal = self.quadratic_diagonal(at.weights)
         for blocks, here, argument in zip(self.smooth, at.smooth, self.arguments, strict=True):
             diagonal = diagonal + self.padded(blocks.curvature(here) @ (argument.matrix * argument.matrix))
         # A geometric mean, since a term may bend sharply at the edge of its domain.
         is_curved = diagonal > 0
         logarithms = xp.log(xp.where(is_curved, diagonal * units.variables**2, 1))
         curvature = xp.exp(logarithms.sum() / xp.maximum(is_curved.sum(), 1)) * is_curved.any()
-        return xp.maximum(price / reach, curvature) / sizes**2
+        return xp.maximum(self.price(point.y) / reach, curvature) / self.row_units**2
 
     def is_active(self, point: PrimalDualPoint, at: Linearisation) -> Array:
         """The mask of the inequalities whose slack would vanish with μ."""
@@ -264,6 +312,10 @@ class Arrays:
         half = gram.dense(self.left.matrix.T @ gram.scale_rows(weights, self.right.matrix))
         return half + half.T
 
+    def quadratic_gradient(self, weights: Array, v: Array) -> Array:
+        """The gradient at `v` of the products with these weights, on the kept variables."""
+        return (weights * self.right(v)) @ self.left.matrix + (weights * self.left(v)) @ self.right.matrix
+
     def quadratic_diagonal(self, weights: Array) -> Array:
         """The diagonal of `quadratic`, on all the variables."""
         if not self.program.left.height:
@@ -283,7 +335,7 @@ class Arrays:
     def hessian(self, at: Linearisation) -> Array:
         """Of the Lagrangian, on the kept variables."""
         fixed = self.fixed_hessian
-        hessian = self.quadratic(self.program.by_term(at.weights)[0]) if fixed is None else fixed
+        hessian = self.quadratic(at.weights) if fixed is None else fixed
         for blocks, derivatives, argument in zip(self.smooth, at.smooth, self.arguments, strict=True):
             if len(blocks.directions) == 1:
                 hessian = hessian + gram.gram(argument.matrix, self.xp.maximum(derivatives.hessian[0], 0))
@@ -292,18 +344,3 @@ class Arrays:
                     argument.matrix.T @ gram.combine(blocks.hessian(derivatives), argument.matrix)
                 )
         return hessian
-
-    def ridge(self, weight: Array) -> Array:
-        """`weight` times the identity, in the units of the kept variables."""
-        return self.xp.diag(weight / self.units.variables[: self.kept] ** 2)
-
-
-def _bands(program: ConeProgram) -> dict[Hashable, np.ndarray]:
-    """The rows that Newton's equations treat apart. Those of a semidefinite cone go by its number."""
-    bands: dict[Hashable, np.ndarray] = {"curved": np.flatnonzero(program.curved())}
-    for number, rows in enumerate(program.by_cone(np.arange(program.rows.height))):
-        if isinstance(program.cones[number], Zero):
-            bands["equalities"] = rows
-        elif isinstance(program.cones[number], PositiveSemidefinite):
-            bands[number] = rows
-    return bands

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgap.conic import evidence, interior_point, repair
-from jaxgap.conic.arrays import Arrays, Linearisation, PrimalDualPoint
+from jaxgap.conic.arrays import Arrays, PrimalDualPoint
 from jaxgap.conic.evidence import Proved
-from jaxgap.conic.expansion import Expansion, expansion
+from jaxgap.conic.repair import Candidate
 from jaxgap.conic.request import Request
 from jaxgap.numerics import gram
 from jaxgap.numerics.tree import real
@@ -19,34 +19,10 @@ from jaxgap.reader.function import noise_floor
 _LARGEST_DENSE_NORM = 2500
 
 
-class Candidate(NamedTuple):
-    """A point that may be near the minimum, with the program's derivatives there."""
-
-    arrays: Arrays
-    point: PrimalDualPoint
-    at: Linearisation
-    model: Expansion
-    is_central: bool
-    """Whether it is from the dense method. Its multipliers then have margins as they are."""
-
-    @classmethod
-    def of(cls, arrays: Arrays, point: PrimalDualPoint, *, is_central: bool = False) -> "Candidate":
-        at = arrays.at(point)
-        return cls(arrays, point, at, expansion(arrays, point, at), is_central)
-
-    @property
-    def value(self) -> float:
-        return self.arrays.value(self.point, self.at)
-
-    def level_evidence(self) -> Evidence:
-        return repair.level_evidence(self.arrays, self.point, self.at, self.model)
-
-
 def bounds(candidate: Candidate, request: Request) -> Iterator[Proved]:
     """Bounds on the minimum, the cheaper and the likelier first."""
-    arrays, point, at, _, is_central = candidate
-    rank = max(arrays.rank.sum(), 1)
-    asked = request.deeper(arrays.is_curved).gap(candidate.value) / rank
+    arrays, point, _, _, is_central = candidate
+    asked = request.deeper(arrays.is_curved).gap(candidate.value) / arrays.degree
     mu = interior_point.complementarity(arrays, point)
     if is_central:
         mu = max(mu, asked / 8)
@@ -64,10 +40,10 @@ def bounds(candidate: Candidate, request: Request) -> Iterator[Proved]:
     elif not is_limited and not arrays.is_linear:
         # Newton's method leaves a far larger residual than one solve of the engine does.
         own_spreads = np.roll(spreads, 1) if arrays.smooth else spreads[:1]
-        yield from _by_norm(candidate, mu, repair.own_touches(arrays, point, at), own_spreads)
+        yield from _by_norm(candidate, mu, candidate.touches(), own_spreads)
 
-    level = candidate.level_evidence()
-    size = max(abs(point.v / arrays.units.variables).max(), np.finfo(float).tiny)
+    level = repair.level_evidence(candidate)
+    size = max(arrays.length(point.v), np.finfo(float).tiny)
     below = _beyond_the_box(arrays, level)
     in_box = evidence.by_box(arrays, below, level.v, evidence.NEARBY * size)
     proved = Proved.by(arrays.program, below, -np.inf)
@@ -84,7 +60,7 @@ def bounds(candidate: Candidate, request: Request) -> Iterator[Proved]:
     repaired = candidate._replace(point=point._replace(v=level.v, y=level.y))
     yield from _by_norm(repaired, mu, level.touches, spreads)
     # Near zero the objective's terms may cancel, and their rounding needs the margins of a wider gap.
-    wider = request.gap(candidate.value) / (8 * rank)
+    wider = request.gap(candidate.value) / (8 * arrays.degree)
     if wider > 100 * mu > 0:
         yield from _by_norm(repaired, wider, level.touches, spreads)
 
@@ -102,10 +78,8 @@ def _by_norm(
         whole = evidence.with_margins(arrays, point, at, mu, spread)
         tries = [whole]
         if not is_central and arrays.kept > gram.FEW_COLUMNS:
-            thinnest, thin = (evidence.without_long_rows(arrays, whole, width) for width in (0, arrays.kept))
+            thin = evidence.without_long_rows(arrays, whole)
             tries = [thin._replace(touches=touches)]
-            if not np.array_equal(thinnest.margins, thin.margins):
-                tries.insert(0, thinnest._replace(touches=touches))
             is_whole = np.array_equal(thin.margins, whole.margins) and not arrays.has_long_factors
             if not is_whole and arrays.kept <= _LARGEST_DENSE_NORM:
                 tries.append(whole)
@@ -121,8 +95,7 @@ def _by_norm(
 
 def _beyond_the_box(arrays: Arrays, level: Evidence) -> Minorant:
     """The minorant for a bound in which the box stands for the limits, so that they need no multipliers."""
-    is_replaced = arrays.box.rows & (arrays.log_weights == 0)[arrays.labels]
-    return minorant(arrays.program, level._replace(y=np.where(is_replaced, 0, level.y)))
+    return minorant(arrays.program, level._replace(y=np.where(repair.is_plain_limit(arrays), 0, level.y)))
 
 
 class Infeasibility(NamedTuple):
@@ -139,9 +112,9 @@ def infeasibility(arrays: Arrays, point: PrimalDualPoint) -> Infeasibility | Non
     arrays = arrays.without_objective()
     point = point._replace(y=point.y / abs(point.y).max(initial=np.finfo(float).tiny))
     candidate = Candidate.of(arrays, point)
-    level = candidate.level_evidence()
+    level = repair.level_evidence(candidate)
     tries = [(level, evidence.NEARBY)] if real() == np.float64 else []
-    forces = abs(point.y) * arrays.units.cones[arrays.labels]
+    forces = abs(point.y) * arrays.row_units
     smooth = arrays.nonlinear.only(
         arrays.nonlinear.cols >= arrays.program.columns.affine + arrays.program.left.height
     )

@@ -30,7 +30,7 @@ def conflicting_rows(
     arrays = Arrays(program, 1e-10).without_objective()
     request = Request(1e-9, 1e-8, _STEPS).replace(hint=hint, zero=0.0)
     z = convexity.inner_arguments(arrays, hint)
-    shares = arrays.by_cone(abs(_extreme_ray(arrays, is_users, request, z))) * arrays.units.cones
+    shares = arrays.by_cone(_extreme_ray(arrays, is_users, request, z) * arrays.row_units)
     shares = is_users * shares[arrays.labels]
     chosen = shares > _NEGLIGIBLE * shares.max(initial=0)
     if Search(arrays.freed(is_users & ~chosen), request, z).answer().is_empty:
@@ -45,10 +45,10 @@ def _extreme_ray(arrays: Arrays, is_users: np.ndarray, request: Request, z: list
     # An equality is two inequalities, the second of which come first.
     origins = np.concatenate([equalities, np.arange(program.rows.height)])
     rows = Matrix.stack([-program.rows.take(equalities), program.rows])
-    round_cones = tuple(cone for cone in program.cones if not isinstance(cone, Zero | Orthant))
+    round_cones = program.round_cones()
     plain = Orthant(rows.height - sum(cone.height for cone in round_cones))
     irregular = 1 + np.sin(np.arange(program.count) ** 2) / 8
-    widths = (arrays.units.cones * irregular * arrays.units.reach)[arrays.labels] * is_users
+    widths = arrays.row_units * irregular[arrays.labels] * arrays.units.reach * is_users
     widths = widths * (arrays.identity + program.rows_in(Zero))
 
     numbers = np.arange(program.width) + (np.arange(program.width) >= place)
@@ -63,5 +63,5 @@ def _extreme_ray(arrays: Arrays, is_users: np.ndarray, request: Request, z: list
         smooth=[term.replace(argument=term.argument.renumbered(numbers)) for term in program.smooth],
     )
     request = request.replace(hint=np.insert(request.hint, place, 0))
-    found = next(sequential.proposals(Arrays(widened, arrays.tolerance), request, z, np.zeros(rows.height)))
+    found = next(sequential.proposals(Arrays(widened, arrays.tolerance), request, z))
     return np.bincount(origins, abs(np.nan_to_num(found.point.y)), program.rows.height)

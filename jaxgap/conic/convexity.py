@@ -21,11 +21,12 @@ _MOST_ROWS = 16
 
 def boxes(program: ConeProgram) -> list[tuple[Array, Array]]:
     """For each smooth term, the bounds on its argument that follow from those on single variables."""
+    if not program.smooth:
+        return []
     xp = namespace(program)
     box = box_of(program, by_equalities=False)  # A term is probed around a fixed variable too.
-    fixed = np.eye(1, program.columns.fixed)[0]
-    low = xp.concatenate([box.low.value, fixed])
-    high = xp.concatenate([box.high.value, fixed])
+    low = program.extended(box.low.value)
+    high = program.extended(box.high.value)
 
     def reach(matrix: Matrix, rising: Array, falling: Array) -> Array:
         ends = xp.where(matrix.value > 0, rising[matrix.cols], falling[matrix.cols])
@@ -75,12 +76,8 @@ def bends_down(blocks: SmoothBlocks, z: Array, weights: Array, box: tuple[Array,
 
 def inner_arguments(arrays: Arrays, hint: Array) -> list[Array]:
     """For each smooth term an argument inside its domain: that at the variables `hint`, if it can be."""
-    if not arrays.smooth:
-        return []
-    program = arrays.program
-    in_rows = arrays.nonlinear.transposed_times(np.ones(program.rows.height), program.width)
-    weights = program.by_term(arrays.costs - in_rows)[1:]
-    terms = zip(arrays.smooth, arrays.arguments, weights, boxes(program), strict=True)
+    weights = arrays.weights(np.ones_like(arrays.labels))[1:]
+    terms = zip(arrays.smooth, arrays.arguments, weights, boxes(arrays.program), strict=True)
     return [blocks.inside(argument(hint), own, box) for blocks, argument, own, box in terms]
 
 
@@ -90,33 +87,31 @@ def concave_term(model: ConicModel) -> tuple[int, int | None] | None:
     With it comes the row of the program that it is in, where that is known and is not the objective.
     """
     program = model.program
-    if program.width == program.columns.affine:
-        return None
-    rows = Matrix.stack([program.objective.collect(np.zeros(2, int), 1), -program.rows])
-    rows = rows.only(rows.cols >= program.columns.affine)
-    if program.left.height and (row := _concave_quadratic(program, rows)) is not None:
+    if program.left.height and (row := _concave_quadratic(program)) is not None:
         return 0, row - 1 if row else None
     if not program.smooth:
         return None
     with jax.core.eval_context():
-        arrays, hint = Arrays(program), model.to_variables(model.hint)
-        weights = program.by_term(segment_sum(rows.value, rows.cols, program.width))[1:]
-        for i, parts in enumerate(zip(arrays.smooth, arrays.arguments, weights, boxes(program), strict=True)):
-            blocks, argument, own, box = parts
-            if bends_down(blocks, blocks.inside(argument(hint), own, box), own, box):
+        arrays = Arrays(program)
+        arguments = inner_arguments(arrays, model.to_variables(model.hint))
+        weights = arrays.weights(np.ones_like(arrays.labels))[1:]
+        for i, parts in enumerate(zip(arrays.smooth, arguments, weights, boxes(program), strict=True)):
+            if bends_down(*parts):
                 return i + bool(program.left.height), None
     return None
 
 
-def _concave_quadratic(program: ConeProgram, rows: Matrix) -> int | None:
-    first, size = program.columns.affine, program.columns.variables
-    rows = rows.only(rows.cols < first + program.left.height)
+def _concave_quadratic(program: ConeProgram) -> int | None:
+    """The first row whose products curve the wrong way, where the objective counts as row zero."""
+    rows = Matrix.stack([program.objective.collect(np.zeros(2, int), 1), -program.rows])
+    first = program.columns.affine
+    rows = rows.only((rows.cols >= first) & (rows.cols < first + program.left.height))
     if program.squares and np.all(rows.value >= 0):
         return None
-    left, right = (side.only(side.cols < size) for side in (program.left, program.right))
+    sides = [program.on_variables(side) for side in (program.left, program.right)]
     for row in np.unique(rows.rows)[:_MOST_ROWS]:
         own = rows.take(np.array([row]))
-        a, b = (side.take(own.cols - first) for side in (left, right))
+        a, b = (side.take(own.cols - first) for side in sides)
         if not QuadraticForm(Matrix.zeros(0), a, b, own.entries, program.columns).is_nearly_semidefinite():
             return int(row)
     return None

@@ -64,18 +64,17 @@ def _side(program: ConeProgram) -> float:
     return float(program.columns.kept + program.rows_in(Zero).sum())
 
 
-def _lengths(matrix: Matrix, size: int) -> np.ndarray:
-    return np.bincount(matrix.rows[matrix.cols < size], minlength=matrix.height).astype(float)
+def _lengths(program: ConeProgram, matrices: list[Matrix]) -> np.ndarray:
+    """How many variables each row of these `matrices` has."""
+    size = program.columns.variables
+    return np.concatenate([np.bincount(each.rows, each.cols < size, each.height) for each in matrices])
 
 
 def _dense_cost(program: ConeProgram) -> Cost:
     """It forms a Gram matrix and factors it. Under a trace even the short rows are dense."""
-    kept, size = float(program.columns.kept), program.columns.variables
-    matrices = [program.rows, program.left, *(term.argument for term in program.smooth)]
-    if on_host(program):
-        rows = sum(gram.is_long(_lengths(matrix, size), size).sum() for matrix in matrices)
-    else:
-        rows = sum(matrix.height for matrix in matrices)
+    kept = float(program.columns.kept)
+    lengths = _lengths(program, program.matrices())
+    rows = gram.is_long(lengths, program.columns.variables).sum() if on_host(program) else len(lengths)
     spectral = [cone for cone in program.cones if isinstance(cone, PositiveSemidefinite)]
     entries = sum(cone.height for cone in spectral)
     operations = rows * kept**2 + _side(program) ** 3 / 1.5 + 200 * _side(program) ** 2
@@ -86,12 +85,10 @@ def _dense_cost(program: ConeProgram) -> Cost:
 
 def _engine_cost(program: ConeProgram) -> Cost:
     """It counts the blocks that are sure to be dense in its factor, and no other fill."""
-    size = program.columns.variables
     if program.is_logarithm()[program.labels()][program.rows_in(PositiveSemidefinite)].any():
         return Cost(np.inf, np.inf)  # It has no cone for a log-determinant.
-    matrices = [program.rows, program.left, *(term.argument for term in program.smooth)]
-    lengths = np.concatenate([_lengths(matrix, size) for matrix in matrices])
-    long = lengths[gram.is_long(lengths, size)]
+    lengths = _lengths(program, program.matrices())
+    long = lengths[gram.is_long(lengths, program.columns.variables)]
     # The long rows meet in a block whose side is their number, or their length if that is less.
     side = min(len(long), long.max(initial=0))
     operations = long.sum() * side + side**3 / 3
@@ -100,8 +97,7 @@ def _engine_cost(program: ConeProgram) -> Cost:
     sides = [np.bincount(term.inputs.array).astype(float) for term in program.smooth]
     sides += [np.array([cone.height / 2]) for cone in program.cones if isinstance(cone, PositiveSemidefinite)]
     if not program.squares:
-        longest = max(_lengths(part, size).max(initial=0) for part in (program.left, program.right))
-        sides.append(np.array([longest]))
+        sides.append(_lengths(program, [program.left, program.right]).max(initial=0))
     for each in sides:
         operations += (each**3).sum() / 3
         entries += (each**2).sum() / 2

@@ -41,10 +41,10 @@ def within_domains(model: ConicModel, outcome: Outcome) -> Outcome:
 
 def _is_inside(model: ConicModel, domain: Domain, outcome: Outcome) -> Array:
     """Whether the outcome's point is in the domain by more than the tolerance of a constraint."""
-    xp, columns = namespace(model, outcome), model.program.columns
-    is_param = np.bincount(model.params.cols, minlength=columns.variables) > 0
+    xp = namespace(model, outcome)
+    is_param = np.bincount(model.params.cols, minlength=len(outcome.variables)) > 0
     v = xp.where(is_param, model.to_variables(outcome.x), outcome.variables)
-    u = xp.concatenate([v, np.eye(1, columns.fixed)[0]])
+    u = model.program.extended(v)
     value, error = domain.rows.apply(Inexact(u, model.tolerance * abs(u)))
     if not domain.side:
         return xp.all(value > error)

@@ -9,7 +9,7 @@ from jaxgap.conic.arrays import Arrays, Linearisation, PrimalDualPoint
 from jaxgap.conic.factors import by_cholesky, lu
 from jaxgap.numerics import gram
 from jaxgap.numerics.rounding import Inexact, eps
-from jaxgap.numerics.segments import segment_max, segment_sum
+from jaxgap.numerics.segments import segment_max
 from jaxgap.numerics.sparse_factor import SparseFactor
 from jaxgap.numerics.tree import Array, real
 from jaxgap.proof.conic import bound
@@ -62,13 +62,15 @@ def extent(arrays: Arrays, at: Linearisation, below: Minorant, v: Array) -> Arra
     That is the size of `v` and of the data. But a smooth term in a row has a scale of its own, which no
     offset shows: its slope over its curvature. That counts wherever nothing has cancelled its slope.
     """
-    xp, program, units = arrays.xp, arrays.program, arrays.units
+    xp = arrays.xp
+    program = arrays.program
+    units = arrays.units
     sizes = abs(v) / units.variables + units.reach
     in_rows = program.by_term(np.bincount(arrays.nonlinear.cols, minlength=program.width) > 0)[1:]
     for blocks, here, is_in_row in zip(arrays.smooth, at.smooth, in_rows, strict=True):
         if not is_in_row.any():
             continue
-        own = blocks.term.argument.only(blocks.term.argument.cols < arrays.size)
+        own = program.on_variables(blocks.term.argument)
         scales = abs(here.gradient)[own.rows] / abs(blocks.curvature(here)[own.rows] * own.value)
         scales = segment_max(xp.where(scales > 0, scales, 0), own.cols, arrays.size)
         is_cancelled = abs(below.slope.value[: arrays.size]) <= _CANCELLED * below.terms[: arrays.size]
@@ -83,24 +85,26 @@ def with_margins(
 
     The full margins would give that norm the condition number 1/μ², which no factorisation could vouch for.
     """
-    xp, program, units = arrays.xp, arrays.program, arrays.units
+    xp = arrays.xp
+    program = arrays.program
+    units = arrays.units
     strength = spread * mu / _reach(arrays, point)
     margins = xp.minimum(strength / units.cones, 0.9 * arrays.least(point.y))
     # The margin of a logarithm costs its product with the slack, and so does that of a slack gone far.
     affordable = mu * np.maximum(arrays.rank, 1) / arrays.by_cone(abs(point.s) * arrays.identity)
     margins = xp.fmax(xp.fmin(margins, affordable), 0)
 
+    gap = mu * arrays.degree
     curvature = 0 * mu
     if program.left.height:
-        diagonal = arrays.quadratic_diagonal(program.by_term(at.weights)[0]) * units.variables**2
+        diagonal = arrays.quadratic_diagonal(at.weights) * units.variables**2
         typical = diagonal.sum() / xp.maximum((diagonal > 0).sum(), 1)
         wanted = 100 * strength**2 / xp.where(typical > 0, typical, 1)
         # Where the objective is tiny beside the slacks, the curvature alone must outweigh the rounding.
-        affordable = mu * max(arrays.rank.sum(), 1)
-        curvature = xp.clip(wanted, spread * eps() * affordable, affordable)
+        curvature = xp.clip(wanted, spread * eps() * gap, gap)
 
     steps = []
-    boxes = convexity.boxes(program) if arrays.smooth else ()
+    boxes = convexity.boxes(program)
     for blocks, here, argument, box in zip(arrays.smooth, at.smooth, arrays.arguments, boxes, strict=True):
         z = argument(point.v)
         bend = abs(blocks.curvature(here))
@@ -108,29 +112,28 @@ def with_margins(
         wanted = xp.maximum(len(blocks.directions) * 10 * strength / (bend * size), eps() ** 0.6 * abs(z))
         # Where a term is straight, a step could only cross a knot, which tilts the mean of the two gradients.
         wanted = xp.where(bend > 0, wanted, eps() ** 0.6 * abs(z))
-        affordable = 0.2 * xp.sqrt(mu * max(arrays.rank.sum(), 1) / (len(z) * bend))
+        affordable = 0.2 * xp.sqrt(gap / (len(z) * bend))
         step = xp.fmin(wanted, xp.fmin(affordable, eps() ** 0.25 * (1 + abs(z))))
         step = xp.maximum(xp.fmin(step, xp.minimum(z - box[0], box[1] - z) / 2), 0)
         # A domain that the box does not show most often ends at zero.
-        is_outside = ~xp.isfinite(blocks.by_block(blocks.values(z - xp.sign(z) * step), of_outputs=True))
-        steps.append(xp.where(is_outside[blocks.inputs], xp.minimum(step, abs(z) / 2), step))
+        is_outside = blocks.is_outside(z - xp.sign(z) * step)
+        steps.append(xp.where(is_outside, xp.minimum(step, abs(z) / 2), step))
     return Evidence(point.v, point.y, margins, steps, curvature)
 
 
-def without_long_rows(arrays: Arrays, evidence: Evidence, width: int) -> Evidence:
-    """The evidence with no margin on a cone that would fill the norm in, or is long beside this `width`."""
-    rows = arrays.program.rows
-    lengths = segment_sum(1.0 * (rows.cols < arrays.size), rows.rows, rows.height)
-    is_long = gram.is_long(lengths, width) | gram.fills_in(lengths, arrays.kept)
-    has_long_row = arrays.by_cone(1.0 * is_long) > 0
+def without_long_rows(arrays: Arrays, evidence: Evidence) -> Evidence:
+    """The evidence with no margin on a cone that would fill the norm in."""
+    program = arrays.program
+    lengths = program.on_variables(program.rows).pattern.lengths
+    has_long_row = arrays.by_cone(1.0 * gram.fills_in(lengths, arrays.kept)) > 0
     return evidence._replace(margins=np.where(has_long_row, 0, evidence.margins))
 
 
 def _reach(arrays: Arrays, point: PrimalDualPoint) -> Array:
     """The size of the variables and of the slacks, in their units."""
-    xp, units = arrays.xp, arrays.units
-    slacks = abs(point.s) / units.cones[arrays.labels]
-    reach = xp.maximum((abs(point.v) / units.variables).max(), slacks.sum() / max(len(slacks), 1))
+    xp = arrays.xp
+    slacks = abs(point.s) / arrays.row_units
+    reach = xp.maximum(arrays.length(point.v), slacks.sum() / max(len(slacks), 1))
     return xp.where(reach > 0, reach, 1)
 
 
@@ -170,9 +173,6 @@ def is_convex(arrays: Arrays, point: PrimalDualPoint, at: Linearisation, proved:
     """Whether the quadratics behind a bound pass their check, and no smooth term is seen to bend down."""
     program = arrays.program
     holds = bound.is_convex(program, proved.weights)
-    boxes = convexity.boxes(program) if arrays.smooth else ()
-    for blocks, z, weights, box in zip(
-        arrays.smooth, point.z, program.by_term(at.weights)[1:], boxes, strict=True
-    ):
-        holds = holds & ~arrays.xp.asarray(convexity.bends_down(blocks, z, weights, box))
+    for blocks, z, here, box in zip(arrays.smooth, point.z, at.smooth, convexity.boxes(program), strict=True):
+        holds = holds & ~arrays.xp.asarray(convexity.bends_down(blocks, z, here.weights, box))
     return holds

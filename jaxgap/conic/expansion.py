@@ -54,19 +54,20 @@ class Expansion(NamedTuple):
         return (arguments.T @ self.curvature @ arguments).tocsr(), definitions
 
 
+def on_variables(arrays: Arrays, matrix: Matrix) -> Sparse:
+    """The columns of the variables, of one of the program's matrices."""
+    return arrays.program.on_variables(matrix).sparse(arrays.size)
+
+
 def expansion(arrays: Arrays, point: PrimalDualPoint, at: Linearisation) -> Expansion:
     """The expansion around `point`, which has the linearisation `at`."""
     program = arrays.program
-
-    def on_variables(matrix: Matrix) -> Sparse:
-        return matrix.only(matrix.cols < arrays.size).sparse(arrays.size)
-
-    rows = on_variables(program.rows)
+    rows = on_variables(arrays, program.rows)
     if not arrays.is_curved:
         nothing = scipy.sparse.csr_array((0, arrays.size))
         return Expansion(at.objective, arrays.costs[: arrays.size], at.rows, rows, nothing, nothing[:, :0])
 
-    weights = scipy.sparse.diags_array(program.by_term(at.weights)[0])
+    weights = scipy.sparse.diags_array(at.weights)
     left = scipy.sparse.diags_array(arrays.left(point.v))
     if program.squares:
         arguments = [program.left]
@@ -81,7 +82,7 @@ def expansion(arrays: Arrays, point: PrimalDualPoint, at: Linearisation) -> Expa
         curvatures.append(blocks.hessian(derivatives).sparse(len(blocks.inputs)))
         jacobians.append(blocks.jacobian(derivatives).sparse(len(blocks.inputs)))
 
-    stacked = on_variables(Matrix.stack(arguments))
+    stacked = on_variables(arrays, Matrix.stack(arguments))
     if len(arrays.nonlinear.cols):
         shares = arrays.nonlinear.sparse(program.width)[:, program.columns.affine :]
         rows = (rows + shares @ scipy.sparse.block_diag(jacobians, "csr") @ stacked).tocsr()

@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
 
 def _columns(program: ConeProgram, v: Array, z: list[Array]) -> Array:
     """The values of all the program's columns. Each smooth term is at `z`, and moves with its argument."""
-    affine = jnp.concatenate([v, np.eye(1, program.columns.fixed, dtype=v.dtype)[0]])
+    affine = program.extended(v)
     parts = [affine]
     if program.left.height:
         parts.append(program.left.times(affine) * program.right.times(affine))

@@ -1,13 +1,12 @@
 """Control flow that is Python's for concrete numbers and JAX's for traced ones."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from jaxgap.numerics.tree import Array, T, is_traced, real, select
+from jaxgap.numerics.tree import Array, T, is_traced, select
 
 
 def repeat(more: Callable[[T], Array], body: Callable[[T], T], state: T, *, traced: bool) -> T:
@@ -20,27 +19,14 @@ def repeat(more: Callable[[T], Array], body: Callable[[T], T], state: T, *, trac
         while more(state):
             state = body(state)
         return state
-    leaves = jax.tree.leaves(state)
-    structure: Any = jax.tree.structure(state)
-    kinds = [jax.typeof(leaf) for leaf in leaves]
-    ends = np.cumsum([kind.size for kind in kinds]).tolist()
+    vector, unpacked = ravel_pytree(state)
 
-    def packed(state: T) -> Array:
-        parts = zip(jax.tree.leaves(state), kinds, strict=True)
-        return jnp.concatenate(
-            [jnp.broadcast_to(part, kind.shape).astype(real()).ravel() for part, kind in parts]
-        )
-
-    def unpacked(vector: Array) -> T:
-        parts = [
-            jax.lax.slice_in_dim(vector, end - kind.size, end) for end, kind in zip(ends, kinds, strict=True)
-        ]
-        return structure.unflatten(
-            part.reshape(kind.shape).astype(kind.dtype) for part, kind in zip(parts, kinds, strict=True)
-        )
+    def packed(new: T) -> Array:
+        in_full = jax.tree.map(lambda part, old: jnp.broadcast_to(part, jnp.shape(old)), new, state)
+        return ravel_pytree(in_full)[0].astype(vector.dtype)
 
     last = jax.lax.while_loop(
-        lambda now: more(unpacked(now)), lambda now: packed(body(unpacked(now))), packed(state)
+        lambda now: more(unpacked(now)), lambda now: packed(body(unpacked(now))), vector
     )
     return unpacked(last)
 

@@ -11,7 +11,7 @@ from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.settings import precisely
-from jaxgap.numerics.tree import Array, Fixed, Node, T, namespace, on_host, real, select
+from jaxgap.numerics.tree import Array, Fixed, Node, in_numpy, namespace, real, select
 from jaxgap.operators import Operator
 from jaxgap.proof.conic.program import ConeProgram, Domain
 from jaxgap.reader.function import row_tolerance
@@ -136,7 +136,7 @@ class ConicModel(Node):
         return lines
 
     def to_params(self, v: Array) -> Array:
-        return segment_sum(self.params.value * v[self.params.cols], self.params.rows, self.params.height)
+        return self.params.times(v)
 
     def to_variables(self, x: Array) -> Array:
         """Variables with these params, and zero for each epigraph."""
@@ -151,7 +151,7 @@ class ConicModel(Node):
 
     def evaluate(self, x: Array) -> Measurement:
         """The user's objective at each row of `x`."""
-        return _concrete(_measure(self.written, self.A, x, self.tolerance))
+        return in_numpy(_measure(self.written, self.A, x, self.tolerance))
 
     def value(self, x: Array) -> Array:
         """The user's objective, for autodiff, with each constraint met if it is within its tolerance."""
@@ -167,7 +167,7 @@ class ConicModel(Node):
         size = self.params.height
         waves = [np.cos(np.arange(size)), 1 + np.sin(np.arange(size) ** 2) / 2]
         points = np.stack([np.zeros(size), np.ones(size), *waves]).astype(real())
-        sizes = abs(_concrete(_unconstrained(self.written, self.A, points)))
+        sizes = abs(in_numpy(_unconstrained(self.written, self.A, points)))
         xp = namespace(sizes)
         sizes = xp.where(sizes > 0, sizes, np.inf)
         size = xp.where(sizes[0] < np.inf, sizes[0], scale * sizes.min())
@@ -186,10 +186,6 @@ class ConicModel(Node):
             else:
                 total = total + violation @ prices
         return total
-
-
-def _concrete(tree: T) -> T:
-    return jax.tree.map(np.asarray, tree) if on_host(tree) else tree
 
 
 @compiled

@@ -45,12 +45,11 @@ def first(arrays: Arrays, request: Request, z: list[Array]) -> CentralPath:
 
 def follow(arrays: Arrays, request: Request, path: CentralPath, factor: float = 1.0) -> CentralPath:
     """The path at its end. The floor is `factor` times the μ that gives a quarter of the gap asked for."""
-    xp, units = arrays.xp, arrays.units
-    sizes = units.cones[arrays.labels]
-    rank = max(arrays.rank.sum(), 1)
+    xp = arrays.xp
+    units = arrays.units
     origin = path.point
-    v_limit = eps() ** -0.8 * xp.maximum(units.farthest, (abs(origin.v) / units.variables).max())
-    y_limit = eps() ** -0.8 * (abs(origin.y) * sizes).max(initial=0)
+    v_limit = eps() ** -0.8 * xp.maximum(units.farthest, arrays.length(origin.v))
+    y_limit = eps() ** -0.8 * arrays.price(origin.y)
     # A constant in the objective raises the floor, but must not blur which rows are active.
     sharp_mu = eps() ** 0.6 * interior_point.complementarity(arrays, origin)
     deeper = request.deeper(arrays.is_curved)
@@ -60,7 +59,8 @@ def follow(arrays: Arrays, request: Request, path: CentralPath, factor: float = 
         value = arrays.value(point, at)
         mu = interior_point.complementarity(arrays, point) if arrays.rank.any() else np.inf
         plain, central, last = (
-            factor * 0.25 * each.gap(value) / rank for each in (request.replace(zero=0.0), request, deeper)
+            factor * 0.25 * each.gap(value) / arrays.degree
+            for each in (request.replace(zero=0.0), request, deeper)
         )
         # An objective that comes near zero may end the descent of μ, but only the `factor` may turn it back.
         central = xp.maximum(plain, xp.minimum(central, mu * max(factor, 1)))
@@ -90,9 +90,9 @@ def follow(arrays: Arrays, request: Request, path: CentralPath, factor: float = 
         arrives = ~path.has_arrived & is_finite & (is_there | (is_stuck & is_low))
         is_last = path.has_arrived | (central_floor <= 2 * last_floor)
 
-        size = (abs(point.v) / units.variables).max()
-        is_feasible = (abs(at.rows - point.s) / sizes).max(initial=0) <= 16 * eps() * (units.reach + size)
-        is_far = (size > v_limit) | xp.any(abs(point.y) * sizes > y_limit)
+        size = arrays.length(point.v)
+        is_feasible = arrays.miss(point, at) <= 16 * eps() * (units.reach + size)
+        is_far = (size > v_limit) | (arrays.price(point.y) > y_limit)
         return CentralPath(
             point=point,
             at=at,

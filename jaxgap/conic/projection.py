@@ -5,19 +5,19 @@ share of its own terms, however small those are. So each entry moves in proporti
 signs and zeros. It only suggests: nothing here is trusted.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from jaxgap.conic.arrays import Arrays
 from jaxgap.conic.expansion import Sparse
-from jaxgap.conic.scalings import SecondOrderScaling
+from jaxgap.conic.scalings import SCALINGS, SecondOrderScaling
 from jaxgap.numerics import gram
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.segments import segment_max, segment_total
 from jaxgap.numerics.sparse_factor import SparseFactor
-from jaxgap.proof.conic.cones import Cone, Orthant, SecondOrder, Zero
+from jaxgap.proof.conic.cones import Cone, SecondOrder
 
 _ROUNDS = 30
 _PASSABLE = 8
@@ -34,36 +34,30 @@ _LARGEST_ELLIPSOID = 40
 
 
 class Region(NamedTuple):
-    """The vectors between `low` and `high`, whose last entries also lie in the round cones of `arrays`.
-
-    Those are its second-order and semidefinite cones, whose rows come last in a program.
-    """
+    """The vectors between `low` and `high`, whose last entries also lie in the `round_cones`."""
 
     low: np.ndarray
     high: np.ndarray
-    arrays: Arrays | None = None
+    round_cones: tuple[Cone, ...] = ()
 
-    def round_rows(self) -> np.ndarray:
-        """The program's rows that the last entries stand for."""
-        if self.arrays is None:
-            return np.zeros(0, int)
-        program = self.arrays.program
-        return np.flatnonzero(~(program.rows_in(Zero) | program.rows_in(Orthant)))
+    @property
+    def plain(self) -> int:
+        """How many entries lie in no round cone."""
+        return len(self.low) - sum(cone.height for cone in self.round_cones)
 
-    def _depths(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each of the last entries, the least eigenvalue of its cone, and its entry of the identity."""
-        rows = self.round_rows()
-        if self.arrays is None or not len(rows):
-            return np.zeros(0), np.zeros(0)
-        whole = np.ones(len(self.arrays.labels))
-        whole[rows] = u[-len(rows) :]
-        return self.arrays.least(whole)[self.arrays.labels[rows]], self.arrays.identity[rows]
+    def _by_cone(self, u: np.ndarray) -> Iterator[tuple[Cone, np.ndarray]]:
+        """Each round cone, with a view of its entries of `u`."""
+        first = self.plain
+        for cone in self.round_cones:
+            yield cone, u[first : first + cone.height]
+            first += cone.height
 
     def nearest(self, u: np.ndarray) -> np.ndarray:
         """A point of the region near `u`, which is `u` itself if that is inside."""
         inside = np.clip(u, self.low, self.high)
-        depths, identity = self._depths(u)
-        inside[len(u) - len(depths) :] += 2 * np.maximum(-depths, 0) * identity
+        for cone, own in self._by_cone(inside):
+            depths = SCALINGS[type(cone)].least(cone, own)[cone.labels()]
+            own += 2 * np.maximum(-depths, 0) * cone.identity()
         return inside
 
     def room(self, u: np.ndarray) -> np.ndarray:
@@ -72,26 +66,14 @@ class Region(NamedTuple):
 
     def directions(self, u: np.ndarray, room: np.ndarray) -> Sparse:
         """Columns, each a move of one entry by its `room`. In a round cone they are what that cone allows."""
-        rows = self.round_rows()
-        if self.arrays is None or not len(rows):
-            return scipy.sparse.diags_array(room, format="csr")
-        program = self.arrays.program
-        first = len(u) - len(rows)
-        blocks = [scipy.sparse.diags_array(room[:first])]
-        for cone in program.cones:
-            if not isinstance(cone, Zero | Orthant):
-                blocks.append(_round_directions(cone, u[first : first + cone.height]))
-                first += cone.height
-        return scipy.sparse.block_diag(blocks, "csr")
+        blocks = [_round_directions(cone, own) for cone, own in self._by_cone(u)]
+        return scipy.sparse.block_diag([scipy.sparse.diags_array(room[: self.plain]), *blocks], "csr")
 
     def widest(self, sizes: np.ndarray) -> np.ndarray:
-        """`sizes`, in which each entry of a round cone has the greatest of that cone's."""
-        rows = self.round_rows()
-        if self.arrays is None or not len(rows):
-            return sizes
-        labels = self.arrays.labels[rows]
-        greatest = segment_max(sizes[-len(rows) :], labels, len(self.arrays.rank))
-        return np.concatenate([sizes[: -len(rows)], greatest[labels]])
+        """`sizes`, changed in place so that each entry of a round cone has the greatest of that cone's."""
+        for cone, own in self._by_cone(sizes):
+            own[:] = segment_max(own, cone.labels(), cone.count)[cone.labels()]
+        return sizes
 
     def moved(self, u: np.ndarray, step: np.ndarray) -> np.ndarray:
         new = u + step
@@ -157,7 +139,7 @@ def projected(
     """
     u = region.nearest(u)
     slack = goal.region.nearest(slack)
-    is_round = np.arange(len(slack)) >= len(slack) - len(goal.region.round_rows())
+    is_round = np.arange(len(slack)) >= goal.region.plain
     strengths = abs(goal.matrix) @ units
     least = np.inf
     stalls = 0

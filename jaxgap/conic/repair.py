@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxgap.conic.arrays import Arrays, Linearisation, PrimalDualPoint
-from jaxgap.conic.expansion import Expansion, Sparse
+from jaxgap.conic.expansion import Expansion, Sparse, expansion, on_variables
 from jaxgap.conic.projection import Goal, Region, projected
 from jaxgap.numerics import gram
 from jaxgap.numerics.matrix import Matrix
@@ -22,17 +22,41 @@ from jaxgap.reader.function import noise_floor
 
 _ULPS = 4 * float(np.finfo(float).eps)
 """The share of its terms that the repair leaves of a slope, or of a ray's row."""
-_TINY = 1e-7
-"""A multiplier below this share of the largest may stand for zero."""
+
+
+class Candidate(NamedTuple):
+    """A point that may be near the minimum, with the program's derivatives there."""
+
+    arrays: Arrays
+    point: PrimalDualPoint
+    at: Linearisation
+    model: Expansion
+    is_central: bool
+    """Whether it is from the dense method. Its multipliers then have margins as they are."""
+
+    @classmethod
+    def of(cls, arrays: Arrays, point: PrimalDualPoint, *, is_central: bool = False) -> "Candidate":
+        at = arrays.at(point)
+        return cls(arrays, point, at, expansion(arrays, point, at), is_central)
+
+    @property
+    def value(self) -> float:
+        return self.arrays.value(self.point, self.at)
+
+    def touches(self) -> np.ndarray | None:
+        """The bases of the products, if each is a convex square that may take its own tangent."""
+        weights = self.at.weights
+        if len(weights) and self.arrays.program.squares and np.all(weights >= 0):
+            return self.arrays.left(self.point.v)
+        return None
 
 
 def _cones(arrays: Arrays, rows: np.ndarray) -> Region:
     """The region of the slacks of the rows in this mask."""
     program = arrays.program
-    is_equality = program.rows_in(Zero)
-    low = np.where(is_equality | program.rows_in(Orthant), 0, -np.inf)
-    high = np.where(is_equality, 0, np.inf)
-    return Region(low[rows], high[rows], arrays)
+    low = np.where(program.rows_in(Zero | Orthant), 0, -np.inf)
+    high = np.where(program.rows_in(Zero), 0, np.inf)
+    return Region(low[rows], high[rows], program.round_cones())
 
 
 def shortfall(arrays: Arrays, point: PrimalDualPoint) -> np.ndarray:
@@ -41,13 +65,9 @@ def shortfall(arrays: Arrays, point: PrimalDualPoint) -> np.ndarray:
     return _cones(arrays, np.ones(len(rows), bool)).nearest(rows) - rows
 
 
-def feasible_points(
-    arrays: Arrays, point: PrimalDualPoint, at: Linearisation, model: Expansion
-) -> Iterator[np.ndarray]:
-    """Variables near the point's that meet each row to the tolerance.
-
-    `model` is the expansion at `point`.
-    """
+def feasible_points(candidate: Candidate) -> Iterator[np.ndarray]:
+    """Variables near the candidate's that meet each row to the tolerance."""
+    arrays, point, at, model, _ = candidate
     box = arrays.box
     rows = ~box.rows
     # A cone that one variable can always mend is left out, as a row of zeros, and mended at the end.
@@ -71,7 +91,7 @@ def feasible_points(
     if arrays.is_quadratic:
         # On the face that the multipliers point to, one projection usually gives an exact minimiser.
         is_active = (counts > 0) & arrays.is_active(point, at) & (arrays.log_weights == 0)
-        limits = _limits(arrays, is_active)
+        limits = arrays.limits.only(is_active[arrays.limits.rows])
         v = point.v.copy()
         v[limits.cols] = np.where(limits.value > 0, region.low[limits.cols], region.high[limits.cols])
         face = goal.region._replace(high=np.where(is_active[rows], 0, goal.region.high))
@@ -90,7 +110,7 @@ def _menders(arrays: Arrays) -> Matrix:
     The epigraph variable of a term of the objective is one.
     """
     program = arrays.program
-    entries = program.rows.only(program.rows.cols < arrays.size)
+    entries = program.on_variables(program.rows)
     helps = (
         (entries.value > 0)
         & (arrays.identity[entries.rows] > 0)
@@ -106,65 +126,50 @@ def _menders(arrays: Arrays) -> Matrix:
     return entries.only(is_mender[entries.cols])
 
 
-def _limits(arrays: Arrays, rows: np.ndarray) -> Matrix:
-    """The entries of those rows in the mask that limit a single variable."""
-    matrix = arrays.program.rows
-    return matrix.only((matrix.cols < arrays.size) & (arrays.box.rows & rows)[matrix.rows])
+def is_plain_limit(arrays: Arrays) -> np.ndarray:
+    """The mask of the rows that the box stands for in a bound: its own, unless they have a logarithm."""
+    return arrays.box.rows & (arrays.log_weights == 0)[arrays.labels]
 
 
-def level_evidence(arrays: Arrays, point: PrimalDualPoint, at: Linearisation, model: Expansion) -> Evidence:
+def level_evidence(candidate: Candidate) -> Evidence:
     """Multipliers near the point's for which the Lagrangian's slope is zero to ulps, or points to a limit.
 
     The quadratics help. Each square may take its tangent anywhere, and other products at another point.
     """
-    program, box, units = arrays.program, arrays.box, arrays.units
-    is_limit = box.rows & (arrays.log_weights == 0)[arrays.labels]
+    arrays, point, at, model, _ = candidate
+    program = arrays.program
+    box = arrays.box
+    is_limit = is_plain_limit(arrays)
     # The multipliers of curved rows weigh the products, so they must stay for the slope to be linear.
     rows = ~is_limit & ~program.curved()
-    quadratics = _quadratics(arrays, point, at, model)
-    free = quadratics.free
-    affine = program.rows.only(program.rows.cols < arrays.size)
-    offset = arrays.costs[: arrays.size] + quadratics.offset
-    offset = offset - affine.transposed_times(point.y * program.curved(), arrays.size)
-    for blocks, here, argument, z in zip(arrays.smooth, at.smooth, arrays.arguments, point.z, strict=True):
-        gradient = here.gradient + blocks.hessian(here).times(argument(point.v) - z)
-        offset = offset + arrays.padded(gradient @ argument.matrix)
+    quadratics = _quadratics(candidate)
+    count = len(quadratics.free)
+
+    # The slope is matrix·u + offset, where u holds the free numbers of the quadratics and the multipliers.
     matrix = scipy.sparse.hstack([quadratics.matrix, -model.rows[rows].T], format="csr")
+    offset = arrays.costs[: arrays.size] + arrays.padded(quadratics.offset + at.smooth_gradient)
+    offset -= arrays.rows.adjoint(point.y * program.curved())
     signs = Region(
         np.where(box.high.value < np.inf, -np.inf, 0), np.where(box.low.value > -np.inf, np.inf, 0)
     )
     low = np.where(program.rows_in(Orthant), 0, -np.inf)[rows]
-    low = np.concatenate([np.full(len(free), -np.inf), low])
-    sizes = units.cones[arrays.labels]
-    price = abs(point.y * sizes).max(initial=0) or 1.0
-    reach = abs(point.v / units.variables).max() or 1.0
-    region = Region(low, np.full(len(low), np.inf), arrays)
-    own_units = np.concatenate([reach * quadratics.units, price / sizes[rows]])
-
-    def projection(y: np.ndarray, signs: Region) -> tuple[np.ndarray, bool]:
-        start = np.concatenate([free, y[rows]])
-        return projected(
-            Goal(matrix, offset, signs, _ULPS), start, region, own_units, (y * is_limit) @ model.rows
-        )
-
-    # Multipliers that stay inside their cones give an outright bound. If none can, the tiny ones must go.
-    found, is_level = projection(point.y, signs)
-    is_tiny = (abs(point.y) * sizes < _TINY * price) & (program.rows_in(Orthant) | program.rows_in(Zero))
-    if not is_level and is_tiny.any():
-        is_held = np.bincount(_limits(arrays, ~is_tiny).cols, minlength=arrays.size) > 0
-        face = Region(np.where(is_held, signs.low, 0), np.where(is_held, signs.high, 0))
-        on_face, is_level = projection(np.where(is_tiny, 0, point.y), face)
-        found = on_face if is_level else found
+    low = np.concatenate([np.full(count, -np.inf), low])
+    reach = arrays.length(point.v) or 1.0
+    price = arrays.price(point.y) or 1.0
+    found, _ = projected(
+        Goal(matrix, offset, signs, _ULPS),
+        u=np.concatenate([quadratics.free, point.y[rows]]),
+        region=Region(low, np.full(len(low), np.inf), program.round_cones()),
+        units=np.concatenate([reach * quadratics.units, price / arrays.row_units[rows]]),
+        slack=(point.y * is_limit) @ model.rows,
+    )
 
     # The limits get the multipliers that make the slope zero, which the norm's margins can use.
-    slope = matrix @ found + offset
-    y = point.y.copy()
-    y[rows] = found[len(free) :]
-    y = np.where(is_limit, _limit_multipliers(arrays, point, slope, is_limit), arrays.symmetric(y))
-    moved = found[: len(free)]
-    v = moved if quadratics.field == "v" else point.v
-    touches = moved if quadratics.field == "touches" else None
-    return Evidence(v, y, np.zeros(program.count), [0 * z for z in point.z], 0.0, touches)
+    y = _limit_multipliers(arrays, point.y, matrix @ found + offset)
+    y[rows] = found[count:]
+    v = found[:count] if quadratics.field == "v" else point.v
+    touches = found[:count] if quadratics.field == "touches" else None
+    return Evidence(v, arrays.symmetric(y), np.zeros(program.count), [0 * z for z in point.z], 0.0, touches)
 
 
 class _Quadratics(NamedTuple):
@@ -172,66 +177,51 @@ class _Quadratics(NamedTuple):
 
     matrix: Sparse
     offset: np.ndarray
-    free: np.ndarray
-    units: np.ndarray
-    field: str | None
+    """On the kept variables."""
+    free: np.ndarray = np.zeros(0)
+    units: np.ndarray = np.zeros(0)
+    field: str = ""
 
 
-def _quadratics(arrays: Arrays, point: PrimalDualPoint, at: Linearisation, model: Expansion) -> _Quadratics:
-    weights = arrays.program.by_term(at.weights)[0]
+def _quadratics(candidate: Candidate) -> _Quadratics:
+    arrays, point, at, model, _ = candidate
+    weights = at.weights
     units = arrays.units.variables
-    if (touches := own_touches(arrays, point, at)) is not None:
+    if (touches := candidate.touches()) is not None:
         bases = model.arguments[: len(weights)]
         matrix = bases.T @ scipy.sparse.diags_array(2 * weights)
-        return _Quadratics(matrix, 0 * units, touches, abs(bases) @ units + np.finfo(float).tiny, "touches")
-
-    def slope(v: np.ndarray) -> np.ndarray:
-        left, right = arrays.left, arrays.right
-        return arrays.padded((weights * right(v)) @ left.matrix + (weights * left(v)) @ right.matrix)
-
+        own_units = abs(bases) @ units + np.finfo(float).tiny
+        return _Quadratics(matrix, np.zeros(arrays.kept), touches, own_units, "touches")
     if len(weights) and not arrays.smooth:
-        return _Quadratics(model.hessian(), slope(0 * point.v), point.v, units, "v")
-    nothing = np.zeros(0)
-    return _Quadratics(scipy.sparse.csr_array((arrays.size, 0)), slope(point.v), nothing, nothing, None)
+        return _Quadratics(
+            model.hessian(), arrays.quadratic_gradient(weights, 0 * point.v), point.v, units, "v"
+        )
+    return _Quadratics(scipy.sparse.csr_array((arrays.size, 0)), arrays.quadratic_gradient(weights, point.v))
 
 
-def own_touches(arrays: Arrays, point: PrimalDualPoint, at: Linearisation) -> np.ndarray | None:
-    """The bases of the products at the point, if each is a convex square that may take its own tangent."""
-    weights = arrays.program.by_term(at.weights)[0]
-    if len(weights) and arrays.program.squares and np.all(weights >= 0):
-        return arrays.left(point.v)
-    return None
-
-
-def _limit_multipliers(
-    arrays: Arrays, point: PrimalDualPoint, slope: np.ndarray, is_limit: np.ndarray
-) -> np.ndarray:
-    """The multipliers of the limits, changed to cancel as much as they can of the `slope`."""
-    limits = _limits(arrays, is_limit)
-    excess = slope - limits.transposed_times(point.y, arrays.size)
+def _limit_multipliers(arrays: Arrays, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The multipliers `y`, with those of the limits changed to cancel as much as they can of the `slope`."""
+    limits = arrays.limits.only(is_plain_limit(arrays)[arrays.limits.rows])
+    excess = slope - limits.transposed_times(y, arrays.size)
     # Each limit of a variable takes a share in proportion to its multiplier.
-    forces = abs(limits.value * point.y[limits.rows]) + np.finfo(float).tiny
-    shares = forces / np.bincount(limits.cols, forces, arrays.size)[limits.cols]
-    y = point.y.copy()
-    y[limits.rows] += shares * excess[limits.cols] / limits.value
-    return np.where(arrays.program.rows_in(Zero), y, np.maximum(y, 0))
+    forces = abs(limits.value * y[limits.rows]) + np.finfo(float).tiny
+    shares = forces / np.bincount(limits.cols, forces)[limits.cols]
+    changed = y + np.bincount(limits.rows, shares * excess[limits.cols] / limits.value, len(y))
+    return np.where(arrays.box.rows & arrays.program.rows_in(Orthant), np.maximum(changed, 0), changed)
 
 
 def receding_direction(arrays: Arrays, direction: np.ndarray) -> np.ndarray:
     """`direction`, moved so that to a few ulps it stays in the cones, and moves no factor of a product."""
-    program, box = arrays.program, arrays.box
+    program = arrays.program
+    box = arrays.box
     rows = ~box.rows & ~program.curved()
-    factors = program.left if program.squares else program.right
-    matrices = [part.only(part.cols < arrays.size).sparse(arrays.size) for part in (factors, program.rows)]
-    matrix = scipy.sparse.vstack([matrices[0], matrices[1][rows]], format="csr")
+    factors = on_variables(arrays, program.left if program.squares else program.right)
+    matrix = scipy.sparse.vstack([factors, on_variables(arrays, program.rows)[rows]], format="csr")
     # Only a factor that hardly moves is held: in (a − b)² + b·a − a·b the others cancel among themselves.
-    is_still = (
-        abs(matrices[0] @ direction)
-        <= 1e-4 * (abs(matrices[0]) @ arrays.units.variables) * abs(direction / arrays.units.variables).max()
-    )
-    width = np.where(is_still, 0, np.inf)
-    cones = _cones(arrays, rows)
-    region = Region(np.concatenate([-width, cones.low]), np.concatenate([width, cones.high]), arrays)
+    sizes = (abs(factors) @ arrays.units.variables) * arrays.length(direction)
+    width = np.where(abs(factors @ direction) <= 1e-4 * sizes, 0, np.inf)
+    low, high, round_cones = _cones(arrays, rows)
+    region = Region(np.concatenate([-width, low]), np.concatenate([width, high]), round_cones)
     limits = Region(
         np.where(box.low.value > -np.inf, 0, -np.inf), np.where(box.high.value < np.inf, 0, np.inf)
     )

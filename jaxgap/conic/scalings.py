@@ -34,7 +34,7 @@ class Scaling:
         return self.diagonal() * ds
 
     def aim(self, targets: Array, ds: Array, dy: Array) -> Array:
-        """The right side for a target τ in each cone, corrected for the predicted product ds∘dy."""
+        """The right side for a target τ on each row, corrected for the predicted product ds∘dy."""
         return 0 * dy
 
     def fall(self, ds: Array, dy: Array) -> tuple[Array, Array]:
@@ -107,9 +107,7 @@ class SecondOrderScaling(Scaling):
     def aim(self, targets: Array, ds: Array, dy: Array) -> Array:
         count, tails, back = self.count, self.cone.tails.array, self.signs * self.w
         lam = self.eta * self._rotated(self.w, self.y)
-        b = targets[self.labels] * (self.signs > 0) - self._times(
-            self._rotated(back, ds), self._rotated(self.w, dy)
-        )
+        b = targets * (self.signs > 0) - self._times(self._rotated(back, ds), self._rotated(self.w, dy))
         head = self._inner(self.signs * lam, b) / (self.size_s * self.size_y)
         tail = (b[count:] - head[tails] * lam[count:]) / lam[:count][tails]
         return self._rotated(back, self.xp.concatenate([head, tail])) / self.eta - self.y

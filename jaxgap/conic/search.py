@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxgap.conic import checks, costs, evidence, path, repair, sequential
 from jaxgap.conic.arrays import Arrays, PrimalDualPoint
-from jaxgap.conic.checks import Candidate, Infeasibility
+from jaxgap.conic.checks import Infeasibility
 from jaxgap.conic.evidence import Proved
+from jaxgap.conic.repair import Candidate
 from jaxgap.conic.request import Answer, Claim, Proposal, Request
 
 _ROUNDS = 7
@@ -77,7 +78,7 @@ class Search:
 
     def _try(self, method: str) -> None:
         if method == costs.ENGINE:
-            proposals = sequential.proposals(self.arrays, self._remaining(), self.z, self.shift)
+            proposals = sequential.proposals(self.arrays.shifted(self.shift), self._remaining(), self.z)
         else:
             proposals = self._by_dense_method()
         for proposal in proposals:
@@ -135,7 +136,8 @@ class Search:
         return self.request.replace(steps=self.request.steps - self.steps)
 
     def _by_dense_method(self) -> Iterator[Proposal]:
-        arrays, request = self.arrays, self._remaining()
+        arrays = self.arrays
+        request = self._remaining()
         end = path.first(arrays, request, self.z)
         factor = 1.0
         for number in range(_ROUNDS):
@@ -203,8 +205,8 @@ class Search:
 
     def _take_point(self, candidate: Candidate) -> None:
         """Keeps the repaired point if it is the best. While none is feasible, it keeps the nearest."""
-        arrays, point, at, model, _ = candidate
-        for v in repair.feasible_points(arrays, point, at, model):
+        arrays, point, at, _, _ = candidate
+        for v in repair.feasible_points(candidate):
             repaired = point._replace(v=v)
             value = arrays.value(repaired, arrays.at(repaired))
             # Within the rows' tolerance a point can be lower by a little, and then the later is the sharper.
@@ -212,7 +214,7 @@ class Search:
                 self.point, self.value, self.spare = repaired, value, point.v
             if value <= candidate.value + 0.1 * self.request.gap(value):
                 break
-        miss = abs((at.rows - point.s) / arrays.units.cones[arrays.labels]).max(initial=0)
+        miss = arrays.miss(point, at)
         if self.value == np.inf and miss < self.miss:
             self.point, self.miss, self.spare = point, miss, point.v
 

@@ -46,17 +46,15 @@ def advanced(
     arrays: Arrays, old: PrimalDualPoint, at: Linearisation, new: PrimalDualPoint, floors: list[np.ndarray]
 ) -> tuple[PrimalDualPoint, list[np.ndarray], float]:
     """The next point of expansion, the curvature that the last one lacked, and its error at `new`."""
-    weights = arrays.program.by_term(at.weights)
     # The products in the rows were taken as linear, which they are not.
     moves = (arrays.left(new.v) - arrays.left(old.v)) * (arrays.right(new.v) - arrays.right(old.v))
-    in_rows = arrays.program.by_term(arrays.nonlinear.transposed_times(new.y + old.y, len(at.weights)))[0]
+    in_rows = arrays.program.by_term(arrays.nonlinear.transposed_times(new.y + old.y, len(arrays.costs)))[0]
     error = abs(in_rows @ moves)
-    z, secants = [], []
+    z = []
+    secants = []
     for i, blocks in enumerate(arrays.smooth):
         move = arrays.arguments[i](new.v) - old.z[i]
-        share, own_secants, own_error = _block_steps(
-            blocks, at.smooth[i], weights[i + 1], old.z[i], move, floors[i]
-        )
+        share, own_secants, own_error = _block_steps(blocks, at.smooth[i], old.z[i], move, floors[i])
         z.append(old.z[i] + share * move)
         secants.append(own_secants)
         error += own_error
@@ -66,37 +64,23 @@ def advanced(
 
 
 def _block_steps(
-    blocks: SmoothBlocks,
-    here: Derivatives,
-    weights: np.ndarray,
-    z: np.ndarray,
-    move: np.ndarray,
-    floor: np.ndarray,
+    blocks: SmoothBlocks, here: Derivatives, z: np.ndarray, move: np.ndarray, floor: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """For each argument, the safe share of its move and the curvature that it lacked; and the error."""
     slope = blocks.by_block(here.gradient * move)
+    noise = blocks.noise(here, z)
     own_bend = blocks.by_block(move * blocks.hessian(here).times(move))
     bend = own_bend + blocks.by_block(np.maximum(floor - blocks.curvature(here), 0) * move**2)
-    sizes = blocks.by_block(abs(weights * here.values), of_outputs=True) + blocks.by_block(
-        abs(here.gradient * z)
-    )
-    noise = 64 * eps() * sizes
-
-    def rise(shares: np.ndarray) -> np.ndarray:
-        """How far each block is above its tangent, after this share of its move."""
-        values = blocks.values(z + shares[blocks.inputs] * move)
-        return blocks.by_block(weights * (values - here.values), of_outputs=True) - shares * slope
-
     shares = np.ones(blocks.count)
     for halving in range(_HALVINGS):
         # It looks a little further than it goes, so that it stays off the edge of the domain.
-        beyond = rise(shares / 0.9)
+        beyond = blocks.rise(here, z, shares[blocks.inputs] / 0.9 * move)
         is_too_long = ~((beyond >= -noise) & (beyond <= 10 * shares * (abs(slope) + shares * bend) + noise))
         if not is_too_long.any():
             break
         shares = np.where(is_too_long, shares * (0.5 if halving else 0.89), shares)
 
-    reached = rise(shares)
+    reached = blocks.rise(here, z, shares[blocks.inputs] * move)
     length = shares**2 * blocks.by_block(move**2)
     excess = np.maximum(2 * (reached - noise) - 2 * shares**2 * own_bend, 0)
     secants = np.where(length > 0, excess / length, 0)[blocks.inputs]

@@ -5,30 +5,24 @@ and infinite for any other. Those limits are taken here, by a factor of a nearby
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
-from jaxgap.conic import costs, interior_point
-from jaxgap.conic.arrays import Arrays, Linearisation, PrimalDualPoint
+from jaxgap.conic import costs
+from jaxgap.conic.arrays import Arrays, PrimalDualPoint
 from jaxgap.conic.callback import on_the_host
-from jaxgap.conic.expansion import expansion
 from jaxgap.conic.loops import repeat
-from jaxgap.conic.scalings import SecondOrderScaling, SemidefiniteScaling, scalings_at
+from jaxgap.conic.newton import DenseNewton, Newton, SparseNewton
 from jaxgap.conic.units import Units
 from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.segments import segment_sum
-from jaxgap.numerics.sparse_factor import SparseFactor
 from jaxgap.numerics.tree import Array, namespace
 from jaxgap.proof.conic.cones import Cone, Orthant, PositiveSemidefinite, Zero
 from jaxgap.proof.conic.program import ConeProgram
 
 _PASSES = 3
-_PIVOT = 1e-7
-"""A sparse factor can't choose its pivots. The rounding after a smaller one would swamp a soft direction."""
 
 Pair = tuple[Array, Array]
 
@@ -39,28 +33,15 @@ class Solved(NamedTuple):
     units: Units
 
 
-class _System(NamedTuple):
-    """The system's products, and a solver of (H + JᵀC⁻¹J)·dv + Eᵀλ = a, E·dv = c for the equalities E."""
-
-    hessian: Callable[[Array], Array]
-    rows: Callable[[Array], Array]
-    adjoint: Callable[[Array], Array]
-    solve: Callable[[Array, Array], Pair]
-
-
 def response(solved: Solved, right: Pair, smoothing: Array | None) -> Pair:
     """(dv, dy) for the `right` side (a, b). With `smoothing`, each inequality is as soft as at that μ."""
     if costs.methods(solved.program)[0] == costs.DENSE:
-        return _response(solved, right, smoothing, _dense_system)
+        return _response(DenseNewton, solved, right, smoothing)
     example = tuple(np.zeros(part.shape) for part in right)
-    return on_the_host(
-        functools.partial(_response, system_of=_sparse_system), example, solved, right, smoothing
-    )
+    return on_the_host(functools.partial(_response, SparseNewton), example, solved, right, smoothing)
 
 
-def _response(
-    solved: Solved, right: Pair, smoothing: Array | None, system_of: Callable[..., _System]
-) -> Pair:
+def _response(kind: type[Newton], solved: Solved, right: Pair, smoothing: Array | None) -> Pair:
     program, point, units = solved
     arrays = Arrays(program)
     arrays.units = units
@@ -80,21 +61,16 @@ def _response(
     nearby = point._replace(s=xp.where(is_inequality, 1, point.s), y=xp.where(is_inequality, ratios, point.y))
     if not arrays.is_polyhedral:
         nearby = _centred(program, nearby, arrays.stiffness(point, at))
-    scalings = scalings_at(program, nearby.s, nearby.y)
-    system = system_of(arrays, nearby, at)
-    count = int(is_equality.sum())
-
-    def stiffness(ds: Array) -> Array:
-        parts = zip(scalings, program.by_cone(ds), strict=True)
-        return xp.concatenate([np.zeros(0), *(scaling.stiffness(own) for scaling, own in parts)])
+    newton = kind(arrays, nearby, at)
+    rows = newton.jacobian
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """The method of multipliers. After the first pass only the rigid rows have a residual."""
         dv, dy, passes = state
-        a = right[0] - system.hessian(dv) + system.adjoint(dy)
-        b = xp.where((passes == 0) | is_active | is_equality, right[1] + system.rows(dv), 0)
-        step, multipliers = system.solve(a - system.adjoint(stiffness(b)), -b[:count])
-        forces = xp.concatenate([multipliers, stiffness(system.rows(step) + b)[count:]])
+        a = right[0] - newton.curvature(dv) + rows.adjoint(dy)
+        b = xp.where((passes == 0) | is_active | is_equality, right[1] + rows.apply(dv), 0)
+        step, multipliers = newton.solve(a - rows.adjoint(newton.stiffness(b)), -b[: newton.equalities])
+        forces = newton.forces(multipliers, rows.apply(step) + b)
         return dv + step, dy - forces, passes + 1
 
     zeros = (xp.zeros(arrays.size), xp.zeros(len(is_equality)), np.int32(0))
@@ -146,65 +122,3 @@ def _split(cone: Cone, u: Array) -> Pair:
         for high, low in parts(xp.stack([heads + lengths, heads - lengths]))
     )
     return s, y
-
-
-def _dense_system(arrays: Arrays, point: PrimalDualPoint, at: Linearisation) -> _System:
-    newton = interior_point.factored(arrays, point, at)
-
-    def hessian(dv: Array) -> Array:
-        return arrays.padded(newton.hessian @ dv[: arrays.kept])
-
-    return _System(hessian, newton.jacobian.apply, newton.jacobian.adjoint, newton.solve)
-
-
-def _sparse_system(arrays: Arrays, point: PrimalDualPoint, at: Linearisation) -> _System:
-    """The cones are taken as further curved terms, whose long arguments border the matrix."""
-    program = arrays.program
-    model = expansion(arrays, point, at)
-    arguments, curvatures = [model.arguments], [model.curvature]
-    count = int(program.rows_in(Zero).sum())
-    numbers = program.by_cone(np.arange(len(point.s)))
-    for scaling, own in zip(scalings_at(program, point.s, point.y), numbers, strict=True):
-        if isinstance(scaling.cone, Zero):
-            continue
-        arguments.append(model.rows[own])
-        if isinstance(scaling, SemidefiniteScaling):
-            curvatures.append(scipy.sparse.csr_array(scaling.stiffness(np.eye(len(own)))))
-        else:
-            curvatures.append(scipy.sparse.diags_array(scaling.diagonal()))
-        if isinstance(scaling, SecondOrderScaling):
-            vectors = scipy.sparse.csr_array((scaling.rank_one(), (scaling.labels, np.arange(len(own)))))
-            arguments.append(vectors @ model.rows[own])
-            curvatures.append(scipy.sparse.eye_array(scaling.count))
-    stiff = model._replace(
-        arguments=scipy.sparse.vstack(arguments, "csr"), curvature=scipy.sparse.block_diag(curvatures, "csr")
-    )
-    hessian, definitions = stiff.lifted(np.ones(arrays.size))
-    equalities = model.rows[:count].copy()
-    equalities.resize((count, hessian.shape[0]))
-    border = scipy.sparse.vstack([equalities, definitions], "csr")
-
-    diagonal = abs(hessian.diagonal())
-    columns = (
-        np.maximum(diagonal, diagonal[diagonal > 0].min(initial=np.inf) if diagonal.any() else 1) ** -0.5
-    )
-    lengths = np.sqrt(border**2 @ columns**2)
-    scale = np.concatenate([columns, 1 / np.where(lengths > 0, lengths, 1)])
-    scaled = scipy.sparse.diags_array(scale)
-    pivots = np.concatenate([np.full(len(columns), 16 * eps()), np.full(len(lengths), -_PIVOT)])
-    whole = scipy.sparse.block_array([[hessian, border.T], [border, None]])
-    factor = SparseFactor(scaled @ whole @ scaled + scipy.sparse.diags_array(pivots))
-
-    def solve(a: np.ndarray, c: np.ndarray) -> Pair:
-        right = np.zeros(len(scale))
-        right[: len(a)] = a
-        right[len(columns) : len(columns) + count] = c
-        found = np.zeros(len(scale))
-        for _ in range(_PASSES):
-            found += scale * factor.solve(scale * (right - whole @ found))
-        return found[: len(a)], found[len(columns) : len(columns) + count]
-
-    def own_hessian(dv: np.ndarray) -> np.ndarray:
-        return (model.curvature @ (model.arguments @ dv)) @ model.arguments
-
-    return _System(own_hessian, lambda dv: model.rows @ dv, lambda dy: dy @ model.rows, solve)

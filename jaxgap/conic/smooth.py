@@ -12,7 +12,7 @@ from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact, eps
 from jaxgap.numerics.segments import ranges, ranks, segment_sum
-from jaxgap.numerics.tree import Array, namespace, on_host, real
+from jaxgap.numerics.tree import Array, in_numpy, namespace, real
 from jaxgap.proof.conic.program import ConeProgram, SmoothTerm
 
 
@@ -23,6 +23,8 @@ class Derivatives(NamedTuple):
     jacobian: Array
     gradient: Array
     hessian: Array
+    weights: Array
+    """Those of the results in that sum."""
 
 
 class SmoothBlocks:
@@ -56,8 +58,23 @@ class SmoothBlocks:
         return segment_sum(terms, self.outputs if of_outputs else self.inputs, self.count)
 
     def values(self, z: Array) -> Array:
-        values = _concrete(_values(self.term.function, z))
+        values = in_numpy(_values(self.term.function, z))
         return namespace(values).where(self.is_used, values, 0)
+
+    def rise(self, here: Derivatives, z: Array, move: Array) -> Array:
+        """How far each block is above its tangent at `z`, after the `move`."""
+        change = self.by_block(here.weights * (self.values(z + move) - here.values), of_outputs=True)
+        return change - self.by_block(here.gradient * move)
+
+    def noise(self, here: Derivatives, z: Array) -> Array:
+        """About the rounding error of each block's `rise`."""
+        results = self.by_block(abs(here.weights * here.values), of_outputs=True)
+        return 64 * eps() * (results + self.by_block(abs(here.gradient * z)))
+
+    def is_outside(self, z: Array) -> Array:
+        """For each argument, whether its block has no finite value at `z`."""
+        totals = self.by_block(self.values(z), of_outputs=True)
+        return ~namespace(totals).isfinite(totals)[self.inputs]
 
     def totals(self, weights: Array) -> Callable[[Array], Array]:
         """The weighted sum of each block's results as a function of z, which is a pytree."""
@@ -65,10 +82,15 @@ class SmoothBlocks:
         return jax.tree_util.Partial(_totals, self.term.function, weights, self.is_used, self.outputs, zeros)
 
     def derivatives(self, z: Array, weights: Array) -> Derivatives:
-        found = _concrete(_derivatives(self.term.function, z, weights, self.directions))
-        masks = (self.is_used, self.is_used, self.is_live, self.is_live)
+        found = in_numpy(_derivatives(self.term.function, z, weights, self.directions))
+        values, jacobian, gradient, hessian = found
+        xp = namespace(found)
         return Derivatives(
-            *(namespace(part).where(mask, part, 0) for mask, part in zip(masks, found, strict=True))
+            values=xp.where(self.is_used, values, 0),
+            jacobian=xp.where(self.is_used, jacobian, 0),
+            gradient=xp.where(self.is_live, gradient, 0),
+            hessian=xp.where(self.is_live, hessian, 0),
+            weights=weights,
         )
 
     def inside(self, hint: Array, weights: Array, box: tuple[Array, Array]) -> Array:
@@ -110,10 +132,6 @@ def smooth_blocks(program: ConeProgram) -> list[SmoothBlocks]:
     return list(map(SmoothBlocks, program.smooth, program.by_term(is_used)[1:]))
 
 
-def _concrete(tree: Array) -> Array:
-    return jax.tree.map(np.asarray, tree) if on_host(tree) else tree
-
-
 def _totals(
     function: Program, weights: Array, is_used: Array, blocks: Array, zeros: Array, z: Array
 ) -> Array:
@@ -126,11 +144,11 @@ def _values(function: Program, z: Array) -> Array:
 
 
 @compiled
-def _derivatives(function: Program, z: Array, weights: Array, directions: Array) -> Derivatives:
+def _derivatives(function: Program, z: Array, weights: Array, directions: Array) -> tuple[Array, ...]:
     def first(z: Array) -> tuple[Array, Array]:
         values, pullback = jax.vjp(function, z)
         return values, pullback(weights.astype(values.dtype))[0]
 
     (values, gradient), along = jax.linearize(first, jnp.asarray(z))
     jacobian, hessian = jax.vmap(along)(directions)
-    return Derivatives(values, jacobian, gradient, hessian)
+    return values, jacobian, gradient, hessian

@@ -29,12 +29,11 @@ class _Proofs(NamedTuple):
 
 def answer(arrays: Arrays, request: Request, z: list[Array]) -> Answer:
     """The dense method's answer. Each member of a batch starts with the proof that is likely to suit it."""
-    program, units = arrays.program, arrays.units
+    program = arrays.program
     end = path.follow(arrays, request, path.first(arrays, request, z))
     value = arrays.value(end.point, end.at)
     is_zero = abs(value) <= request.zero
     first = jnp.where(end.has_arrived, jnp.where(is_zero, _AT_THE_END, _AT_THE_CENTRE), _FARKAS)
-    rank = max(arrays.rank.sum(), 1)
 
     farkas = end.point.y / abs(end.point.y).max(initial=np.finfo(real()).tiny)
     farkas = farkas * (1 + eps() ** 0.8 * arrays.identity)  # Rounding may have put it on its cone's edge.
@@ -50,7 +49,7 @@ def answer(arrays: Arrays, request: Request, z: list[Array]) -> Answer:
         point = point._replace(y=jnp.where(is_farkas, farkas * beyond_box, point.y * arrays.has_objective))
         asked = either(kind == _AT_THE_END, request.deeper(arrays.is_curved).gap(value), request.gap(value))
         mu = interior_point.complementarity(arrays, point)
-        mu = jnp.maximum(mu, asked / (8 * rank)) * arrays.has_objective
+        mu = jnp.maximum(mu, asked / (8 * arrays.degree)) * arrays.has_objective
         spread = jnp.asarray(np.roll(evidence.spreads(), 1))[jnp.clip(kind, 0, 3)]
         found = evidence.with_margins(arrays, point, end.at, jnp.where(is_farkas, 0, mu), spread)
 
@@ -81,5 +80,5 @@ def answer(arrays: Arrays, request: Request, z: list[Array]) -> Answer:
         is_empty=proofs.is_empty,
         ray=ray,
         steps=end.steps,
-        units=units,
+        units=arrays.units,
     )

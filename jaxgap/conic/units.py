@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxgap.conic.loops import repeat
 from jaxgap.numerics.matrix import Matrix
-from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.segments import segment_sum
 from jaxgap.numerics.tree import Array, namespace
 from jaxgap.proof.conic.cones import Orthant
@@ -48,10 +47,10 @@ def units_of(program: ConeProgram) -> Units:
     """The units that balance the rows of the cones, and the arguments of the curved terms."""
     xp = namespace(program)
     size = program.columns.variables
-    rows = Matrix.stack([program.rows, program.left, *(term.argument for term in program.smooth)])
+    rows = Matrix.stack(program.matrices())
     arguments = rows.height - program.rows.height
     labels = np.concatenate([program.labels(), program.count + np.arange(arguments)])
-    variables, sizes = _balanced(rows.only(rows.cols < size), labels, size)
+    variables, sizes = _balanced(program.on_variables(rows), labels, size)
 
     offsets = rows.column(size) / sizes[labels]
     is_inequality = np.concatenate([program.rows_in(Orthant), np.zeros(arguments, bool)])
@@ -72,7 +71,7 @@ def _balanced(rows: Matrix, labels: np.ndarray, size: int) -> tuple[Array, Array
     """Sinkhorn's scaling: a unit for each of `size` columns, and a size for the rows with each label."""
     xp = namespace(rows)
     count = labels.max(initial=-1) + 1
-    squares = rows.holding(Inexact(rows.value**2, rows.error))
+    squares = rows.replace(value=rows.value**2)
     # Stored zeros must not count: no scaling could give their rows the mean that is asked for.
     is_entry = xp.where(squares.value > 0, 1.0, 0.0)
     in_cone = xp.maximum(segment_sum(is_entry, labels[rows.rows], count), 1)

@@ -122,6 +122,11 @@ def on_host(*trees: PyTree) -> bool:
     )
 
 
+def in_numpy(tree: T) -> T:
+    """`tree` as NumPy's arrays if it is on the host, and else as it is."""
+    return jax.tree.map(np.asarray, tree) if on_host(tree) else tree
+
+
 def on_device(tree: T) -> T:
     """`tree` as JAX's arrays of the working dtypes. No copy of a concrete leaf is staged under a trace."""
 

@@ -27,7 +27,8 @@ def norm_of(program: ConeProgram, minorant: Minorant) -> QuadraticForm:
 
 
 def _form(program: ConeProgram, rows: Matrix, weights: Inexact) -> QuadraticForm:
-    left, right = (side.only(side.cols < program.columns.variables) for side in (program.left, program.right))
+    left = program.on_variables(program.left)
+    right = program.on_variables(program.right)
     return QuadraticForm(rows, left, right, weights, program.columns)
 
 

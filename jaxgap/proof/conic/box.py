@@ -47,7 +47,7 @@ def box_of(program: ConeProgram, *, by_equalities: bool = True) -> Box:
     xp = namespace(program)
     size = program.columns.variables
     rows = program.rows
-    on_variables = rows.only(rows.cols < size)
+    on_variables = program.on_variables(rows)
     is_equality = program.rows_in(Zero) & by_equalities
     is_limit = (is_equality | program.rows_in(Orthant)) & ~program.curved()
     is_limit &= on_variables.pattern.lengths == 1

@@ -60,7 +60,7 @@ class Minorant(NamedTuple):
 def minorant(program: ConeProgram, evidence: Evidence) -> Minorant:
     """The minorant at `evidence.v`, given that the Lagrangian's quadratic and smooth terms are convex."""
     xp, columns = namespace(program, evidence), program.columns
-    u = Inexact(xp.concatenate([evidence.v, np.eye(1, columns.fixed)[0]]), 0.0)
+    u = Inexact(program.extended(evidence.v), 0.0)
     lagrangian = minus(
         program.objective.adjoint(Inexact(program.weights, 0.0), program.width),
         program.rows.adjoint(Inexact(evidence.y, 0.0), program.width),
@@ -105,11 +105,9 @@ def minorant(program: ConeProgram, evidence: Evidence) -> Minorant:
         factors.append((term.argument, below.slope.value))
 
     # A sum of norms is at least the root of the sum of their squares.
-    stacked = Matrix.stack(rows)
+    stacked = program.on_variables(Matrix.stack(rows))
     terms = sum(segment_sum(abs(M.value * w[M.rows]), M.cols, program.width) for M, w in factors)
-    return Minorant(
-        value, slope, stacked.only(stacked.cols < columns.variables), on_products, curvature, terms
-    )
+    return Minorant(value, slope, stacked, on_products, curvature, terms)
 
 
 def _from_squares(

@@ -1,6 +1,7 @@
 """The model of many terms: minimise Σᵢ hᵢ(Kᵢv − bᵢ), where each hᵢ is linear, smooth, or a cone's."""
 
 import itertools
+from types import UnionType
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,8 @@ from jaxgap.numerics.matrix import Matrix
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.segments import ranks
-from jaxgap.numerics.tree import Array, Fixed, Node
-from jaxgap.proof.conic.cones import Cone
+from jaxgap.numerics.tree import Array, Fixed, Node, namespace
+from jaxgap.proof.conic.cones import Cone, Orthant, Zero
 
 
 class SmoothTerm(Node):
@@ -115,16 +116,32 @@ class ConeProgram(Node):
         """The mask of the cones whose logarithm is in the objective."""
         return np.bincount(self.logarithms.cols, minlength=self.count) > 0
 
-    def rows_in(self, kind: type[Cone]) -> np.ndarray:
+    def rows_in(self, kind: type[Cone] | UnionType) -> np.ndarray:
         """The mask of the rows that lie in cones of this kind."""
         is_of_kind = np.array([isinstance(cone, kind) for cone in self.cones], bool)
         return np.repeat(is_of_kind, [cone.height for cone in self.cones])
+
+    def round_cones(self) -> tuple[Cone, ...]:
+        """The second-order and the semidefinite cones, whose rows come last."""
+        return tuple(cone for cone in self.cones if not isinstance(cone, Zero | Orthant))
 
     def curved(self) -> np.ndarray:
         """The mask of the rows that are not affine."""
         return (
             np.bincount(self.rows.rows[self.rows.cols >= self.columns.affine], minlength=self.rows.height) > 0
         )
+
+    def matrices(self) -> list[Matrix]:
+        """The rows, the left factors of the products, and the argument of each smooth term."""
+        return [self.rows, self.left, *(term.argument for term in self.smooth)]
+
+    def on_variables(self, matrix: Matrix) -> Matrix:
+        """The entries of `matrix` in the columns of the variables."""
+        return matrix.only(matrix.cols < self.columns.variables)
+
+    def extended(self, v: Array) -> Array:
+        """The values of the affine columns at the variables `v`: those, a one, and zeros for the shift."""
+        return namespace(v).concatenate([v, np.eye(1, self.columns.fixed, dtype=v.dtype)[0]])
 
     def by_cone(self, vector: Array) -> list[Array]:
         """A vector with an entry for each row, split by `cones`."""

@@ -27,7 +27,7 @@ def recedes(program: ConeProgram, direction: Array) -> Array:
     box = Inexact(direction, growth(2 * _ULPS) * abs(direction))
 
     def change(matrix: Matrix) -> Inexact:
-        return matrix.only(matrix.cols < program.columns.variables).apply(box)
+        return program.on_variables(matrix).apply(box)
 
     # The rate of each column. Where no quadratic curves, its rate is the same everywhere as at v = 0.
     columns = program.columns

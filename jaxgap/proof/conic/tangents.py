@@ -14,7 +14,7 @@ from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.running_error import measured
 from jaxgap.numerics.segments import segment_total, total
 from jaxgap.numerics.settings import precisely
-from jaxgap.numerics.tree import Array, namespace, on_host
+from jaxgap.numerics.tree import Array, in_numpy, namespace
 from jaxgap.proof.conic.program import SmoothTerm
 
 
@@ -37,7 +37,7 @@ def tangents(term: SmoothTerm, weights: Inexact, z: Array, steps: Array) -> Tang
     arity, size = directions.shape
     points = xp.concatenate([z + steps * directions, z - steps * directions]).astype(z.dtype)
     found = _measure(term.function, weights, z, points)
-    values, gradients, is_inside = jax.tree.map(np.asarray, found) if on_host(found) else found
+    values, gradients, is_inside = in_numpy(found)
 
     # Beyond the domain autodiff may still give numbers, as 1/x for log x, but they are no tangent's slope.
     values = Inexact(xp.where(is_inside, values.value, np.nan), values.error)
