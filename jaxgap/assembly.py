@@ -82,10 +82,15 @@ def design(
                 f"With {'A=None' if A is None else 'a function as A'} the shape of the params is unknown. "
                 "Pass an example of them, such as like=jnp.zeros(n)."
             )
-        coef = Layout.array(*expected or (), is_complex=has_complex_data) if like is None else Layout.of(like)
+        if like is None:
+            coef = Layout.array(*expected or (), is_complex=has_complex_data)
+        else:
+            coef = Layout.of(like)
         if coef.size == 0:
             raise ValueError("like is empty. Pass an example of the params with at least one entry.")
-        return Design(Identity(coef.size), coef, coef) if A is None else _from_function(A, coef)
+        if A is None:
+            return Design(Identity(coef.size), coef, coef)
+        return _from_function(A, coef)
     return _from_matrix(A, like, expected, intercept, has_complex_data or is_complex(A))
 
 
@@ -94,9 +99,10 @@ def _from_matrix(
 ) -> Design:
     d, n = matrix.shape
     if expected and expected[0] != d:
-        remedy = (
-            "A looks transposed: pass A.T." if expected[0] == n else "Give A one row for each entry of y."
-        )
+        if expected[0] == n:
+            remedy = "A looks transposed: pass A.T."
+        else:
+            remedy = "Give A one row for each entry of y."
         raise ValueError(f"A has shape {(d, n)}, but f has {expected[0]} samples in y. {remedy}")
     if intercept and isinstance(like, tuple) and len(like) == 2 and np.shape(like[0])[:1] == (n,):
         like = like[0]
@@ -133,7 +139,9 @@ def stored_design(operator: Operator, coef: Layout, output: Layout) -> Design:
 
 
 def _for_each(operator: Operator, tasks: tuple[int, ...]) -> Operator:
-    return operator if math.prod(tasks) == 1 else Repeated(operator, math.prod(tasks))
+    if math.prod(tasks) == 1:
+        return operator
+    return Repeated(operator, math.prod(tasks))
 
 
 def _from_function(A: Callable[[PyTree], PyTree], coef: Layout) -> Design:
@@ -242,7 +250,9 @@ def hint(like: PyTree, coef: Layout, size: int) -> Array | None:
     is_usable = (
         len(flat) in (coef.size, size) and flat.dtype.kind in "fi" and flat.any() and np.isfinite(flat).all()
     )
-    return np.pad(flat, (0, size - len(flat))).astype(real()) if is_usable else None
+    if not is_usable:
+        return None
+    return np.pad(flat, (0, size - len(flat))).astype(real())
 
 
 def checked_radius(radius: Any) -> Array:

@@ -114,7 +114,11 @@ class Lowered(Node):
         """Reads the arguments, assembles the model, and chooses the route."""
         source, parts = read(f, g, A, like, intercept, constraints)
         design = parts.design
-        operator, layout = assembly.with_intercept(design) if intercept else (design.operator, design.coef)
+        if intercept:
+            operator, layout = assembly.with_intercept(design)
+        else:
+            operator = design.operator
+            layout = design.coef
         self._source = source
         self._written = parts.written if source.traces else None
         if source.conditions is not None:
@@ -175,7 +179,8 @@ class Lowered(Node):
         """
         if self._awaits_evidence:
             operator: Any = self.operator
-            operator = operator.left if self.intercept else operator
+            if self.intercept:
+                operator = operator.left
             with self._as_when_built():
                 self._find_evidence(assembly.stored_design(operator, self.coef, self.output))
         return self
@@ -222,7 +227,8 @@ class Lowered(Node):
 
     def _as_cones(self, most_entries: float = np.inf) -> ConicModel:
         """The second lowering: of the terms as written, or else of the forms that are left of them."""
-        operator, shifts = self.operator, Shifts.PREDICTIONS
+        operator = self.operator
+        shifts = Shifts.PREDICTIONS
         with self._as_when_built():
             if self._source is None:
                 loss = Resolved(self.forms[0], self.output)
@@ -230,7 +236,8 @@ class Lowered(Node):
             else:
                 sides = self._source.sides
                 if self.is_split and not isinstance(operator, Identity):  # The terms hold that matrix.
-                    operator, shifts = Identity(self.coef.size), Shifts.NONE
+                    operator = Identity(self.coef.size)
+                    shifts = Shifts.NONE
             conic = sides.as_cones(operator, self.coef.size, shifts, most_entries)
         conic.is_twin = self.is_twin
         if self.is_widened:
@@ -306,7 +313,9 @@ class Lowered(Node):
     def users_loss(self) -> Form:
         """The f that goes with `users_map`."""
         loss, _ = self.forms
-        return calculus.composed(loss, self.operator) if self.hides_matrix else loss
+        if self.hides_matrix:
+            return calculus.composed(loss, self.operator)
+        return loss
 
     @property
     def operator(self) -> Operator:

@@ -73,7 +73,10 @@ class Model(Node):
         layout: Layout | None = None,
         radius: Array | None = None,
     ):
-        self.f, self.g, self.A, self.radius = f, g, A, radius
+        self.f = f
+        self.g = g
+        self.A = A
+        self.radius = radius
         self.written: WrittenObjective | None = None
         self.redundancy: Redundancy | None = None
         self.layout = layout or Layout.array(A.shape[1])
@@ -101,8 +104,11 @@ class Model(Node):
         """The free directions of g, less those whose residual is zero once the others' is."""
         if self.redundancy is None:
             return self.g.free()
-        free, levels = self.redundancy.without_spares(self.g.free()), self.levels()
-        return free if levels is None else free._replace(coordinates=levels.coordinates.array)
+        free = self.redundancy.without_spares(self.g.free())
+        levels = self.levels()
+        if levels is None:
+            return free
+        return free._replace(coordinates=levels.coordinates.array)
 
     def levels(self) -> Levels | None:
         """The graph of the free columns, unless g has changed since, as it does when it is scaled by zero."""
@@ -140,4 +146,6 @@ def assembled(loss: Form, penalty: Form, A: Operator, layout: Layout) -> Model:
 
 def with_free_tail(penalty: Form, size: int) -> Form:
     """g on all the params. It ignores the intercept, which comes last."""
-    return penalty if penalty.size == size else calculus.selected(penalty, np.arange(penalty.size), size)
+    if penalty.size == size:
+        return penalty
+    return calculus.selected(penalty, np.arange(penalty.size), size)

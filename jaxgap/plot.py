@@ -53,7 +53,9 @@ def bracket(run: Trajectory, *, ax: Any = None) -> Any:
     Returns:
         The matplotlib axes.
     """
-    ax, upper, lower = _axes(ax), _finite(run.objective), _finite(run.lower_bound)
+    ax = _axes(ax)
+    upper = _finite(run.objective)
+    lower = _finite(run.lower_bound)
     (line,) = ax.plot(run.step, upper, label="objective")
     ax.plot(run.step, lower, label="lower bound")
     ax.fill_between(run.step, lower, upper, color=line.get_color(), alpha=0.15, label="holds the minimum")
@@ -69,7 +71,8 @@ def path(result: Path, *, ax: Any = None) -> Any:
     Returns:
         The matplotlib axes.
     """
-    ax, params = _axes(ax), result.params[0] if result.intercept else result.params
+    ax = _axes(ax)
+    params = result.params[0] if result.intercept else result.params
     coef = np.hstack([np.reshape(leaf, (len(result.scales), -1)) for leaf in jax.tree.leaves(params)])
     ax.axhline(0, color="0.8", linewidth=1)
     if (used := coef.any(axis=0)).any():
@@ -92,9 +95,11 @@ def validation_curve(estimator: Any, *, ax: Any = None) -> Any:
             "validation_curve needs a fitted ConvexRegressorCV or ConvexClassifierCV. Call fit first; of a "
             "pipeline, pass the last step."
         )
-    alphas, scores = estimator.alphas_, _finite(estimator.scores_)
+    alphas = estimator.alphas_
+    scores = _finite(estimator.scores_)
     scores = scores[~np.isnan(scores).all(axis=1)]
-    mean, error = scores.mean(axis=0), scores.std(axis=0) / np.sqrt(max(len(scores) - 1, 1))
+    mean = scores.mean(axis=0)
+    error = scores.std(axis=0) / np.sqrt(max(len(scores) - 1, 1))
     ax = _axes(ax)
     (line,) = ax.plot(alphas, mean, label="mean over the folds")
     ax.fill_between(alphas, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)

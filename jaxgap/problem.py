@@ -161,11 +161,13 @@ class Problem(Lowered):
 
     def _arguments(self) -> arguments.Arguments:
         source = self.twin or self
-        call, uncast = self._source, source._source
+        call = self._source
+        uncast = source._source
         assert call is not None and uncast is not None
         A = stored_matrix(uncast.A) if isinstance(uncast.A, Operator) else uncast.A
         like = jax.tree.map(_compact_zeros, self.coef.example())
-        like = like if source.hint is None else self.coef.unravel(source.hint[: self.coef.size])
+        if source.hint is not None:
+            like = self.coef.unravel(source.hint[: self.coef.size])
         options = {"like": like, "intercept": call.intercept, "radius": source.model.radius}
         if call.constraints is not None:
             options["constraints"] = call.constraints
@@ -173,12 +175,15 @@ class Problem(Lowered):
 
     def _built_again(self) -> "Problem | None":
         """The problem of the same arguments, unless the user's functions now give other numbers."""
-        again, (positional, named) = object.__new__(Problem), self._arguments()
+        again = object.__new__(Problem)
+        positional, named = self._arguments()
         with jax.enable_x64(self.dtype == np.float64):
             again._build(*positional, **named)
         if not self._awaits_evidence:
             again.with_evidence()
-        return again if arguments.have_equal_leaves(again._traced_parts(), self._traced_parts()) else None
+        if not arguments.have_equal_leaves(again._traced_parts(), self._traced_parts()):
+            return None
+        return again
 
     def _traced_parts(self) -> PyTree:
         """The numbers that came from calling the user's functions."""
@@ -217,15 +222,22 @@ class Problem(Lowered):
         return self._derived(Problem._dual)
 
     def _dual(self) -> "Problem":
-        model, dual = self.with_evidence().model, object.__new__(Problem)
-        f, A, output = model.f, model.A, self.output
+        model = self.with_evidence().model
+        dual = object.__new__(Problem)
+        f = model.f
+        A = model.A
+        output = self.output
         if self.hides_matrix:
-            f, (A, output) = self.users_loss, self.users_map
+            f = self.users_loss
+            A, output = self.users_map
         elif self.loss is None and self._source is not None:
             f = self._source.loss_of_all_rows or f
-        g_star, f_star = Dualisable.of(model.g).dual(), Dualisable.of(f).dual()
+        g_star = Dualisable.of(model.g).dual()
+        f_star = Dualisable.of(f).dual()
         dual.model = Model(g_star, f_star, Negated(A.transpose()), output)
-        dual.coef, dual.output, dual.dtype = output, model.layout, self.dtype
+        dual.coef = output
+        dual.output = model.layout
+        dual.dtype = self.dtype
         dual.loss = dual.penalty = dual.lam = None
         return dual
 
@@ -242,10 +254,12 @@ class Problem(Lowered):
         except ValueError as limit:
             conic, solver = None, f"none. {limit}"
         if conic is None:
-            lines, (assumed, convexity) = self._described(), self.premises()
+            lines = self._described()
+            assumed, convexity = self.premises()
         else:
             lines = [f"A = {self.model.A.describe()}", *conic.describe()]
-            assumed, convexity = tuple(conic.assumptions()), conic.convexity
+            assumed = tuple(conic.assumptions())
+            convexity = conic.convexity
         lines += [
             f"convexity {convexity}",
             f"assumed: {'; '.join(assumed) or 'nothing beyond the rounding model'}",
@@ -325,10 +339,12 @@ def _compact_zeros(example: Any) -> np.ndarray:
 
 def _arguments_of(state: dict[str, Any]) -> tuple[Any, ...]:
     """The constructor's arguments, of a problem that format version 1 pickled by its attributes."""
-    model, (f, g) = state["model"], state.get("_given", (None, None))
+    model = state["model"]
+    f, g = state.get("_given", (None, None))
     operator: Any = model.A.top if state["loss"] and isinstance(model.A, Stacked) else model.A
     intercept = model.layout != state["coef"]
-    operator = operator.left if intercept else operator
+    if intercept:
+        operator = operator.left
     if f is None:
         f = Resolved(state["loss"] or model.f, state["output"])
         g = Resolved(state["penalty"] or model.g, state["coef"])
@@ -346,15 +362,20 @@ def _twin(traces: list[Program], f: Any, g: Any, *others: Any) -> Problem | None
         twin = _built_as_twin(given, is_widened=False)
         if twin is None:
             twin = _built_as_twin(given, is_widened=True)
-            return twin if twin is not None and all(map(twins.can_be_widened, traces)) else None
+            if twin is not None and all(map(twins.can_be_widened, traces)):
+                return twin
+            return None
     assert twin._source is not None
     pairs = zip(traces, twin._source.traces, strict=True)
-    return twin if all(twins.are_one_function(*pair) for pair in pairs) else None
+    if not all(twins.are_one_function(*pair) for pair in pairs):
+        return None
+    return twin
 
 
 def _built_as_twin(given: list[Any], *, is_widened: bool) -> Problem | None:
     twin = object.__new__(Problem)
-    twin.is_twin, twin.is_widened = True, is_widened
+    twin.is_twin = True
+    twin.is_widened = is_widened
     try:
         with widening.for_a_twin(is_widened):
             twin._build(*given)

@@ -93,13 +93,16 @@ class _OldTrait:
     """The old name of the trait `name`, in the class `owner`."""
 
     def __init__(self, owner: Any, name: str):
-        self.owner, self.name = owner, name
+        self.owner = owner
+        self.name = name
 
     def __get__(self, form: Any, kind: type) -> Any:
         if type(form) is self.owner:
             return getattr(form, self.name)
         value = getattr(self.owner, self.name)  # It is asked of the class, or through `super()`.
-        return value.__get__(form, kind) if isinstance(value, property) else value
+        if isinstance(value, property):
+            return value.__get__(form, kind)
+        return value
 
     def __set__(self, form: Any, value: Any) -> None:
         setattr(form, self.name, value)

@@ -46,7 +46,9 @@ def _brief(value: Any, name: str) -> str:
     texts = [format(entry, spec) for entry in (entries if len(entries) <= 3 else entries[[0, -1]])]
     if np.ndim(value) == 0:
         return texts[0]
-    return f"[{', '.join(texts)}]" if len(entries) <= 3 else f"[{' … '.join(texts)}; {len(entries)} values]"
+    if len(entries) <= 3:
+        return f"[{', '.join(texts)}]"
+    return f"[{' … '.join(texts)}; {len(entries)} values]"
 
 
 class _OnDemand:
@@ -56,7 +58,8 @@ class _OnDemand:
     """
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.finder, self.cache = f"_find_{name}", f"_{name}"
+        self.finder = f"_find_{name}"
+        self.cache = f"_{name}"
 
     @own_rules
     def __get__(self, result: Any, owner: type) -> Any:
@@ -96,7 +99,9 @@ class Certificate(Record):
     @property
     @own_rules
     def status(self) -> Array:
-        return np.asarray(self.code).view(StatusArray) if on_host(self.code) else self.code
+        if on_host(self.code):
+            return np.asarray(self.code).view(StatusArray)
+        return self.code
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self.replace())

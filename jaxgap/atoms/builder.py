@@ -209,7 +209,10 @@ class Builder:
 
     def constrain(self, kind: ConeKind, rows: Matrix, owners: np.ndarray | None = None) -> Cones:
         """Requires `rows` to lie in cones: each in one of its own, or all in one semidefinite cone."""
-        labels = np.zeros(rows.height, int) if kind == "semidefinite" else np.arange(rows.height)
+        if kind == "semidefinite":
+            labels = np.zeros(rows.height, int)
+        else:
+            labels = np.arange(rows.height)
         self.definitions.append(cones := Cones(kind, rows, labels, owners))
         return cones
 

@@ -59,7 +59,8 @@ def logarithms(builder: Builder, rows: Matrix, source: Value, *, of_matrix: bool
     builder.require_convex(-rows)
     columns = builder.epigraph(1 if of_matrix else rows.height, source, variable=False)
     cones = builder.constrain("semidefinite" if of_matrix else "orthant", rows, columns)
-    cones.logarithms, cones.imposed = True, of_matrix
+    cones.logarithms = True
+    cones.imposed = of_matrix
     return -Matrix.selection(columns)
 
 

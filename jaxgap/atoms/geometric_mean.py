@@ -25,7 +25,8 @@ class GeometricMean(Atom):
 
     @classmethod
     def match(cls, value: Value, context: Context) -> Self | None:
-        product, power = value.inputs[0], exponent(value)
+        product = value.inputs[0]
+        power = exponent(value)
         if context.prefers_autodiff or power is None or not 0 < power < 1:
             return None
         if product.name not in ("mul", "reduce_prod") or not context.conic.issuperset(product.inputs):
@@ -40,7 +41,8 @@ class GeometricMean(Atom):
         return Jet(RAY, LINE, -RAY, domain=ON_AN_INTERVAL, has_kink=True)
 
     def cones(self, builder: Builder) -> Matrix:
-        value, product = self.value, self.value.inputs[0]
+        value = self.value
+        product = self.value.inputs[0]
         factors = list(map(builder.rows, product.inputs))
         if product.name == "reduce_prod":
             lines = np.argsort(moves.reduction_targets(product), kind="stable").reshape(value.size, -1)

@@ -48,5 +48,8 @@ class Indicator(Atom):
         test, outcome, branch, way = self.guard
         columns = builder.epigraph(self.value.size, self.value, variable=False)
         builder.indicators.append(Indicators(columns, test, outcome, way > 0))
-        finite = builder.raw(branch) if branch.degree else constant_rows(fold(branch), self.value.size)
+        if branch.degree:
+            finite = builder.raw(branch)
+        else:
+            finite = constant_rows(fold(branch), self.value.size)
         return finite + Matrix.selection(columns).scaled(Inexact(way, 0.0))

@@ -38,7 +38,8 @@ class Determinant(Atom):
 
     def __init__(self, value: Value, matrix: Value):
         super().__init__(value)
-        self.matrix, self.side = matrix, math.isqrt(matrix.size)
+        self.matrix = matrix
+        self.side = math.isqrt(matrix.size)
 
     @classmethod
     def match(cls, value: Value, context: Context) -> Self | None:
@@ -49,7 +50,9 @@ class Determinant(Atom):
         if matrix is None or matrix.degree != 1:
             return None
         atom = cls(value, matrix)
-        return atom if value.name == "log" or powers.rational(power * atom.side) == 1 else None
+        if value.name == "log" or powers.rational(power * atom.side) == 1:
+            return atom
+        return None
 
     def curvature(self, jet_of: JetOf) -> Jet:
         values = LINE if self.value.name == "log" else RAY
@@ -95,7 +98,9 @@ class LogDiagonal(Atom):
 def _factored(value: Value) -> Value | None:
     """The factorisation of which `value` is the diagonal, or its absolute value; or the eigenvalues."""
     if value.name == "abs":  # Absolute eigenvalues have logarithms where the matrix is not definite too.
-        return None if value.inputs[0].name == "eigh" else _factored(value.inputs[0])
+        if value.inputs[0].name == "eigh":
+            return None
+        return _factored(value.inputs[0])
     if value.name == "eigh":
         return value if is_spectrum(value) else None
     if value.kind != "move" or (places := origins(value)) is None or not value.inputs[0].degree:
@@ -110,7 +115,9 @@ def _factored(value: Value) -> Value | None:
         if len(which) > 1:
             return None
         source = source.inputs[1 + int(which[0])]
-    return source if source.name in ("lu", "cholesky") and source.is_float else None
+    if source.name in ("lu", "cholesky") and source.is_float:
+        return source
+    return None
 
 
 class _LogFactors(Sorted):

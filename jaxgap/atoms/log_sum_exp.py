@@ -65,7 +65,10 @@ def _shifted_sum(value: Value) -> Value | None:
     if shifted.name != "sub" or shifted.degree <= 1 or not _undoes(shifted.inputs[1], total):
         return None
     m = repeated(shifted.inputs[1])
-    m = m.inputs[1] if m.name == "max" and not m.inputs[0].degree else m
+    if m.name == "max" and not m.inputs[0].degree:
+        m = m.inputs[1]
     is_maximum = m.name == "reduce_max" and m.inputs[0].degree == 1
     is_finite_part = m.name == "select_n" and m.inputs[0].name == "is_finite"
-    return total if is_maximum or is_finite_part or m.name == "stop_gradient" else None
+    if is_maximum or is_finite_part or m.name == "stop_gradient":
+        return total
+    return None

@@ -14,7 +14,8 @@ from jaxgap.numerics.tree import Array, namespace, on_host
 
 def bordered(top: Matrix, corner: Matrix, bottom: Matrix) -> Matrix:
     """[[top, corner], [cornerᵀ, bottom]]."""
-    m, n = math.isqrt(top.height), math.isqrt(bottom.height)
+    m = math.isqrt(top.height)
+    n = math.isqrt(bottom.height)
     a, b, c = np.split(np.arange(m * m + m * n + n * n), [m * m, m * m + m * n])
     places = np.block([[a.reshape(m, m), b.reshape(m, n)], [b.reshape(m, n).T, c.reshape(n, n)]])
     return Matrix.stack([top, corner, bottom]).take(places.ravel())
@@ -67,7 +68,10 @@ def symmetric_operand(builder: Builder, rows: Matrix, source: Value) -> Matrix:
     matrix = rows.take(_mirrored(math.isqrt(rows.height), lower=source.step.params.get("lower", True)))
     if source.name in ("eigh", "cholesky"):
         return matrix
-    name = "an inverse" if source.name in ("custom_linear_solve", "reduce_sum") else "a determinant"
+    if source.name in ("custom_linear_solve", "reduce_sum"):
+        name = "an inverse"
+    else:
+        name = "a determinant"
     if not may_be_symmetric(rows):
         remedy = (
             "Write it so, as R @ D @ R.T for K @ D with K = R.T @ R, or as (M + M.T) / 2 if it nearly is."
@@ -86,6 +90,9 @@ def symmetric_variable(builder: Builder, side: int, source: Value | None = None)
     places, numbers = np.unique(_mirrored(side), return_inverse=True)
     columns = np.empty(len(places), int)
     is_diagonal = places % (side + 1) == 0
-    columns[is_diagonal] = builder.columns(side) if source is None else builder.epigraph(side, source)
+    if source is None:
+        columns[is_diagonal] = builder.columns(side)
+    else:
+        columns[is_diagonal] = builder.epigraph(side, source)
     columns[~is_diagonal] = builder.columns(len(places) - side)
     return Matrix.selection(columns[numbers])

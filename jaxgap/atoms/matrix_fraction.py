@@ -30,7 +30,8 @@ class MatrixFraction(Atom):
 
     def __init__(self, value: Value, matrix: Value, vector: Value):
         super().__init__(value)
-        self.matrix, self.vector = matrix, vector
+        self.matrix = matrix
+        self.vector = vector
 
     @classmethod
     def match(cls, value: Value, context: Context) -> Self | None:
@@ -62,7 +63,9 @@ class Inverse(Atom):
 
     def cones(self, builder: Builder) -> Matrix | None:
         matrix = builder.rows(self.value.inputs[0])
-        return _solution(builder, matrix, self.value) if matrices.may_be_symmetric(matrix) else None
+        if not matrices.may_be_symmetric(matrix):
+            return None
+        return _solution(builder, matrix, self.value)
 
 
 @remembered

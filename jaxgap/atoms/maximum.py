@@ -33,7 +33,8 @@ class Maximum(Atom):
         return -jets.maximum(-entries, -entries)
 
     def cones(self, builder: Builder) -> Matrix:
-        value, (source,) = self.value, self.value.inputs
+        value = self.value
+        (source,) = self.value.inputs
         is_running = value.name.startswith("cum")
         builder.raw(source)
         if source.name in ("eigh", "svd") and source in builder.placeholders and value.size == 1:
@@ -55,7 +56,8 @@ class Maximum(Atom):
         builder.require_convex(rows)
         result = Matrix.selection(builder.epigraph(rows.height, self.value))
         lines = moves.running_lines(self.value)
-        later, earlier = lines[..., 1:].ravel(), lines[..., :-1].ravel()
+        later = lines[..., 1:].ravel()
+        earlier = lines[..., :-1].ravel()
         builder.constrain("orthant", result - rows)
         builder.constrain("orthant", result.take(later) - result.take(earlier))
         return result

@@ -86,7 +86,8 @@ class PowerNorm(Atom):
         return atom
 
     def cones(self, builder: Builder) -> Matrix | None:
-        value, p = self.value, powers.rational(self.p)
+        value = self.value
+        p = powers.rational(self.p)
         if not self.is_epigraph or p is None:
             return None
         weights, sizes = powers.weights_and_bases(builder, value.inputs[0], lambda power: power.inputs[0])

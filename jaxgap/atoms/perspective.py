@@ -22,7 +22,9 @@ class Perspective(Atom):
 
     def __init__(self, value: Value, scale: Value, outer: Value, quotients: list[Value]):
         super().__init__(value)
-        self.scale, self.outer, self.quotients = scale, outer, quotients
+        self.scale = scale
+        self.outer = outer
+        self.quotients = quotients
 
     @classmethod
     def match(cls, value: Value, context: Context) -> Self | None:
@@ -43,7 +45,8 @@ class Perspective(Atom):
         return Jet(LINE, LINE, outer.bend * RAY, domain=ON_AN_INTERVAL, has_kink=outer.has_kink)
 
     def cones(self, builder: Builder) -> Matrix:
-        scale, own = builder.rows(self.scale), Matrix.selection(builder.columns(1))
+        scale = builder.rows(self.scale)
+        own = Matrix.selection(builder.columns(1))
         builder.assume("a perspective t·h(u / t) is meant of positive t only", scale)
         builder.constrain("zero", own - scale).imposed = True
         builder.constrain("orthant", own).imposed = True

@@ -23,7 +23,9 @@ _LARGEST_DENOMINATOR = 20
 def rational(power: float) -> Fraction | None:
     """The simple fraction of which `power` is the rounding."""
     fraction = Fraction(power).limit_denominator(_LARGEST_DENOMINATOR)
-    return fraction if abs(fraction - Fraction(power)) <= 2 * eps() * abs(power) else None
+    if abs(fraction - Fraction(power)) <= 2 * eps() * abs(power):
+        return fraction
+    return None
 
 
 def drift(written: float, meant: Fraction) -> Inexact:
@@ -116,7 +118,8 @@ def sum_of_powers(value: Value, share: Share, p: float) -> tuple[list[Entries], 
         return None if v.degree == 1 else linear.backwards(v, part)
 
     shares = linear.expand(value, share, rule)
-    entries, labels = [], []
+    entries = []
+    labels = []
     for term, part in shares.items():
         if not term.degree and linear.constant_part({term: part}, share.rows.max() + 1).is_zero:
             continue

@@ -24,7 +24,9 @@ class Product(Atom):
     def match(cls, value: Value, context: Context) -> Self | None:
         atom = cls(value)
         is_product = value.name in ("mul", "dot_general") or squared(value) is not None
-        return atom if is_product and all(map(context.is_argument, atom.factors)) else None
+        if is_product and all(map(context.is_argument, atom.factors)):
+            return atom
+        return None
 
     def composes(self, jet_of: JetOf) -> bool:
         if all(factor.degree == 1 for factor in self.factors):

@@ -103,7 +103,8 @@ def _blocks(arguments: list[Value], sources: list[Value]) -> tuple[np.ndarray, n
 
 def _links(value: Value, entries: dict[Value, np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
     """Pairs of an entry of `value` and an entry on which it may depend."""
-    own, varying = entries[value], [v for v in value.inputs if v.degree]
+    own = entries[value]
+    varying = [v for v in value.inputs if v.degree]
     if value.kind == "entrywise" or value.name == "stop_gradient":
         return [(own, entries[v]) for v in varying]
     if value.name.startswith("reduce_") and "axes" in value.step.params:

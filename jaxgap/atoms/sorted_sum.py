@@ -28,7 +28,8 @@ class SortedEntries(Atom):
 
     def cones(self, builder: Builder) -> Matrix:
         value = self.value
-        shape, params = value.shapes[0], value.step.params
+        shape = value.shapes[0]
+        params = value.step.params
         operand = builder.rows(value.inputs[0], math.prod(shape))
         axis = params.get("dimension", params.get("axis", -1))
         lines = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axis, -1)
@@ -45,7 +46,10 @@ class Sorted:
     """The `count` values of an `operand`, in ascending order, at `columns`. These are its entries."""
 
     def __init__(self, builder: Builder, operand: Matrix, count: int, source: Value):
-        self.builder, self.operand, self.count, self.source = builder, operand, count, source
+        self.builder = builder
+        self.operand = operand
+        self.count = count
+        self.source = source
         self.columns = builder.columns(count, variable=False)
         builder.placeholders.setdefault(source, []).append(self)
 
@@ -75,7 +79,10 @@ class Sorted:
         else:
             pivot = self.pivot(present)
             is_step = present[1:] | present[:-1]
-        result = self.total().scaled(Inexact(w[pivot], 0.0)) if present[pivot] else Matrix.zeros(1)
+        if present[pivot]:
+            result = self.total().scaled(Inexact(w[pivot], 0.0))
+        else:
+            result = Matrix.zeros(1)
         places = np.flatnonzero(is_step)
         above = places[places >= pivot]
         below = places[places < pivot]

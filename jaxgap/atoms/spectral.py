@@ -45,7 +45,8 @@ class Spectral(Atom):
 
     def form(self, share: Share) -> Norms | None:
         """The nuclear norm, if all singular values of an affine matrix have one weight."""
-        (matrix,), (shape,) = self.value.inputs, self.value.shapes
+        (matrix,) = self.value.inputs
+        (shape,) = self.value.shapes
         weight = share.weights.take(0)
         is_all = len(share.cols) == min(shape) and share.weights.equals(weight)
         if self.value.name != "svd" or matrix.degree != 1 or not is_all:

@@ -44,9 +44,13 @@ class GradientOracle(Oracle, Proximable, Curvature):
         smoothness: Array | None = None,
         strong_convexity: Array = 0.0,
     ):
-        self.program, self.size, self.separable, self.quadratic = program, size, separable, quadratic
+        self.program = program
+        self.size = size
+        self.separable = separable
+        self.quadratic = quadratic
         self.proved = proved
-        self.lipschitz, self.modulus = smoothness, strong_convexity
+        self.lipschitz = smoothness
+        self.modulus = strong_convexity
 
     @property
     def is_dear_to_copy(self) -> bool:

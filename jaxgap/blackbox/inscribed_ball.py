@@ -27,7 +27,8 @@ def with_inscribed_ball(form: ProxOracle) -> ProxOracle:
 def _typical_slopes(form: ProxOracle, base: Array) -> tuple[Array, Array]:
     """The mean of subgradients on all sides of `base`, which is inside dom h*, and their size."""
     moves = 4 * (1 + jnp.abs(base)) * scatter(8, form.size)
-    moves, step = jnp.concatenate([moves, -moves]), 2.0**-10
+    moves = jnp.concatenate([moves, -moves])
+    step = 2.0**-10
     slope = form.gradient if form.exact is None else lambda y: (y - form.prox(y, step)) / step
     slopes = lax.map(slope, base + moves)
     return slopes.mean(axis=0), jnp.abs(slopes).mean()
@@ -35,7 +36,10 @@ def _typical_slopes(form: ProxOracle, base: Array) -> tuple[Array, Array]:
 
 @compiled
 def _inscribed(form: ProxOracle) -> InscribedBall:
-    base = jnp.zeros(form.size) if form.exact is None else form.prox(jnp.zeros(form.size), 1.0)
+    if form.exact is None:
+        base = jnp.zeros(form.size)
+    else:
+        base = form.prox(jnp.zeros(form.size), 1.0)
     mean, typical = _typical_slopes(form, base)
     # Zero serves as the centre if the slope opposite to the mean is in dom h* too.
     tests = jnp.stack([0 * mean, -mean / 64])

@@ -49,7 +49,10 @@ class Oracle(Certifiable, Dualisable):
         return Convexity.PROVED if self.proved else Convexity.PROBED
 
     def assumptions(self) -> list[str]:
-        lines = [] if self.proved else [f"{self.describe('t')} is convex (convexity assumed after probes)"]
+        if self.proved:
+            lines = []
+        else:
+            lines = [f"{self.describe('t')} is convex (convexity assumed after probes)"]
         return lines + ["its derivative rules are right (probed at each certificate)"] * self.has_rules
 
 

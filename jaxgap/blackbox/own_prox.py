@@ -28,11 +28,15 @@ class OwnProx(Proximable):
     convexity = _from_reading("convexity")
 
     def __init__(self, reading: Form, declared: ProxOracle):
-        self.reading, self.declared, self.size = reading, declared, reading.size
+        self.reading = reading
+        self.declared = declared
+        self.size = reading.size
 
     def with_evidence(self) -> Form:
         reading = self.reading.with_evidence()
-        return self if reading is self.reading else OwnProx(reading, self.declared)
+        if reading is self.reading:
+            return self
+        return OwnProx(reading, self.declared)
 
     def prox(self, x: Array, step: Array) -> Array:
         return self.declared.prox(x, step)

@@ -52,7 +52,9 @@ def poisoned(program: Program, size: int, is_wrong: Array) -> Program:
 def bends_down(program: Program, size: int, *, quadratic: bool, smooth: bool) -> Array:
     """Whether some midpoint is proved to lie above its chord. It is traced if `program` is."""
     points, suspect = concretely(_worst_chord(size, quadratic, smooth), program)
-    return suspect & is_above_chord(program, points) if is_traced(suspect) or suspect else False
+    if is_traced(suspect) or suspect:
+        return suspect & is_above_chord(program, points)
+    return False
 
 
 @functools.cache
@@ -158,7 +160,8 @@ def crosses_tangent(form: Certifiable, x: Array) -> Array:
     else:
         curved = least_curved(form.gradient, x, step, _SHORT_KRYLOV)
     ways = jnp.stack([finite(curved / jnp.abs(curved).max()), scatter(2, len(x))[1]])
-    nearest, farthest = eps() ** 0.4 * jnp.where(length > 0, jnp.minimum(length, 1), 1), 10 * (1 + length)
+    nearest = eps() ** 0.4 * jnp.where(length > 0, jnp.minimum(length, 1), 1)
+    farthest = 10 * (1 + length)
     distances = nearest * (farthest / nearest) ** np.linspace(0, 1, _RUNGS, dtype=real())
     distances = jnp.concatenate([distances, -distances])
     slope, offset = form.tangent(x)
@@ -168,7 +171,8 @@ def crosses_tangent(form: Certifiable, x: Array) -> Array:
 
     def shortfall(k: Array) -> Array:
         p = point(k)
-        value, terms = form.value(p), slope.value * p
+        value = form.value(p)
+        terms = slope.value * p
         below = terms.sum() - jnp.vdot(slope.error, jnp.abs(p)) - offset - value
         return finite(below / (jnp.abs(value) + jnp.abs(terms).sum() + jnp.abs(offset)))
 
@@ -221,7 +225,8 @@ def refuted(form: ProxOracle, smoothness: Array | None) -> dict[str, Array]:
         )
     if form.separable:
         # Swapping some entries between two points leaves the sum of their values as it is.
-        swap, partners = jnp.asarray(scatter(1, size)[0] > 0) ^ (jnp.arange(size) == 0), others[2]
+        swap = jnp.asarray(scatter(1, size)[0] > 0) ^ (jnp.arange(size) == 0)
+        partners = others[2]
         crossed = [lax.map(form.value, jnp.where(side, points, partners)) for side in (swap, ~swap)]
         change = jnp.abs(sum(crossed) - value[0] - value[2])
         verdicts["separable"] = jnp.any(change > 4 * (slack[0] + slack[2]), where=jnp.isfinite(change))

@@ -73,9 +73,14 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise):
         separable: bool,
         modulus: Array | None,
     ):
-        self.program, self.size, self.relaxed = program, size, relaxed
-        self.exact, self.conjugated, self.separable = exact, conjugated, separable
-        self.modulus, self.strongly_convex = modulus, modulus is not None
+        self.program = program
+        self.size = size
+        self.relaxed = relaxed
+        self.exact = exact
+        self.conjugated = conjugated
+        self.separable = separable
+        self.modulus = modulus
+        self.strongly_convex = modulus is not None
         self.constrained, self.coercive = True, self.strongly_convex
         self.ball: InscribedBall | None = None
 
@@ -114,7 +119,9 @@ class ProxOracle(Oracle, Proximable, DualDomain, Curvature, Blockwise):
             return self._one_prox(x, step, jnp.arange(self.size))
         p = self.exact(x, jnp.asarray(step, float))
         # A projection from afar is off by the rounding of the far point; a second one is not.
-        return p if self.relaxed is None else self.exact(p, jnp.asarray(eps() ** 2))
+        if self.relaxed is None:
+            return p
+        return self.exact(p, jnp.asarray(eps() ** 2))
 
     def _one_prox(self, t: Array, step: Array, j: Array) -> Array:
         return jnp.vectorize(lambda t, step, j: self.prox(jnp.full(self.size, t), step)[j])(t, step, j)

@@ -18,7 +18,10 @@ class SubgradientOracle(Oracle):
     def __init__(
         self, program: Program, size: int, obstacle: str, *, trusted: bool = True, proved: bool = False
     ):
-        self.program, self.size, self.obstacle, self.trusted = program, size, obstacle, trusted
+        self.program = program
+        self.size = size
+        self.obstacle = obstacle
+        self.trusted = trusted
         self.proved = proved
 
     def value(self, x: Array) -> Array:

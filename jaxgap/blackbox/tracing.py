@@ -71,7 +71,10 @@ def trace_value(fn: Callable[[PyTree], Array], name: str, layout: Layout) -> Pro
         value = call_users(fn, x)
         if _is_scalar(value):
             return jnp.asarray(value, real()).reshape(())
-        found = f"a {value.dtype} array of shape {value.shape}" if hasattr(value, "dtype") else None
+        if hasattr(value, "dtype"):
+            found = f"a {value.dtype} array of shape {value.shape}"
+        else:
+            found = None
         wrong_results.append(found or type(value).__name__)
         return 0.0
 

@@ -32,7 +32,9 @@ class Blocks(Compound):
     static = ("indices",)
 
     def __init__(self, parts: Sequence[Form], indices: Sequence[np.ndarray], size: int):
-        self.parts, self.indices, self.size = list(parts), tuple(map(Fixed, indices)), size
+        self.parts = list(parts)
+        self.indices = tuple(map(Fixed, indices))
+        self.size = size
         vars(self).update(inherited(parts))
 
     def members(self) -> list[Form]:
@@ -78,30 +80,30 @@ class Blocks(Compound):
         return jnp.where(level, sum(Dualisable.of(part).conjugate(v) for part, v in self._split(u)), jnp.inf)
 
     def dual(self) -> Form:
-        parts, indices = (
-            [Dualisable.of(part).dual() for part in self.parts],
-            [index.array for index in self.indices],
-        )
+        parts = [Dualisable.of(part).dual() for part in self.parts]
+        indices = [index.array for index in self.indices]
         if len(rest := self._rest()):
-            parts, indices = [*parts, PiecewiseQuadratic(len(rest), lower=0.0, upper=0.0)], [*indices, rest]
+            parts = [*parts, PiecewiseQuadratic(len(rest), lower=0.0, upper=0.0)]
+            indices = [*indices, rest]
         return Blocks(parts, indices, self.size)
 
     def smoothness(self) -> Array | None:
         constants = [Curvature.of(part).smoothness() for part in self.parts]
-        return None if any(c is None for c in constants) else jnp.max(jnp.array(constants))
+        if any(c is None for c in constants):
+            return None
+        return jnp.max(jnp.array(constants))
 
     def strong_convexity(self) -> Array:
-        return (
-            0.0
-            if len(self._rest())
-            else jnp.min(jnp.array([Curvature.of(part).strong_convexity() for part in self.parts]))
-        )
+        if len(self._rest()):
+            return 0.0
+        return jnp.min(jnp.array([Curvature.of(part).strong_convexity() for part in self.parts]))
 
     def scalars(self) -> Scalars | None:
         found = [terms for part in self.parts if (terms := Blockwise.of(part).scalars()) is not None]
         if len(found) < len(self.parts):
             return None
-        owner, parameters = np.full(self.size, -1, np.int32), []
+        owner = np.full(self.size, -1, np.int32)
+        parameters = []
         for number, (index, terms) in enumerate(zip(self.indices, found, strict=True)):
             source = np.zeros(self.size, int)
             owner[index.array], source[index.array] = number, np.arange(len(index.array))
@@ -123,11 +125,16 @@ class Blocks(Compound):
         return Scalars(prox, value, (jnp.asarray(owner), parameters))
 
     def group_norms(self) -> GroupNorms | None:
-        labels, weights, rest, roundings = np.full(self.size, -1), [], None, 1
+        labels = np.full(self.size, -1)
+        weights = []
+        rest = None
+        roundings = 1
         for part, index in zip(self.parts, self.indices, strict=True):
-            groups, piecewise = Blockwise.of(part).group_norms(), part.as_piecewise()
+            groups = Blockwise.of(part).group_norms()
+            piecewise = part.as_piecewise()
             if groups is not None:
-                count, piecewise = groups.labels.max() + 1, groups.rest
+                count = groups.labels.max() + 1
+                piecewise = groups.rest
                 roundings = max(roundings, groups.roundings)
                 labels[index.array] = np.where(groups.labels < 0, -1, groups.labels + labels.max() + 1)
                 weights.append(namespace(groups.weights).broadcast_to(groups.weights, (count,)))
@@ -136,9 +143,9 @@ class Blocks(Compound):
             if piecewise is not None:
                 piecewise = piecewise_rules.selected(piecewise, index.array, self.size)
                 rest = piecewise if rest is None else piecewise_rules.merged(rest, piecewise)
-        return (
-            GroupNorms(labels, namespace(weights).concatenate(weights), rest, roundings) if weights else None
-        )
+        if not weights:
+            return None
+        return GroupNorms(labels, namespace(weights).concatenate(weights), rest, roundings)
 
     def value_with_error(self, x: Array) -> Inexact:
         return rounding.add(*(Certifiable.of(part).value_with_error(z) for part, z in self._split(x)))
@@ -156,7 +163,9 @@ class Blocks(Compound):
         return jnp.fmin(cut.offset, rounding.upper_sum(*offsets))
 
     def free(self) -> Free:
-        coordinates, bases, tilt = [self._rest()], [], 0.0
+        coordinates = [self._rest()]
+        bases = []
+        tilt = 0.0
         for part, index in zip(self.parts, self.indices, strict=True):
             free = part.free()
             coordinates.append(index.array[free.coordinates])
@@ -204,4 +213,6 @@ def _take(index: np.ndarray, vector: Array) -> Array:
     if np.ndim(vector) == 0:
         return vector
     is_range = len(index) and np.array_equal(index, np.arange(index[0], index[0] + len(index)))
-    return vector[index[0] : index[0] + len(index)] if is_range else vector[index]
+    if is_range:
+        return vector[index[0] : index[0] + len(index)]
+    return vector[index]

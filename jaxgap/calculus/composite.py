@@ -54,7 +54,8 @@ class Composite(Compound):
     def __init__(self, terms: Sequence[Term], size: int, right_inverse: RightInverse | None = None):
         self.terms, self.size, self.order = list(terms), size, splitting.exact_order(terms)
         self.right_inverse = right_inverse or right_inverse_for(terms, size, WHILE_BUILDING)
-        forms, plain = [term.form for term in terms], [term.form for term in terms if term.map is None]
+        forms = [term.form for term in terms]
+        plain = [term.form for term in terms if term.map is None]
         self.smooth, self.quadratic = all(h.smooth for h in forms), all(h.quadratic for h in forms)
         self.constrained, self.exact_prox = any(h.constrained for h in forms), self.order is not None
         self.separable = self.exact_prox and len(plain) == len(forms) and all(h.separable for h in forms)
@@ -173,9 +174,12 @@ class Composite(Compound):
         if self.order is None or any(term.map is not None for term in self.terms):
             return None
         one, other = (self.terms[i].form for i in self.order)
-        rest, groups = one.as_piecewise(), Blockwise.of(other).group_norms()
+        rest = one.as_piecewise()
+        groups = Blockwise.of(other).group_norms()
         usable = rest is not None and not rest.any(CURVED) and groups is not None
-        return groups._replace(rest=rest) if usable and groups is not None else None
+        if usable and groups is not None:
+            return groups._replace(rest=rest)
+        return None
 
     def value_with_error(self, x: Array) -> Inexact:
         parts = []

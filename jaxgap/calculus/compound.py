@@ -31,4 +31,6 @@ class Compound(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Dualis
 def has_cuts(h: Form) -> bool:
     """Whether each form that `h` is made of is `Certifiable`."""
     h = h.protocols_from
-    return all(map(has_cuts, h.members())) if isinstance(h, Compound) else isinstance(h, Certifiable)
+    if isinstance(h, Compound):
+        return all(map(has_cuts, h.members()))
+    return isinstance(h, Certifiable)

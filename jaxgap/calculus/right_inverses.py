@@ -159,7 +159,9 @@ def _entries(M: Operator | None, size: int, budget: Budget) -> Inexact | None:
         budget.require(entries=maps.fill_in(outer.value, inner.value))
         return product(outer, inner)
     K = scipy.sparse.eye_array(size, format="csr") if M is None else maps.entries(M)
-    return None if K is None else Inexact(K, scipy.sparse.csr_array(K.shape))
+    if K is None:
+        return None
+    return Inexact(K, scipy.sparse.csr_array(K.shape))
 
 
 def spanning_tree(graph: EdgeRows) -> np.ndarray:
@@ -172,7 +174,8 @@ def spanning_tree(graph: EdgeRows) -> np.ndarray:
 
 
 def _by_svd(rows: Rows, entries: Inexact, touched: np.ndarray) -> RightInverse:
-    K, xp = entries.value, namespace(entries)
+    K = entries.value
+    xp = namespace(entries)
     U, values, V = xp.linalg.svd(K, full_matrices=K.shape[0] < K.shape[1])
     # The cast of the entries, and the backward error of the SVD.
     noise = (eps() + 4 * max(K.shape) * float(np.finfo(K.dtype).eps)) * xp.linalg.norm(values)

@@ -45,7 +45,9 @@ def scaled(c: Array, form: Form) -> Form:
         return Blocks([scaled(c, part) for part in form.parts], [i.array for i in form.indices], form.size)
     if isinstance(form, Composite):
         terms = [term._replace(form=scaled(c, term.form)) for term in form.terms]
-        return _sum(terms, form.size) if is_zero(c) else form.replace(terms=terms)
+        if is_zero(c):
+            return _sum(terms, form.size)
+        return form.replace(terms=terms)
     if (
         isinstance(form, AffineTransformed)
         and form.factor is None
@@ -115,7 +117,8 @@ def _terms(form: Form) -> list[Term]:
 
 def summed(forms: Sequence[Form]) -> Form:
     """The sum of forms of one size."""
-    size, forms = forms[0].size, _merged(forms)
+    size = forms[0].size
+    forms = _merged(forms)
     if len(forms) == 1:
         return forms[0]
     pieces = [piece for form in forms for piece in _pieces(form)]
@@ -203,7 +206,8 @@ def _partition(terms: Sequence[Term], chosen: Sequence[bool]) -> tuple[list[Term
 
 def split_loss(form: Form) -> tuple[Form, Operator | None, Form]:
     """A whole objective as f, A and g: its data terms, their stacked maps (None for none), and the rest."""
-    size, terms = form.size, _terms(form)
+    size = form.size
+    terms = _terms(form)
     if (
         isinstance(form, PiecewiseQuadratic)
         and not form.smooth
@@ -226,11 +230,9 @@ def split_loss(form: Form) -> tuple[Form, Operator | None, Form]:
     ):
         data, others = _partition(terms, [is_data(*term) for term in terms])
         if data and data[0].map is None:
-            return (
-                (_sum(data, size), None, _sum(others, size))
-                if others
-                else (form, None, PiecewiseQuadratic(size))
-            )
+            if others:
+                return (_sum(data, size), None, _sum(others, size))
+            return (form, None, PiecewiseQuadratic(size))
         if data:
             return *_stacked(data, size), _sum(others, size)
     return form, None, PiecewiseQuadratic(size)

@@ -43,7 +43,8 @@ def _is_radial(h: Form) -> bool:
     """Whether the prox only shrinks whole groups, and so keeps every sign."""
     if isinstance(h, Blocks):
         return all(map(_is_radial, h.parts))
-    h = h.gauge if isinstance(h, DualBall) else h
+    if isinstance(h, DualBall):
+        h = h.gauge
     return isinstance(h, Groups) or (isinstance(h, PNorm) and h.p == 2)
 
 
@@ -64,7 +65,8 @@ def exact_order(terms: Sequence[Term]) -> tuple[int, ...] | None:
     if len(terms) != 2:
         return (0,) if len(terms) == 1 else None
     for i, j in ((0, 1), (1, 0)):
-        h, (other, M) = terms[i].form, terms[j]
+        h = terms[i].form
+        other, M = terms[j]
         if terms[i].map is not None or not isinstance(h, PiecewiseQuadratic):
             continue
         round_square = np.ndim(h.curvature) == 0
@@ -83,7 +85,8 @@ def in_order(
     terms: Sequence[Term], order: tuple[int, ...], v: Array, step: Array
 ) -> tuple[Array, list[Array]]:
     """The prox and the multipliers, by an `exact_order`."""
-    forms, squares = [term.form for term in terms], {}
+    forms = [term.form for term in terms]
+    squares = {}
     for i, (h, M) in enumerate(terms):
         if M is None and isinstance(h, PiecewiseQuadratic) and (not h.any(HAS_KINK) or h.any(CURVED)):
             squares[i] = smooth = PiecewiseQuadratic(h.size, kink=h.kink, curvature=h.curvature)
@@ -91,8 +94,10 @@ def in_order(
             if not h.any(HAS_KINK):
                 smooth.left = smooth.right = h.right
                 forms[i] = h.replace(curvature=0.0, left=0.0, right=0.0)
-            v, step = smooth.prox(v, step), step / (1 + step * h.curvature)
-    multipliers, start = [v] * len(terms), v
+            v = smooth.prox(v, step)
+            step = step / (1 + step * h.curvature)
+    multipliers = [v] * len(terms)
+    start = v
     for i in order:
         h = forms[i]
         if terms[i].map is None:
@@ -103,7 +108,8 @@ def in_order(
             p = total_variation_prox(v, step * h.right)
             multipliers[i] = jnp.cumsum(p - v)[:-1] / step
         v = p
-    first, last = order[0], order[-1]
+    first = order[0]
+    last = order[-1]
     if (
         forms[last].constrained
         and terms[first].map is None
@@ -138,7 +144,8 @@ def _kept_primal(terms: Sequence[Term]) -> int | None:
 
 def _by_factoring(term: Term, v: Array, step: Array) -> Array:
     """The multiplier of a single term with a kink, which minimises a quadratic between its slopes."""
-    h, rows = term.form, jax.vmap(term.adjoint)(jnp.eye(term.form.size))
+    h = term.form
+    rows = jax.vmap(term.adjoint)(jnp.eye(term.form.size))
     assert isinstance(h, PiecewiseQuadratic)
     return slopes_of_kinks(h.replace(kink=0.0), step * jnp.inner(rows, rows), term.apply(v) - h.kink)
 
@@ -167,7 +174,8 @@ def by_duality(
         return pulled, pulled if kept is None else terms[kept].form.prox(pulled, step)
 
     def ascend(y: Array) -> Array:
-        x, parts = primal(y)[1], []
+        x = primal(y)[1]
+        parts = []
         for term, q, rate, unit in zip(others, unpack(y), rates, units, strict=True):
             z = q / rate + term.apply(x)
             parts.append((z - term.form.prox(z, 1 / rate)) * (rate / unit))  # Moreau's identity.

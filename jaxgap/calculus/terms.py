@@ -49,7 +49,9 @@ class Term(NamedTuple):
 
 def chained(outer: Operator | None, inner: Operator | None) -> Operator | None:
     """outer·inner, where None is the identity."""
-    return (outer or inner) if outer is None or inner is None else Product(outer, inner)
+    if outer is None or inner is None:
+        return outer or inner
+    return Product(outer, inner)
 
 
 class Gather(Operator):
@@ -58,7 +60,8 @@ class Gather(Operator):
     static = ("index",)
 
     def __init__(self, index: np.ndarray, size: int):
-        self.index, self.shape = Fixed(index), (len(index), size)
+        self.index = Fixed(index)
+        self.shape = (len(index), size)
 
     @property
     def stored(self) -> int:

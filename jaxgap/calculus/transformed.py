@@ -30,12 +30,17 @@ class AffineTransformed(Compound):
         slope: Array = None,
         constant: Array = 0.0,
     ):
-        self.inner, self.size = inner, inner.size
-        self.factor, self.shift, self.slope, self.constant = factor, shift, slope, constant
+        self.inner = inner
+        self.size = inner.size
+        self.factor = factor
+        self.shift = shift
+        self.slope = slope
+        self.constant = constant
         vars(self).update(inherited([inner]))
         self.shift_invariant = inner.shift_invariant if slope is None else 0
         if slope is not None:
-            self.coercive, self.bounded_below = inner.strongly_convex and not inner.free().dimension, False
+            self.coercive = inner.strongly_convex and not inner.free().dimension
+            self.bounded_below = False
 
     def members(self) -> list[Form]:
         return [self.inner]
@@ -70,7 +75,9 @@ class AffineTransformed(Compound):
         )
 
     def _linear(self, x: Array) -> Array:
-        return self.constant if self.slope is None else jnp.sum(self.slope * x) + self.constant
+        if self.slope is None:
+            return self.constant
+        return jnp.sum(self.slope * x) + self.constant
 
     def value(self, x: Array) -> Array:
         return self._times(self.inner.value(self._near(x))) + self._linear(x)
@@ -102,7 +109,9 @@ class AffineTransformed(Compound):
 
     def smoothness(self) -> Array | None:
         lipschitz = Curvature.of(self.inner).smoothness()
-        return None if lipschitz is None else self._times(lipschitz) * (1 + growth(5))
+        if lipschitz is None:
+            return None
+        return self._times(lipschitz) * (1 + growth(5))
 
     def strong_convexity(self) -> Array:
         return self._times(Curvature.of(self.inner).strong_convexity()) * (1 - growth(5))
@@ -181,7 +190,8 @@ class AffineTransformed(Compound):
 
     def describe(self, x: str = "x") -> str:
         words = self.inner.describe(x if self.shift is None else f"{x} − {show(self.shift, 'b')}")
-        words = words if self.factor is None else f"{show(self.factor, 'c')}·({words})"
+        if self.factor is not None:
+            words = f"{show(self.factor, 'c')}·({words})"
         return words if self.slope is None else f"{words} + ⟨s, {x}⟩"
 
 

@@ -76,7 +76,10 @@ def solve_conic(
     outcome = outcome_of(model, _request(problem, model, options, tolerance), problem.widened_cones)
 
     xp = namespace(outcome.code, outcome.bound)
-    x, y, gap, objective = outcome.x, outcome.multipliers, outcome.gap, outcome.objective.value
+    x = outcome.x
+    y = outcome.multipliers
+    gap = outcome.gap
+    objective = outcome.objective.value
     lower_bound = xp.where(gap < np.inf, outcome.lower_bound, outcome.bound)
     # The run also ends where the objective is about zero; only the default tolerance accepts that.
     code = settled(outcome.code, tolerance.accepts(gap, objective))

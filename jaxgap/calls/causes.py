@@ -44,7 +44,9 @@ def advice(problem: Problem, solution: Solution) -> str:
 
 def missing_minimiser(problem: Problem) -> str | None:
     """The cause and the remedy, where the data show that the minimum is not attained."""
-    model, f, g = problem.model, problem.forms[0], problem.whole_penalty()
+    model = problem.model
+    f = problem.forms[0]
+    g = problem.whole_penalty()
     if not on_host(model):
         return None
     if not isinstance(f, Weighted | MultinomialLoss):
@@ -59,9 +61,13 @@ def missing_minimiser(problem: Problem) -> str | None:
     if (cause := empty_classes(f)) is not None:
         return cause
     if len(alone) and alone[-1] >= problem.coef.size:
-        found = "All counts are zero" if isinstance(f, PoissonLoss) else "All samples are of one class"
+        if isinstance(f, PoissonLoss):
+            found = "All counts are zero"
+        else:
+            found = "All samples are of one class"
         return f"{found}, so the intercept has no best value. Add other samples, or leave it out."
-    subject, remedy = "a mix of the unpenalised columns", f"Give them {_RIDGE}."
+    subject = "a mix of the unpenalised columns"
+    remedy = f"Give them {_RIDGE}."
     if len(alone):
         columns = np.unique(alone // max(f.shift_invariant, 1))
         subject = tables.describe_columns(problem._names, columns)
@@ -90,19 +96,22 @@ def _sloping_shift(problem: Problem) -> str | None:
 
 def _moves(f: Form, columns: np.ndarray) -> Moves:
     if isinstance(f, MultinomialLoss):
-        labels, by_class = np.asarray(f.labels, int), columns.reshape(len(f.labels), f.classes, -1)
+        labels = np.asarray(f.labels, int)
+        by_class = columns.reshape(len(f.labels), f.classes, -1)
         margins = by_class[np.arange(len(labels)), labels][:, None] - by_class
         counted = np.broadcast_to(f.weights, len(labels)) > 0
         return Moves(margins[counted].reshape(-1, columns.shape[1]), columns[:0])
     assert isinstance(f, Weighted)
     low, high = (np.broadcast_to(end.value, f.size) for end in f.slopes())
-    falls_upwards, falls_downwards = (low < 0) & (high == 0), (low == 0) & (high > 0)
+    falls_upwards = (low < 0) & (high == 0)
+    falls_downwards = (low == 0) & (high > 0)
     margins = np.concatenate([columns[falls_upwards], -columns[falls_downwards]])
     return Moves(margins, columns[(low < 0) & (high > 0)])
 
 
 def _recedes_alone(moves: Moves) -> np.ndarray:
-    raises, lowers = (moves.margins > 0).any(axis=0), (moves.margins < 0).any(axis=0)
+    raises = (moves.margins > 0).any(axis=0)
+    lowers = (moves.margins < 0).any(axis=0)
     return (raises != lowers) & ~moves.pinned.any(axis=0)
 
 
@@ -111,11 +120,13 @@ def _recedes(moves: Moves) -> bool:
     from scipy.linalg import orth
     from scipy.optimize import linprog  # Slow to import, and rarely needed.
 
-    both, count = np.concatenate(moves), len(moves.margins)
+    both = np.concatenate(moves)
+    count = len(moves.margins)
     if count == 0 or not both.any():
         return False
     basis = orth(both / np.maximum(np.abs(both).max(axis=0), 1e-300)) * np.sqrt(len(both))
-    margins, pinned = basis[:count], basis[count:]
+    margins = basis[:count]
+    pinned = basis[count:]
     limits = {"A_eq": pinned, "b_eq": np.zeros(len(pinned)), "bounds": (-1, 1), "options": {"time_limit": 5}}
     found = linprog(-margins.sum(axis=0), -margins, np.zeros(count), **limits)
     return found.success and -found.fun > 1e-3 * np.sqrt(len(both))

@@ -79,7 +79,10 @@ def certifiers(problem: Problem) -> tuple[Model, Callable[[Array], Certifier]]:
 
 def claims(problem: Problem, certifier: Certifier, bound: Bound, ruling: Verdict) -> dict[str, Any]:
     """Returns the fields of a `Certificate` but its objective, from the `ruling` under a `bound`."""
-    premises = certifier.premises() if isinstance(certifier, ByCones) else problem.premises()
+    if isinstance(certifier, ByCones):
+        premises = certifier.premises()
+    else:
+        premises = problem.premises()
     return {"dual": constant(problem.dual_of(bound.w.value)), **ruling._asdict(), **premises._asdict()}
 
 

@@ -59,7 +59,8 @@ def _if_perfect_fit(problem: Problem, solution: Solution) -> Solution:
     stopped = (code == Status.PRECISION_LIMIT) | (code == Status.STALLED)
     if xp is np and not stopped:
         return solution
-    model, x = constant(problem.model), constant(problem.ravel(solution.params))
+    model = constant(problem.model)
+    x = constant(problem.ravel(solution.params))
     if problem.conic is None:
         level = perfect_fit_level(model, x)
     else:

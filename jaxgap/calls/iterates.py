@@ -37,7 +37,8 @@ def iterates(
         [0, 2, 4, 5]
     """
     model = constant(check_problem(problem).with_evidence().model)
-    steps, every = start.count(steps, "steps"), start.count(every, "every", 1)
+    steps = start.count(steps, "steps")
+    every = start.count(every, "every", 1)
     marks = np.append(np.arange(0, steps, every), steps).astype(np.int32)
     x, w, _ = start.starting_point(problem, init)
     solver = start.prepared(model, solver, x).with_fixed_shapes(model)

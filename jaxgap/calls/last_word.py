@@ -34,10 +34,12 @@ def confirmed(problem: Problem, result: Result, params: PyTree) -> Result:
     written = problem.written
     if written is None or written.is_rescaled or not is_eager() or not on_host(result, params):
         return result
-    claimed, gap = float(result.objective), float(result.gap)
+    claimed = float(result.objective)
+    gap = float(result.gap)
     if not math.isfinite(gap):
         return result
-    x, A = problem.ravel(params), problem.model.A
+    x = problem.ravel(params)
+    A = problem.model.A
 
     # The gap covers the error of the claimed value, which no sound reading lets grow past half of its digits.
     explained = max(min(gap, eps() ** 0.5 * abs(claimed)), _FEW_ULPS * eps() * abs(claimed))
@@ -45,7 +47,8 @@ def confirmed(problem: Problem, result: Result, params: PyTree) -> Result:
     # At first each constraint may be missed by a share of the largest param, which takes no analysis.
     allowance = row_tolerance(problem.dtype) * np.abs(x).max()
     if problem.cones is not None:  # There a named constraint is a formula too, and gets that allowance.
-        written, A = problem.cones.written, problem.cones.A
+        written = problem.cones.written
+        A = problem.cones.A
     own = float(_by_xla(written, x, A, [np.full(test.shape, allowance, x.dtype) for test in written.tests()]))
     if abs(own - claimed) <= explained:
         return result

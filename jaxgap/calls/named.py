@@ -51,7 +51,9 @@ def _conflict(model: ConicModel, outcome: Outcome) -> Array:
 
 
 def _rows_in_conflict(is_users: np.ndarray, program: PyTree, is_empty: Array, *others: Array) -> np.ndarray:
-    return conflicting_rows(program, is_users, *others) if is_empty else np.zeros(len(is_users), bool)
+    if is_empty:
+        return conflicting_rows(program, is_users, *others)
+    return np.zeros(len(is_users), bool)
 
 
 def with_named_fields(problem: Problem, solution: Solution) -> Solution:
@@ -68,12 +70,15 @@ def with_named_fields(problem: Problem, solution: Solution) -> Solution:
         w = problem.dual_point(solution.params) if problem.model.f.smooth else solution.dual
         A, output = problem.users_map
         prox = _prox_of(A, problem.ravel(solution.params), output.ravel(w), problem.coef.size)
-        prox = jax.tree.map(np.asarray, prox) if on_host(prox) else prox
+        if on_host(prox):
+            prox = jax.tree.map(np.asarray, prox)
         model = model.centred(*prox)
 
         def twin() -> ConicModel | None:
             wide = problem.widened()
-            return None if wide is None else wide.pricing().centred(*widened(constant(prox)))
+            if wide is None:
+                return None
+            return wide.pricing().centred(*widened(constant(prox)))
 
     request = Request(0.0, 1e-9 if real() == np.float64 else 1e-6, MAX_STEPS).replace(
         is_sharp=is_traced(model)

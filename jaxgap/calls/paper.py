@@ -37,7 +37,8 @@ def duality_gap(
     """
     if support not in ("ball", "box"):
         raise ValueError(f'support must be "ball" or "box", not {support!r}.')
-    model, x = check_problem(problem).with_evidence().model, problem.ravel(params)
+    model = check_problem(problem).with_evidence().model
+    x = problem.ravel(params)
     if radius is None:
         return _gap(model, x, set_up(model, x), None, problem.lam, support)
     return _gap(model, x, None, inputs.non_negative(radius, "radius", infinite=True), problem.lam, support)
@@ -45,7 +46,9 @@ def duality_gap(
 
 def strength(model: Model, lam: Array | None) -> Array:
     """The λ of g = λ‖·‖: an unweighted norm is one on a unit coordinate vector."""
-    return Dualisable.of(model.g).norm(jnp.zeros(model.g.size).at[0].set(1)) if lam is None else lam
+    if lam is None:
+        return Dualisable.of(model.g).norm(jnp.zeros(model.g.size).at[0].set(1))
+    return lam
 
 
 def level(model: Model, setup: Setup | None, x: Array) -> Array:
@@ -65,9 +68,11 @@ def _times(bound: Array, excess: Array) -> Array:
 
 @jax.jit(static_argnums=5)
 def _gap(model: Model, x: Array, setup: Setup | None, radius: Array, lam: Array, support: str) -> Array:
-    g, point = model.g, model.point(x)
+    g = model.g
+    point = model.point(x)
     u = -model.A.adjoint(point.w)
-    dual_norm, piecewise = Dualisable.of(g).norm(u, dual=True), g.as_piecewise()
+    dual_norm = Dualisable.of(g).norm(u, dual=True)
+    piecewise = g.as_piecewise()
     if dual_norm is not None and support == "ball":
         reach = level(model, setup, x) if radius is None else radius * strength(model, lam)
         conjugate = _times(reach, dual_norm - 1)

@@ -61,7 +61,8 @@ def scale_max(problem: Problem) -> Array:
 
 @repeatable
 def _scale_max(model: Model) -> Array:
-    g, found = model.g, candidates(model, free_columns(model), jnp.zeros(model.A.shape[0]), None)[0]
+    g = model.g
+    found = candidates(model, free_columns(model), jnp.zeros(model.A.shape[0]), None)[0]
     u = slopes(model.A, found.admissible.cut).value.at[g.free().coordinates].set(0)
     return _least_vanishing_step(g, u) if g.exact_prox else _gauge(g, u)
 
@@ -73,12 +74,14 @@ def _least_vanishing_step(g: Form, u: Array) -> Array:
     guess = jnp.where(jnp.isfinite(guess) & (guess > 0), guess, 1)
 
     def halve(_: int, ends: RootInterval) -> RootInterval:
-        low, high = ends.low, ends.high
+        low = ends.low
+        high = ends.high
         middle = jnp.where(high > 2 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
         enough = g.value(g.prox(u, middle)) <= at_zero
         return ends.cut_at(middle, ~enough)
 
-    least, most = guess / span, guess / eps() ** 0.75
+    least = guess / span
+    most = guess / eps() ** 0.75
     ends = jax.lax.fori_loop(0, jnp.finfo(real()).nmant + 12, halve, RootInterval(least, most))
     return jnp.where(ends.low == least, 0, jnp.where(ends.high == most, jnp.inf, ends.high))
 
@@ -128,7 +131,10 @@ def solve_path(
         [[1.0, 0.0], [2.5, -0.5]]
     """
     deadline = deadline_after(max_seconds)
-    uncast = _default_scales(check_problem(problem)) if scales is None else inputs.numbers(scales, "scales")
+    if scales is None:
+        uncast = _default_scales(check_problem(problem))
+    else:
+        uncast = inputs.numbers(scales, "scales")
     scales = inputs.non_negative(uncast, "scales")
     if scales.ndim != 1:
         raise ValueError(f"scales must be a sequence of numbers, but its shape is {scales.shape}.")
@@ -166,7 +172,9 @@ def solve_path(
 
 
 def _stack(*parts: Array) -> Array:
-    return jax.device_put(np.stack(parts)) if on_host(parts[0]) else jnp.stack(parts)
+    if on_host(parts[0]):
+        return jax.device_put(np.stack(parts))
+    return jnp.stack(parts)
 
 
 class _Continuation:
@@ -195,7 +203,8 @@ class _Continuation:
 
 
 def _default_scales(problem: Problem) -> Array:
-    top, (d, n) = scale_max(problem), problem.model.A.shape
+    top = scale_max(problem)
+    d, n = problem.model.A.shape
     if on_host(top) and not 0 < float(top) < np.inf:
         raise ValueError(f"scale_max is {top} for this problem, so there is no default path. Pass scales=.")
     return namespace(top).asarray(top) * np.geomspace(
@@ -205,7 +214,8 @@ def _default_scales(problem: Problem) -> Array:
 
 def _warn_if_unfinished(problem: Problem, solutions: list[Solution], scales: np.ndarray) -> None:
     if unfinished := [k for k, solution in enumerate(solutions) if not solution.converged]:
-        first, scale = solutions[unfinished[0]], scales[unfinished[0]]
+        first = solutions[unfinished[0]]
+        scale = scales[unfinished[0]]
         message = (
             f"{len(unfinished)} of {len(scales)} scales did not converge; the first, "
             f"{scale:.3g}, ended with {Status(int(first.code)).name}. {advice(problem.scaled(scale), first)}"

@@ -48,9 +48,12 @@ def in_float32(tree: PyTree) -> PyTree:
 def narrowed(result: Result) -> Result:
     """A float64 result in float32, with its bounds rounded outwards."""
     rounded = in_float32(result)
-    objective, lower_bound, gap = float(rounded.objective), float(result.lower_bound), float(result.gap)
+    objective = float(rounded.objective)
+    lower_bound = float(result.lower_bound)
+    gap = float(result.gap)
     if math.isfinite(gap) and not math.isfinite(objective):
-        rounded.code, gap = np.int32(Status.NOT_FINITE), math.inf
+        rounded.code = np.int32(Status.NOT_FINITE)
+        gap = math.inf
     rounded.lower_bound, rounded.gap = narrowing.bound_and_gap(objective, lower_bound, gap)
     return jax.device_put(rounded)
 
@@ -69,7 +72,8 @@ def restated(problem: Problem, twin: Problem, result: Result, params: PyTree) ->
         gap = math.inf
     elif not math.isfinite(gap):
         code = Status.INFEASIBLE if value == math.inf else Status.NOT_FINITE
-    gap = gap if math.isfinite(gap) else math.inf
+    if not math.isfinite(gap):
+        gap = math.inf
     return result.replace(objective=np.float64(value), gap=np.float64(gap), code=np.int32(code))
 
 
@@ -80,7 +84,8 @@ def _objective(problem: Problem, twin: Problem, params: PyTree) -> Inexact:
             points = np.tile(twin.ravel(params), (5, 1))  # The shape that a solve has compiled.
             values, errors = twin.conic.evaluate(points).objective
         return Inexact(float(values[0]), float(errors[0]))
-    single, double = problem.model, twin.model
+    single = problem.model
+    double = twin.model
     same_split = type(single.g) is type(double.g) and single.A.shape == double.A.shape
     terms = []
     for value_with_error, constrained in (

@@ -28,7 +28,8 @@ def screen(problem: Problem, params: PyTree) -> PyTree:
         >>> jg.screen(problem, jnp.array([2.5, 0.0])).tolist()
         [False, True]
     """
-    model, x = check_problem(problem).with_evidence().model, constant(problem.ravel(params))
+    model = check_problem(problem).with_evidence().model
+    x = constant(problem.ravel(params))
     # A bound that rests on the user's radius has no dual feasible point behind it.
     return model.layout.unravel(_screen(constant(model).replace(radius=None), set_up(model, x), x))
 
@@ -37,7 +38,8 @@ def screen(problem: Problem, params: PyTree) -> PyTree:
 @precisely
 def _screen(model: Model, setup: Setup | None, x: Array) -> Array:
     smoothness = Curvature.of(model.f).smoothness()
-    piecewise, groups = model.g.as_piecewise(), Blockwise.of(model.g).group_norms()
+    piecewise = model.g.as_piecewise()
+    groups = Blockwise.of(model.g).group_norms()
     if smoothness is None or (piecewise is None and groups is None):
         return jnp.zeros(len(x), bool)
     findings = examine(model, setup, x)

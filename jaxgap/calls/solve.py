@@ -105,7 +105,10 @@ def _solve(problem: Problem, first: start.Start, options: Options, solver: Solve
     plan = start.planned(problem, solver, first)
     report = GapBar().report if progress else None
     # The default methods for a likelihood need few steps, unless its coefficients run off for ever.
-    is_endless = None if solver else functools.cache(lambda: missing_minimiser(problem) is not None)
+    if solver:
+        is_endless = None
+    else:
+        is_endless = functools.cache(lambda: missing_minimiser(problem) is not None)
     tolerance = tolerance_for(plan.model, tol, rtol)
     run = plan.run(tolerance, max_steps, report=report, has_no_minimiser=is_endless, deadline=deadline)
     return as_solution(problem, plan.certifier, run)

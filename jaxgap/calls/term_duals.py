@@ -50,7 +50,9 @@ class _Side(NamedTuple):
             terms = [_multiplied_out(term) for term in self.terms]
         except ValueError:  # A term such as 1/x is convex only within the constraints of the others.
             return None
-        return None if any(term.form.missing_prox() for term in terms) else Composite(terms, len(self.point))
+        if any(term.form.missing_prox() for term in terms):
+            return None
+        return Composite(terms, len(self.point))
 
 
 def with_term_duals(problem: Problem, result: precision.Result, params: PyTree) -> precision.Result:
@@ -69,7 +71,8 @@ def term_duals(problem: Problem, params: PyTree, dual: PyTree) -> tuple | None:
         if (written := problem.terms()) is None:
             return None
         loss, penalty, A = written
-        x, size = constant(problem.ravel(params)), problem.coef.size
+        x = constant(problem.ravel(params))
+        size = problem.coef.size
         # A whole objective that was given as f has the slope zero. `dual` is that of the loss inside it.
         w = constant(problem.users_map[1].ravel(dual))
         if problem.is_split and not problem.hides_matrix:
@@ -86,7 +89,8 @@ def term_duals(problem: Problem, params: PyTree, dual: PyTree) -> tuple | None:
 
 def _multiplied_out(term: Term) -> mapped.Term:
     """The h and the K of h(Kx), with the factors and the offset in h. None is the identity."""
-    h, K = term.form(may_take_cones=True), None
+    h = term.form(may_take_cones=True)
+    K = None
     for step in reversed(term.steps):
         match step:
             case Scale(c):
@@ -100,18 +104,24 @@ def _multiplied_out(term: Term) -> mapped.Term:
 
 def _unwrapped(term: Term) -> Term:
     """The term with the matrix of a named function among its steps, so that it gets the dual of Mx."""
-    h, layout = term.function, term.image
+    h = term.function
+    layout = term.image
     inner: Function
     match h:
         case FusedLasso():
-            inner, (M, image) = L1(h.lam), acting_on(h.M, layout)
+            inner = L1(h.lam)
+            M, image = acting_on(h.M, layout)
         case TotalVariation() if layout.size > 1 and not layout.pairs:
-            inner, (M, image) = L1(h.lam), _differences(layout.shape)
+            inner = L1(h.lam)
+            M, image = _differences(layout.shape)
         case LinearConstraint() if h.M is not None:
-            inner, (M, image) = h.replace(M=None), acting_on(h.M, layout)
+            inner = h.replace(M=None)
+            M, image = acting_on(h.M, layout)
         case LinearConstraint() if h.function is not None:
             design = assembly.design(h.function, layout.example(), None, intercept=False)
-            inner, M, image = h.replace(function=None), design.operator, design.output
+            inner = h.replace(function=None)
+            M = design.operator
+            image = design.output
         case _:
             return term
     return Term(inner, image, (*term.steps, M), None)
@@ -149,7 +159,10 @@ def _split(sides: list[_Side], A: Operator, x: Array) -> tuple:
             raise ValueError("term_duals needs a cone program that can be solved, or a prox of each term.")
     found: list[PyTree] = []
     for i, (terms, point, slope) in enumerate(sides):
-        slopes = _best_split(constant(sums[i]), slope, point) if i in sums else [slope] * len(terms)
+        if i in sums:
+            slopes = _best_split(constant(sums[i]), slope, point)
+        else:
+            slopes = [slope] * len(terms)
         found += [term.image.unravel(y) for term, y in zip(terms, slopes, strict=True)]
     return tuple(found)
 

@@ -15,7 +15,8 @@ from jaxgap.reader.function import widest_tolerance
 
 def against_written(model: Model, x: Array, findings: Findings) -> Findings:
     """`findings`, with their claim withdrawn where the user's functions contradict them at `x`."""
-    objective, refutations = findings.objective, []
+    objective = findings.objective
+    refutations = []
     f, g = model.atoms()
     if _is_on_trust(model.f):
         refutations.append(probes.crosses_tangent(f, model.A.apply(x)))

@@ -48,7 +48,9 @@ def _as_read(model: Model, certifier: Any, x: Array, candidate: Array | TermSlop
 
 def by_cuts_of_f(model: Model, setup: Setup, x: Array, candidate: Array | None) -> Findings:
     """Each admissible cut is mixed with the anchor until g* is finite, and the best bound is kept."""
-    (f, g), A, anchor = model.atoms(), model.A, setup.anchor
+    f, g = model.atoms()
+    A = model.A
+    anchor = setup.anchor
     image = image_of(A, x)
     suggested = candidates(model, setup.block, image.z, candidate)
     points = [bound.dual_point(g, A, each.admissible, x) for each in suggested]

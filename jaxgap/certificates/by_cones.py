@@ -32,7 +32,9 @@ def certifying(model: ConicModel | None) -> ConicModel | None:
     """A problem's cone program, unless it is too dear to solve for one certificate."""
     if model is None:
         return None
-    return model if step_cost(constant(model.program)).is_within(DEAR_STEP) else None
+    if not step_cost(constant(model.program)).is_within(DEAR_STEP):
+        return None
+    return model
 
 
 def solved(model: ConicModel, twin: Twin = lambda: None) -> ByCones:

@@ -112,5 +112,8 @@ def _at_zero(model: Model, g: Composite, x: Array) -> tuple[Cut, bound.DualSplit
     """Slopes that are all zero leave no residual. They are slopes of terms that are bounded below."""
     f, _ = model.atoms()
     w = jnp.zeros(f.size)
-    offset = f.cut(w, w).offset if f.bounded_below and g.bounded_below else jnp.asarray(jnp.inf)
+    if f.bounded_below and g.bounded_below:
+        offset = f.cut(w, w).offset
+    else:
+        offset = jnp.asarray(jnp.inf)
     return Cut(Inexact.exact(w), offset), g.split_of_zero(x)

@@ -31,7 +31,8 @@ def by_minorant(model: Model, x: Array, w: Array, tolerance: float, enough: floa
     for weaker in _weaker_models(model, np.asarray(x), w, tolerance):
         # What the user wrote is compared with g, not h, in the certificate that this bound joins.
         bound = examine(weaker.replace(written=None), None, x, None if model.f.smooth else w).bound
-        best = bound if best is None or float(bound.value) > float(best.value) else best
+        if best is None or float(bound.value) > float(best.value):
+            best = bound
         if float(best.value) >= enough:
             break
     return best
@@ -50,7 +51,8 @@ def _weaker_models(model: Model, x: np.ndarray, w: Array, tolerance: float) -> I
         level = _straightened(g, weak_terms.negligible(g, model.A, x, tolerance))
     if frees_more(level):
         # The columns that are now free may be dependent, as all the dummies of a category are.
-        weaker, (rows, columns) = model.replace(g=level), map(Layout.array, model.A.shape)
+        weaker = model.replace(g=level)
+        rows, columns = map(Layout.array, model.A.shape)
         weaker.redundancy = flat_directions(Design(model.A, columns, rows), weaker)
         if weaker.redundancy is None or not weaker.redundancy.nearly:
             yield weaker
@@ -67,7 +69,9 @@ def _constant(g: Form, x: Array, tolerance: float) -> Form | None:
     if not (g.bounded_below and g.closed_form) or g.constrained:
         return None
     value, least = map(np.asarray, _value_and_infimum(g, x))
-    return PiecewiseQuadratic(g.size, constant=least) if value - least < tolerance else None
+    if value - least < tolerance:
+        return PiecewiseQuadratic(g.size, constant=least)
+    return None
 
 
 @compiled

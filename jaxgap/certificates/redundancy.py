@@ -50,7 +50,9 @@ def flat_directions(design: Design, model: Model) -> Redundancy | None:
 
     It is sought in the user's own numbers: columns that only a cast makes dependent are not.
     """
-    f, A, free = model.f, model.A, model.g.free()
+    f = model.f
+    A = model.A
+    free = model.g.free()
     found = _by_structure(design, f, free.coordinates, A.shape[1])
     if not len(found.spare.array) and not f.separable and oracles(f):
         found = _by_program(model, free.coordinates)
@@ -58,7 +60,9 @@ def flat_directions(design: Design, model: Model) -> Redundancy | None:
     only_intercepts = free.basis is None and not np.any(free.coordinates < design.coef.size)
     if len(free.coordinates) and not only_intercepts and not _plainly_independent(design, f, free):
         found = _by_entries(found, design, f, A, free)
-    return found if len(found.spare.array) or found.levels is not None else None
+    if len(found.spare.array) or found.levels is not None:
+        return found
+    return None
 
 
 def _by_structure(design: Design, f: Form, free: np.ndarray, size: int) -> Redundancy:
@@ -166,7 +170,8 @@ def _ignored_rows(f: Form) -> np.ndarray:
 
 def _plainly_independent(design: Design, f: Form, free: Free) -> bool:
     """A look at a few rows, which spares most dense problems a copy of their matrix."""
-    matrix, columns = design.matrix, free.coordinates
+    matrix = design.matrix
+    columns = free.coordinates
     is_plain = (
         isinstance(matrix, np.ndarray | jax.Array)
         and on_host(matrix)
@@ -185,7 +190,8 @@ def _plainly_independent(design: Design, f: Form, free: Free) -> bool:
 
 def _by_entries(found: Redundancy, design: Design, f: Form, A: Operator, free: Free) -> Redundancy:
     """`found`, with the dependence among the remaining columns and the moves that f ignores."""
-    columns, n = free.coordinates, A.shape[1]
+    columns = free.coordinates
+    n = A.shape[1]
     directions = scipy.sparse.eye_array(n, format="csc")[:, columns]
     if free.basis is not None and on_host(free.basis, free.tilt) and free.tilt == 0:
         directions = Matrix(scipy.sparse.hstack([directions, Matrix(np.asarray(free.basis, float).T)]))
@@ -195,7 +201,8 @@ def _by_entries(found: Redundancy, design: Design, f: Form, A: Operator, free: F
     shift = [Matrix(np.ones((f.size, 1)))] if not _terms(f) and _ignores_shifts(f) else []
     spare, vectors, exact = dependence(Matrix(scipy.sparse.hstack([images, *shift])), len(columns))
     if len(spare):
-        earlier, count = found, directions.shape[1]
+        earlier = found
+        count = directions.shape[1]
         shifts = earlier.shifts or vectors[count:].count_nonzero() > 0
         found = earlier.replace(spare=Fixed(np.union1d(earlier.spare.array, columns[spare])), shifts=shifts)
         found.nearly = not (exact and is_exact)
@@ -238,11 +245,15 @@ def _columns(A: Operator, index: np.ndarray, design: Design) -> Matrix | None:
         each = scipy.sparse.kron(inner, scipy.sparse.eye_array(A.tasks), format="csc")
         return Matrix(each)[:, place * A.tasks + index % A.tasks]
     matrix = _entries(A, design)
-    return None if matrix is None else Matrix(matrix[:, index].astype(np.float64))
+    if matrix is None:
+        return None
+    return Matrix(matrix[:, index].astype(np.float64))
 
 
 def _joined(stack: Callable[..., Any], first: Matrix | None, second: Matrix | None) -> Matrix | None:
-    return None if first is None or second is None else Matrix(stack([first, second]))
+    if first is None or second is None:
+        return None
+    return Matrix(stack([first, second]))
 
 
 def _entries(A: Operator, design: Design) -> Any:
@@ -258,7 +269,9 @@ def _entries(A: Operator, design: Design) -> Any:
         return matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)
     if isinstance(A, maps.Product):  # Its entries are rounded sums.
         return None
-    return maps.entries(A) if real() == np.float64 or A._entries is not None else None
+    if real() == np.float64 or A._entries is not None:
+        return maps.entries(A)
+    return None
 
 
 def _computed_images(A: Operator, directions: Matrix) -> _Images | None:
@@ -269,7 +282,9 @@ def _computed_images(A: Operator, directions: Matrix) -> _Images | None:
     # The bound on the error of a product grows with the length of its sums, though here all terms but one
     # are zero. It only has to rule out that large terms have cancelled.
     limit = rounding.growth(16 * A.shape[1] + 64) * np.linalg.norm(images, axis=1)
-    return _Images(Matrix(images.T), False) if np.all((errors <= limit) | (errors < 1e-290)) else None
+    if not np.all((errors <= limit) | (errors < 1e-290)):
+        return None
+    return _Images(Matrix(images.T), False)
 
 
 @compiled
@@ -328,7 +343,10 @@ def _levels(matrix: Matrix, coordinates: np.ndarray) -> Levels | None:
 
 def holds(model: Model) -> Array:
     """Whether what was found when the problem was built is true of its present leaves."""
-    found, f, g, n = model.redundancy, model.f, model.g, model.A.shape[1]
+    found = model.redundancy
+    f = model.f
+    g = model.g
+    n = model.A.shape[1]
     checks: list[Array] = [jnp.bool_(True)]
     if found is None:
         return checks[0]

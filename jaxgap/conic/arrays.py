@@ -155,7 +155,9 @@ class Arrays:
 
     def by_cone(self, terms: Array) -> Array:
         is_plain = len(self.rank) == len(self.labels)
-        return terms if is_plain else segment_sum(terms, self.labels, len(self.rank))
+        if is_plain:
+            return terms
+        return segment_sum(terms, self.labels, len(self.rank))
 
     def least(self, u: Array) -> Array:
         """The least eigenvalue of `u` in each cone."""
@@ -293,7 +295,8 @@ class Arrays:
         """The derivative of the rows."""
         if not len(self.nonlinear.cols):
             return self.rows
-        left, right = self.left, self.right
+        left = self.left
+        right = self.right
         parts = [gram.scale_rows(right(point.v), left.matrix) + gram.scale_rows(left(point.v), right.matrix)]
         parts += [
             gram.combine(b.jacobian(d), z.matrix)
@@ -320,7 +323,8 @@ class Arrays:
         """The diagonal of `quadratic`, on all the variables."""
         if not self.program.left.height:
             return np.zeros(self.size)
-        left, right = self.left.matrix, self.right.matrix
+        left = self.left.matrix
+        right = self.right.matrix
         both = right * left if scipy.sparse.issparse(right) else left * right
         return self.padded(2 * weights @ both)
 

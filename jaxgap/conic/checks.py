@@ -152,4 +152,6 @@ def receding_ray(arrays: Arrays, direction: np.ndarray) -> np.ndarray | None:
     direction = np.where(sizes > 1e-9 * sizes.max(), direction, 0) / sizes.max()
     direction = repair.receding_direction(arrays, direction)
     may_fall = arrays.smooth or arrays.log_weights.any() or arrays.slope_along(direction) < 0
-    return direction if may_fall and recedes(arrays.program, direction) else None
+    if may_fall and recedes(arrays.program, direction):
+        return direction
+    return None

@@ -40,7 +40,8 @@ def conflicting_rows(
 
 def _extreme_ray(arrays: Arrays, is_users: np.ndarray, request: Request, z: list[np.ndarray]) -> np.ndarray:
     """The multipliers of the least t by which the user's rows must be widened, each by a width of its own."""
-    program, place = arrays.program, arrays.kept
+    program = arrays.program
+    place = arrays.kept
     equalities = np.flatnonzero(program.rows_in(Zero))
     # An equality is two inequalities, the second of which come first.
     origins = np.concatenate([equalities, np.arange(program.rows.height)])

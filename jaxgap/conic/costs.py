@@ -56,7 +56,9 @@ def methods(program: ConeProgram) -> list[str]:
 
 def step_cost(program: ConeProgram) -> Cost:
     """That of the first method."""
-    return _dense_cost(program) if methods(program)[0] == DENSE else _engine_cost(program)
+    if methods(program)[0] == DENSE:
+        return _dense_cost(program)
+    return _engine_cost(program)
 
 
 def _side(program: ConeProgram) -> float:
@@ -74,7 +76,10 @@ def _dense_cost(program: ConeProgram) -> Cost:
     """It forms a Gram matrix and factors it. Under a trace even the short rows are dense."""
     kept = float(program.columns.kept)
     lengths = _lengths(program, program.matrices())
-    rows = gram.is_long(lengths, program.columns.variables).sum() if on_host(program) else len(lengths)
+    if on_host(program):
+        rows = gram.is_long(lengths, program.columns.variables).sum()
+    else:
+        rows = len(lengths)
     spectral = [cone for cone in program.cones if isinstance(cone, PositiveSemidefinite)]
     entries = sum(cone.height for cone in spectral)
     operations = rows * kept**2 + _side(program) ** 3 / 1.5 + 200 * _side(program) ** 2

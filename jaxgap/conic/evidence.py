@@ -152,12 +152,14 @@ def by_norm(program: ConeProgram, below: Minorant) -> tuple[Array, bool]:
 
 def _guess(norm: QuadraticForm, slope: Array) -> Array:
     """About N⁻¹·slope."""
-    xp, units = norm.xp, norm.units()
+    xp = norm.xp
+    units = norm.units()
     local, complement = norm.scaled(-16 * eps())
     right = units * slope
     if norm.sparse:
         return units * SparseFactor(complement).solve(right)
-    (pivots, between), outer = local, units[: norm.kept]
+    pivots, between = local
+    outer = units[: norm.kept]
     inner = right[norm.kept :] / pivots
     solve = by_cholesky(complement, np.zeros((0, norm.kept)), 0.0) if xp is np else None
     kept = (solve or lu(complement))(right[: norm.kept] - outer * (inner @ between))

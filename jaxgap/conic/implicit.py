@@ -143,7 +143,8 @@ def dual_value(program: ConeProgram, iterate: Iterate, pair: tuple[Array, Array]
     is_logarithm = program.is_logarithm()
     if is_logarithm.any():
         # The least of ⟨y, s⟩ − w·log det s is w·(log det y + rank·(1 − log w)).
-        identity, labels = program.identity(), program.labels()
+        identity = program.identity()
+        labels = program.labels()
         y = jnp.where(is_logarithm[labels], pair[1], identity)
         parts = zip(program.cones, program.by_cone(y), strict=True)
         log_dets = jnp.concatenate([cone.log_det_below(own, np.zeros(cone.count)) for cone, own in parts])

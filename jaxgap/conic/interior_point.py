@@ -134,7 +134,8 @@ def _lengths(newton: Newton, move: PrimalDualPoint, share: Array) -> tuple[Array
     Curvature ties the two together. But where the primal step is jammed, as it is if no point is feasible,
     the multipliers must be free to run off along Farkas' ray.
     """
-    xp, program = newton.xp, newton.arrays.program
+    xp = newton.xp
+    program = newton.arrays.program
     parts = zip(newton.scalings, program.by_cone(move.s), program.by_cone(move.y), strict=True)
     falls = xp.asarray([(0.0, 0.0), *(scaling.fall(ds, dy) for scaling, ds, dy in parts)]).max(axis=0)
     primal, dual = share / xp.maximum(falls, share)

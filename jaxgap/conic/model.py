@@ -33,9 +33,15 @@ class Constraint(NamedTuple):
 
     def entries(self, vector: Array) -> Array:
         """Those of a vector with an entry for each row of the program; flat if the rows are a matrix's."""
-        xp, rows = namespace(vector), self.rows.array
-        own = xp.where(rows >= 0, vector[rows], 0) if len(vector) else np.zeros(len(rows), vector.dtype)
-        return own if len(rows) > np.prod(self.shape) else own.reshape(self.shape)
+        xp = namespace(vector)
+        rows = self.rows.array
+        if len(vector):
+            own = xp.where(rows >= 0, vector[rows], 0)
+        else:
+            own = np.zeros(len(rows), vector.dtype)
+        if len(rows) > np.prod(self.shape):
+            return own
+        return own.reshape(self.shape)
 
     def multiplier(self, y: Array) -> Array:
         own = self.entries(y)
@@ -81,7 +87,10 @@ class ConicModel(Node):
     """The `Outcome` of a tight solve, which serves the certificates of all points. Flattening drops it."""
 
     def __init__(self, program: ConeProgram, params: Matrix, written: WrittenObjective, A: Operator):
-        self.program, self.params, self.written, self.A = program, params, written, A
+        self.program = program
+        self.params = params
+        self.written = written
+        self.A = A
         self.hint = np.zeros(params.height, real())
 
     @property
@@ -101,7 +110,8 @@ class ConicModel(Node):
 
     def centred(self, centre: Array, weight: Array) -> "ConicModel":
         """The model of weight·f(x − centre) + g(x), for one whose f is a sum of squares of the params."""
-        program, size = self.program, self.program.columns.variables
+        program = self.program
+        size = self.program.columns.variables
         shifts = program.left.only(program.left.cols > size)
         offsets = shifts.times(namespace(centre).pad(-centre, (size + 1, 0)))[shifts.rows]
         moves = Matrix(shifts.rows, np.full(len(shifts.rows), size), Inexact(offsets, 0.0), shifts.height)
@@ -114,7 +124,8 @@ class ConicModel(Node):
 
     def describe(self) -> list[str]:
         """What was read, for `explain`."""
-        program, size = self.program, self.params.height
+        program = self.program
+        size = self.params.height
         parts = [cone.describe() for cone in program.cones]
         parts += [f"{program.left.height} products of two affine values"] * bool(program.left.height)
         parts += [
@@ -130,7 +141,8 @@ class ConicModel(Node):
         return lines + list(self.notes)
 
     def assumptions(self) -> list[str]:
-        program, lines = self.program, list(self.assumed)
+        program = self.program
+        lines = list(self.assumed)
         if not program.squares:
             lines.append("a quadratic form is positive semidefinite, as it is checked to be up to rounding")
         return lines

@@ -146,7 +146,10 @@ class DenseNewton(Newton):
         if (xp is np or self.arrays.is_quadratic) and real() == np.float64:
             solve = factors.by_cholesky(matrix, border, give)
         if solve is None:
-            whole = xp.block([[matrix, border.T], [border, -give * np.eye(count)]]) if count else matrix
+            if count:
+                whole = xp.block([[matrix, border.T], [border, -give * np.eye(count)]])
+            else:
+                whole = matrix
             solve = factors.lu(whole)
         return lambda right: scale * solve(scale * right)
 

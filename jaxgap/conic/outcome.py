@@ -107,7 +107,8 @@ def judged(model: ConicModel, request: Request, answer: Answer, *, may_use_ulps:
 def _best_point(model: ConicModel, answer: Answer) -> Outcome:
     """Of the answer's variables, with and without their tiny entries, and of its spare ones."""
     xp = namespace(model, answer)
-    v, y = answer.point.v, answer.point.y
+    v = answer.point.v
+    y = answer.point.y
     sizes = abs(v) / answer.units.variables
     snaps = _SNAPS if xp is np else _SNAPS[1:2]  # Each member of a batch pays for each.
     levels = np.where(snaps > 0, eps() ** snaps, 0)[:, None] * xp.maximum(sizes.max(), answer.units.reach)
@@ -146,7 +147,8 @@ def _leans_on_its_size(model: ConicModel, answer: Answer, violations: list[Array
     for constraint in model.constraints:
         if constraint.test is not None and len(most):
             limits = xp.where(constraint.rows.array >= 0, most[constraint.rows.array], np.inf)
-            limits = limits.max() if constraint.is_matrix else limits
+            if constraint.is_matrix:
+                limits = limits.max()
             leans = leans | xp.any(violations[constraint.test] > limits, axis=-1)
     return leans
 

@@ -204,7 +204,9 @@ def _needed_room(
     The `miss` of a row is in the units of its entries.
     So an entry at its limit can leave it again, as it must for a row whose own numbers are tiny.
     """
-    rows, cols, entries = goal.labels(), goal.matrix.indices, goal.matrix.data
+    rows = goal.labels()
+    cols = goal.matrix.indices
+    entries = goal.matrix.data
     moves = np.sign(entries) * units[cols] * np.nan_to_num(miss)[rows]
     space = np.where(moves > 0, (region.high - u)[cols], (u - region.low)[cols])
     return segment_max(np.minimum(abs(moves), space), cols, len(u))

@@ -18,7 +18,10 @@ class Scaling:
     """For `Zero`, whose slack stays zero and whose multipliers the linear system gives."""
 
     def __init__(self, cone: Any, s: Array, y: Array):
-        self.cone, self.s, self.y, self.xp = cone, s, y, namespace(s, y)
+        self.cone = cone
+        self.s = s
+        self.y = y
+        self.xp = namespace(s, y)
 
     @staticmethod
     def least(cone: Any, u: Array) -> Array:
@@ -62,7 +65,9 @@ class SecondOrderScaling(Scaling):
 
     def __init__(self, cone: SecondOrder, s: Array, y: Array):
         super().__init__(cone, s, y)
-        self.labels, self.signs, self.count = cone.labels(), 2 * cone.identity() - 1, cone.count
+        self.labels = cone.labels()
+        self.signs = 2 * cone.identity() - 1
+        self.count = cone.count
         self.size_s, self.size_y = self._size(s), self._size(y)
         self.unit_s, self.unit_y = s / self.size_s[self.labels], y / self.size_y[self.labels]
         length = self.xp.sqrt(2 + 2 * self._inner(self.unit_s, self.unit_y))
@@ -82,13 +87,15 @@ class SecondOrderScaling(Scaling):
         return self.xp.sqrt(least * (2 * u[: self.count] - least))
 
     def _rotated(self, w: Array, u: Array) -> Array:
-        count, tails = self.count, self.cone.tails.array
+        count = self.count
+        tails = self.cone.tails.array
         along = segment_sum(w[count:] * u[count:], tails, count)
         tail = u[count:] + (u[:count] + along / (1 + w[:count]))[tails] * w[count:]
         return self.xp.concatenate([w[:count] * u[:count] + along, tail])
 
     def _times(self, a: Array, b: Array) -> Array:
-        count, tails = self.count, self.cone.tails.array
+        count = self.count
+        tails = self.cone.tails.array
         return self.xp.concatenate(
             [self._inner(a, b), a[:count][tails] * b[count:] + b[:count][tails] * a[count:]]
         )
@@ -105,7 +112,9 @@ class SecondOrderScaling(Scaling):
         return self.diagonal() * ds + vector * self._inner(vector, ds)[self.labels]
 
     def aim(self, targets: Array, ds: Array, dy: Array) -> Array:
-        count, tails, back = self.count, self.cone.tails.array, self.signs * self.w
+        count = self.count
+        tails = self.cone.tails.array
+        back = self.signs * self.w
         lam = self.eta * self._rotated(self.w, self.y)
         b = targets * (self.signs > 0) - self._times(self._rotated(back, ds), self._rotated(self.w, dy))
         head = self._inner(self.signs * lam, b) / (self.size_s * self.size_y)
@@ -125,7 +134,8 @@ class SemidefiniteScaling(Scaling):
     def __init__(self, cone: PositiveSemidefinite, s: Array, y: Array):
         super().__init__(cone, s, y)
         self.shape = (cone.side, cone.side)
-        of_s, of_y = cholesky(s.reshape(self.shape)), cholesky(y.reshape(self.shape))
+        of_s = cholesky(s.reshape(self.shape))
+        of_y = cholesky(y.reshape(self.shape))
         left, self.lam, right = self.xp.linalg.svd(_finite(of_y.T @ of_s))
         self.root = of_s @ right.T / self.xp.sqrt(self.lam)
         self.inverse = (of_y @ left / self.xp.sqrt(self.lam)).T

@@ -45,7 +45,8 @@ class Search:
 
     def answer(self) -> Answer:
         """Tries each method in turn, the quicker first."""
-        arrays, request = self.arrays, self.request
+        arrays = self.arrays
+        request = self.request
         for method in self.methods:
             self._try(method)
             if self._is_finished(request):
@@ -54,7 +55,9 @@ class Search:
         if (is_open or self.ray is not None) and arrays.has_objective and not self._is_spent():
             self._ask_if_feasible()
 
-        point, proved, is_empty = self.point, self._best_bound(), False
+        point = self.point
+        proved = self._best_bound()
+        is_empty = False
         if proved.lower_bound > self.value and proved.lower_bound > self.value + self._charge():
             # Only the bound's own multipliers price the violations high enough to explain that.
             point = point._replace(y=self.prices)
@@ -63,7 +66,8 @@ class Search:
             is_empty = True
             if request.imposed is not None:
                 alone = self._without(request.imposed.array)
-                proved, is_empty = alone.proved, alone.is_empty
+                proved = alone.proved
+                is_empty = alone.is_empty
         return Answer(
             point=point,
             spare=self.spare,
@@ -106,7 +110,8 @@ class Search:
         elif self.value == np.inf and claim == "infeasible" and not self._is_finished(self.request):
             found = self._ask_if_feasible()
             if found.value < np.inf:
-                self.shift, self.infeasibility = repair.shortfall(arrays, found.point), None
+                self.shift = repair.shortfall(arrays, found.point)
+                self.infeasibility = None
         if self.shift.any():  # With no exactly feasible point, any number is a bound.
             self.outright = self.within_ulps = Proved.nothing(arrays.program)
         return bool(self.shift.any())
@@ -189,7 +194,9 @@ class Search:
         return Search(freed, self.request.replace(imposed=None), self.z).answer()
 
     def _consider(self, proposal: Proposal, *, is_central: bool) -> None:
-        arrays, point, claim = self.arrays, proposal.point, proposal.claim
+        arrays = self.arrays
+        point = proposal.point
+        claim = proposal.claim
         self.steps += proposal.steps
         if claim == "unbounded":
             self.ray = checks.receding_ray(arrays, point.v)
@@ -211,12 +218,16 @@ class Search:
             value = arrays.value(repaired, arrays.at(repaired))
             # Within the rows' tolerance a point can be lower by a little, and then the later is the sharper.
             if value <= self.value + 1e-3 * self.request.gap(value):
-                self.point, self.value, self.spare = repaired, value, point.v
+                self.point = repaired
+                self.value = value
+                self.spare = point.v
             if value <= candidate.value + 0.1 * self.request.gap(value):
                 break
         miss = arrays.miss(point, at)
         if self.value == np.inf and miss < self.miss:
-            self.point, self.miss, self.spare = point, miss, point.v
+            self.point = point
+            self.miss = miss
+            self.spare = point.v
 
     def _take_bound(self, candidate: Candidate) -> None:
         """Keeps the best of its bounds, until an outright one is tight."""

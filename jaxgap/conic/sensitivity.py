@@ -113,7 +113,8 @@ def _split(cone: Cone, u: Array) -> Pair:
         eigenvalues, vectors = xp.linalg.eigh(u.reshape(cone.side, cone.side))
         s, y = ((vectors * part @ vectors.T).ravel() for part in parts(eigenvalues))
         return s, y
-    heads, tails = u[: cone.count], u[cone.count :]
+    heads = u[: cone.count]
+    tails = u[cone.count :]
     labels = cone.labels()[cone.count :]
     lengths = xp.sqrt(segment_sum(tails**2, labels, cone.count))
     axes = tails / xp.where(lengths > 0, lengths, 1)[labels]

@@ -31,8 +31,12 @@ class SmoothBlocks:
     """A smooth term with the patterns of its derivatives. Results that nothing uses count as zero."""
 
     def __init__(self, term: SmoothTerm, is_used: np.ndarray):
-        self.term, self.directions, self.is_used = term, term.directions(), is_used
-        self.inputs, self.outputs, self.count = term.inputs.array, term.outputs.array, term.blocks
+        self.term = term
+        self.directions = term.directions()
+        self.is_used = is_used
+        self.inputs = term.inputs.array
+        self.outputs = term.outputs.array
+        self.count = term.blocks
         self.is_live = np.bincount(self.outputs[is_used], minlength=self.count)[self.inputs] > 0
         self.place = ranks(self.inputs)
         self.sizes = np.bincount(self.inputs, minlength=self.count)
@@ -95,7 +99,8 @@ class SmoothBlocks:
 
     def inside(self, hint: Array, weights: Array, box: tuple[Array, Array]) -> Array:
         """For each block the first of some guesses at which it is finite, smooth, and not concave."""
-        xp, order = namespace(hint, weights, self.term), self.place - self.sizes[self.inputs] / 2 + 0.5
+        xp = namespace(hint, weights, self.term)
+        order = self.place - self.sizes[self.inputs] / 2 + 0.5
         low, high = box
         room = xp.minimum((high - low) / 4, 1e-2)
         guesses = [
@@ -119,7 +124,8 @@ class SmoothBlocks:
         z, found = points[0], np.zeros(len(hint), bool)
         for point in points:
             fresh = is_inside(point) & ~found
-            z, found = np.where(fresh, point, z), found | fresh
+            z = np.where(fresh, point, z)
+            found = found | fresh
             if found.all():
                 break
         return z

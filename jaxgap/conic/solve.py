@@ -96,7 +96,9 @@ def _searched(program: ConeProgram, request: Request) -> Answer:
 def _searched_whole(program: ConeProgram, request: Request) -> Answer:
     """With zeros for no ray, since the result of a callback has a fixed structure."""
     answer = _searched(program, request)
-    return answer if answer.ray is not None else answer._replace(ray=np.zeros(len(answer.spare)))
+    if answer.ray is not None:
+        return answer
+    return answer._replace(ray=np.zeros(len(answer.spare)))
 
 
 def _are_alike(single: ConeProgram, double: ConeProgram) -> bool:

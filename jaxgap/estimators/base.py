@@ -56,7 +56,8 @@ class ConvexModel(BaseEstimator):
         raise NotImplementedError
 
     def _keep(self, coef: np.ndarray, intercept: np.ndarray, samples: Samples) -> None:
-        self.coef_, self.intercept_ = coef, intercept
+        self.coef_ = coef
+        self.intercept_ = intercept
 
     def _reweighted(self, samples: Samples) -> Samples:
         """The samples with the weights that they have in the objective."""
@@ -95,7 +96,8 @@ class ConvexModel(BaseEstimator):
     def _objective(self, samples: Samples, least_alpha: float, whole: Samples | None = None) -> Objective:
         """The objective on `samples`. All parts of one `whole` get the same shape, and so compile once."""
         check_scalar(self.fit_intercept, "fit_intercept", (bool, np.bool_))
-        shape, penalty = (self._outputs(samples), samples.X.shape[1]), self._penalty()
+        shape = (self._outputs(samples), samples.X.shape[1])
+        penalty = self._penalty()
         is_named = isinstance(self.penalty, str)
         samples = samples.present()
         if samples.is_small and (whole is None or whole.is_small):

@@ -67,7 +67,8 @@ class Classifier(ClassifierMixin, ConvexModel):
     def _class_weights(self, samples: Samples) -> np.ndarray:
         if not isinstance(self.class_weight, dict) and self.class_weight != "balanced":
             raise ValueError(f"class_weight must be None, 'balanced' or a dict; got {self.class_weight!r}.")
-        labels, present = self.classes_[samples.y], _present_classes(samples)
+        labels = self.classes_[samples.y]
+        present = _present_classes(samples)
         with np.errstate(divide="ignore"):  # To balance a class of no weight.
             weights = compute_class_weight(
                 self.class_weight, classes=self.classes_, y=labels, sample_weight=samples.weights
@@ -96,7 +97,9 @@ class Classifier(ClassifierMixin, ConvexModel):
 
     def _solve(self, objective: Objective, alpha: float) -> Fit:
         fit = super()._solve(objective, alpha)
-        return _with_centred_intercepts(fit) if self.loss == "log_loss" and len(self.classes_) > 2 else fit
+        if self.loss == "log_loss" and len(self.classes_) > 2:
+            return _with_centred_intercepts(fit)
+        return fit
 
     def decision_function(self, X: Any) -> np.ndarray:
         """X·coef + intercept, with a column for each class; for two classes, a vector for the second."""

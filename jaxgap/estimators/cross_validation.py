@@ -57,13 +57,17 @@ class CrossValidated(ConvexModel):
         given = self._given_alphas()
         least = np.inf if given is None else given[-1]
         scored = self._samples(X, y, sample_weight)
-        samples, folds = self._reweighted(scored), self._folds(scored, groups)
-        scores, statuses, advice = [], [], ""
+        samples = self._reweighted(scored)
+        folds = self._folds(scored, groups)
+        scores = []
+        statuses = []
+        advice = ""
         with jax.enable_x64(True):
             whole = self._objective(samples, least, samples)
             alphas = self._grid(whole, samples) if given is None else given
             for train, test in tqdm(folds, unit="fold") if self.progress else folds:
-                training, held_out = samples.take(train), scored.take(test).present()
+                training = samples.take(train)
+                held_out = scored.take(test).present()
                 if not self._can_train_on(training) or len(held_out.y) == 0:
                     scores.append(np.full(len(alphas), np.nan))
                     continue
@@ -74,7 +78,9 @@ class CrossValidated(ConvexModel):
             alpha = alphas[_best(np.array(scores))]
             fit = self._solve(whole, alpha)
         _warn_of_unfinished(np.array(statuses), alphas, advice)
-        self.alpha_, self.alphas_, self.scores_ = alpha, alphas, np.array(scores)
+        self.alpha_ = alpha
+        self.alphas_ = alphas
+        self.scores_ = np.array(scores)
         return self._finish(fit, samples)
 
     def _path(self, training: Samples, whole: Samples, alphas: np.ndarray) -> Fit:
@@ -106,7 +112,10 @@ class CrossValidated(ConvexModel):
             return np.geomspace(top, top * self.eps, self.alphas)
         # A ridge competes with the eigenvalues of the covariance, whose sum is that of the variances.
         variances = samples.variances()
-        variances = variances[variances > 1e-14 * variances.max()] if variances.any() else np.ones(1)
+        if variances.any():
+            variances = variances[variances > 1e-14 * variances.max()]
+        else:
+            variances = np.ones(1)
         return np.geomspace(10 * variances.sum(), variances.min() * self.eps / 10, self.alphas)
 
     def _scores(self, path: Fit, held_out: Samples, rows: int) -> Any:
@@ -115,12 +124,14 @@ class CrossValidated(ConvexModel):
         if isinstance(self.scoring, list | tuple | set | dict):
             raise ValueError(f"scoring must be one name or one scorer, to choose by; got {self.scoring!r}.")
         scorer = check_scoring(self, self.scoring)
-        X, y = held_out.X, self._as_given(held_out.y)
+        X = held_out.X
+        y = self._as_given(held_out.y)
         try:
             inspect.signature(scorer).bind_partial(self, X, y)
         except TypeError:
             raise TypeError("scoring must take (estimator, X, y).") from None
-        candidate, scores = copy.copy(self), []
+        candidate = copy.copy(self)
+        scores = []
         if hasattr(candidate, "feature_names_in_"):
             del candidate.feature_names_in_  # The held-out rows are a plain matrix.
         for coef, intercept in zip(path.coef, path.intercept, strict=True):

@@ -74,8 +74,12 @@ class Objective:
     """
 
     def __init__(self, samples: Samples, tasks: list[Task], penalty: Any, intercept: bool, shape: tuple):
-        self.X, self.total = samples.X, samples.each_weight.sum()
-        self.tasks, self.penalty, self.intercept, self.shape = tasks, penalty, intercept, shape
+        self.X = samples.X
+        self.total = samples.each_weight.sum()
+        self.tasks = tasks
+        self.penalty = penalty
+        self.intercept = intercept
+        self.shape = shape
 
     def alpha_max(self) -> float:
         """The least alpha at which every coefficient is zero, or one above it; +inf if none is known."""
@@ -83,7 +87,8 @@ class Objective:
 
     def solve(self, alpha: float, start: tuple[np.ndarray, np.ndarray] | None, **options: Any) -> Fit:
         """`start` is the `coef` and the `intercept` of an earlier fit."""
-        outcomes, scale = [], alpha * self.total
+        outcomes = []
+        scale = alpha * self.total
         for task in self.tasks:
             problem = self._problem(task, None if self.penalty is None else scale * self.penalty)
             init = None if start is None else self._params(task, *start)
@@ -105,7 +110,8 @@ class Objective:
         if self.intercept and not problem.model.f.smooth:
             # Among the slopes at the best constant, only a solve finds one that sums to zero. A square with
             # that slope at zero has the same scale_max.
-            ones, like = np.ones((self.X.shape[0], 1)), self._zeros(task)[:1]
+            ones = np.ones((self.X.shape[0], 1))
+            like = self._zeros(task)[:1]
             constant, _ = _with_advice(jg.solve, jg.Problem(task.loss, None, ones, like=like))
             square = jg.LeastSquares(-np.asarray(constant.dual))
             problem = self._problem(task._replace(loss=square), self.penalty)
@@ -117,7 +123,9 @@ class Objective:
     def _params(self, task: Task, coef: np.ndarray, intercept: np.ndarray) -> Any:
         padded = self._zeros(task)
         padded[: self.shape[1]] = coef[task.outputs].T
-        return (padded, np.nan_to_num(intercept[task.outputs], neginf=0)) if self.intercept else padded
+        if self.intercept:
+            return (padded, np.nan_to_num(intercept[task.outputs], neginf=0))
+        return padded
 
     def _gather(self, outcomes: list[tuple[Any, str]]) -> Fit:
         solutions, advice = zip(*outcomes, strict=True)

@@ -64,7 +64,12 @@ class Regressor(RegressorMixin, ConvexModel):
         return [Task(self._loss(y, samples.weights), 0 if y.ndim == 1 else np.arange(y.shape[1]))]
 
     def _keep(self, coef: np.ndarray, intercept: np.ndarray, samples: Samples) -> None:
-        self.coef_, self.intercept_ = (coef[0], intercept[0]) if samples.y.ndim == 1 else (coef, intercept)
+        if samples.y.ndim == 1:
+            self.coef_ = coef[0]
+            self.intercept_ = intercept[0]
+        else:
+            self.coef_ = coef
+            self.intercept_ = intercept
 
     def predict(self, X: Any) -> np.ndarray:
         """z = X·coef + intercept; for the loss "poisson", exp(z)."""
@@ -141,7 +146,8 @@ class ConvexRegressorCV(Regressor, CrossValidated):
             return super()._path(training, whole, alphas)
         # The best intercept is mean(y) − mean(X)·coef. Centring rounds, so the final fit does without.
         shares = training.each_weight / training.each_weight.sum()
-        means, level = shares @ training.X, shares @ training.y
+        means = shares @ training.X
+        level = shares @ training.y
         through_origin = copy.copy(self)
         through_origin.fit_intercept = False
         path = through_origin._path(

@@ -31,7 +31,9 @@ class Samples(NamedTuple):
 
     def present(self) -> "Samples":
         """Without the rows of weight zero."""
-        return self if self.weights is None or self.weights.all() else self.take(np.flatnonzero(self.weights))
+        if self.weights is None or self.weights.all():
+            return self
+        return self.take(np.flatnonzero(self.weights))
 
     def with_rows(self, count: int) -> "Samples":
         """At least as many rows as `count`, and the same weighted loss."""
@@ -92,7 +94,8 @@ def split_rows(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]
 def _with_stored_zeros(X: Any, count: int) -> Any:
     """The same matrix, with at least `count` stored entries."""
     X = X.tocoo()
-    size, missing = min(count, np.prod(X.shape, dtype=np.int64)), count - X.nnz
+    size = min(count, np.prod(X.shape, dtype=np.int64))
+    missing = count - X.nnz
     if missing <= 0:
         return X
     places = np.ravel_multi_index(X.coords, X.shape)

@@ -19,13 +19,17 @@ class Envelope(Conjugate):
 
     def __init__(self, y: Array, weights: Array, softness: float, ends: tuple[Array, Array], words: str):
         self.y, self.weights, self.low, self.high = map(as_leaf, (y, weights, *ends))
-        self.size, self.softness, self.roundings, self.words = len(y), softness, 1, words
+        self.size = len(y)
+        self.softness = softness
+        self.roundings = 1
+        self.words = words
         self.affine = mask(namespace(weights).equal(weights, 0))
 
     @property
     def primal(self) -> PiecewiseQuadratic:  # type: ignore[override]
         """y·u + softness·u²/(2·weights) on an interval; a zero weight pins u to zero."""
-        xp, absent = namespace(self), self.weights == 0
+        xp = namespace(self)
+        absent = self.weights == 0
         weights = xp.where(absent, 1, self.weights)
         ends = {"lower": self.low, "upper": self.high}
         ends = {name: xp.where(absent, 0, weights * end) for name, end in ends.items()}

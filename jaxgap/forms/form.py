@@ -95,7 +95,9 @@ class Form(released.OldTraits, Node):
 
     def route(self) -> str:
         """Where the prox and the conjugate come from."""
-        return "prox and conjugate in closed form" if self.exact_prox else "known by its formula"
+        if not self.exact_prox:
+            return "known by its formula"
+        return "prox and conjugate in closed form"
 
     def assumptions(self) -> list[str]:
         """What a certificate takes on trust from the user."""

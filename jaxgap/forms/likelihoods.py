@@ -51,7 +51,10 @@ class Weighted(Separable):
     bounded_below = True
 
     def __init__(self, y: Array, weights: Array = 1.0):
-        self.y, self.weights, self.size, self.roundings = y, weights, len(y), 1
+        self.y = y
+        self.weights = weights
+        self.size = len(y)
+        self.roundings = 1
         self.affine = mask(namespace(weights).equal(weights, 0))
 
     def _per_weight(self, u: Array) -> Array:
@@ -94,7 +97,8 @@ class LogisticLoss(Weighted):
 
     def prox(self, x: Array, step: Array) -> Array:
         # The margin solves m − m₀ = s·σ(−m). Reflected so that m ≥ 0, the equation is concave.
-        s, margin = step * self.weights, self.y * x
+        s = step * self.weights
+        margin = self.y * x
         sign = jnp.where(margin + s / 2 < 0, -1.0, 1.0)
         origin = jnp.where(sign < 0, -margin - s, margin)
 

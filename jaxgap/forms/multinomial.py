@@ -28,8 +28,11 @@ class MultinomialLoss(Proximable, Certifiable, Curvature, Dualisable):
     bounded_below = True
 
     def __init__(self, labels: Array, classes: int, weights: Array = 1.0):
-        self.labels, self.weights, self.roundings = labels, weights, 1
-        self.size, self.shift_invariant = len(labels) * classes, classes
+        self.labels = labels
+        self.weights = weights
+        self.roundings = 1
+        self.size = len(labels) * classes
+        self.shift_invariant = classes
 
     @property
     def classes(self) -> int:
@@ -59,7 +62,8 @@ class MultinomialLoss(Proximable, Certifiable, Curvature, Dualisable):
 
         The value and the gradient share them, so XLA computes them once for both.
         """
-        z, own = self._rows(x), self._own()
+        z = self._rows(x)
+        own = self._own()
         margins = z - jnp.where(own, z, 0).sum(axis=1, keepdims=True)
         top = jax.lax.stop_gradient(margins.max(axis=1))
         return top, jnp.exp(margins - top[:, None])

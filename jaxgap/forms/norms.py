@@ -101,7 +101,9 @@ class Gauge(Proximable, Certifiable, DualDomain, Blockwise, Dualisable):
         return DualBall(self)
 
     def norm(self, x: Array, *, dual: bool = False) -> Array:
-        return jnp.max(self.lengths(x, dual=True) / self.weights) if dual else self.value(x)
+        if dual:
+            return jnp.max(self.lengths(x, dual=True) / self.weights)
+        return self.value(x)
 
     def value_with_error(self, x: Array) -> Inexact:
         value = self.value(x)
@@ -131,11 +133,14 @@ class Groups(Gauge):
     static = ("labels",)
 
     def __init__(self, labels: np.ndarray, weights: Array = 1.0):
-        self.labels, self.weights, self.size = Fixed(np.asarray(labels, np.int32)), weights, len(labels)
+        self.labels = Fixed(np.asarray(labels, np.int32))
+        self.weights = weights
+        self.size = len(labels)
 
     def lengths(self, x: Array, *, dual: bool = False) -> Array:
         largest = self._reduced(jnp.abs(jax.lax.stop_gradient(x)), jnp.maximum, jax.ops.segment_max)
-        unit, zero = rounding.unit_for(largest), largest == 0
+        unit = rounding.unit_for(largest)
+        zero = largest == 0
         squares = self._reduced((x / self.spread(unit)) ** 2, jnp.add, jax.ops.segment_sum)
         return jnp.where(zero, 0, unit * jnp.sqrt(jnp.where(zero, 1, squares)))
 
@@ -188,7 +193,9 @@ class PNorm(Gauge):
     static = ("p",)
 
     def __init__(self, size: int, p: float, weights: Array = 1.0):
-        self.size, self.p, self.weights = size, p, weights
+        self.size = size
+        self.p = p
+        self.weights = weights
 
     def lengths(self, x: Array, *, dual: bool = False) -> Array:
         return length(x, conjugate_exponent(self.p) if dual else self.p)
@@ -207,9 +214,9 @@ class PNorm(Gauge):
         return jnp.where(radius == 0, radius * jax.grad(self.lengths)(jax.lax.stop_gradient(u)), nearest)
 
     def group_norms(self) -> GroupNorms | None:
-        return (
-            GroupNorms(np.zeros(self.size, int), self.weights, None, self.roundings) if self.p == 2 else None
-        )
+        if self.p == 2:
+            return GroupNorms(np.zeros(self.size, int), self.weights, None, self.roundings)
+        return None
 
     def plain_lengths(self, x: Array, *, dual: bool = False) -> Array:
         return jnp.linalg.norm(x, conjugate_exponent(self.p) if dual else self.p)
@@ -224,7 +231,9 @@ class NuclearNorm(Gauge):
     static = ("shape",)
 
     def __init__(self, shape: tuple[int, ...], weights: Array = 1.0):
-        self.shape, self.weights, self.size = tuple(shape), weights, shape[0] * shape[1]
+        self.shape = tuple(shape)
+        self.weights = weights
+        self.size = shape[0] * shape[1]
 
     def lengths(self, x: Array, *, dual: bool = False) -> Array:
         values = jnp.linalg.svd(x.reshape(self.shape), compute_uv=False)
@@ -245,7 +254,8 @@ class NuclearNorm(Gauge):
         return u - self.prox(u, step)
 
     def prox(self, x: Array, step: Array) -> Array:
-        matrix, level = x.reshape(self.shape), jnp.asarray(step * self.weights, real())
+        matrix = x.reshape(self.shape)
+        level = jnp.asarray(step * self.weights, real())
         return (
             _shrunk(matrix.T, level).T if self.shape[0] < self.shape[1] else _shrunk(matrix, level)
         ).ravel()
@@ -265,9 +275,11 @@ def _shrunk(matrix: Array, level: Array) -> Array:
 @own_rules
 def _shrunk_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """By divided differences, which stay finite where singular values are equal and the SVD's own do not."""
-    (matrix, level), (change, rise) = primals, tangents
+    matrix, level = primals
+    change, rise = tangents
     U, s, Vt = jnp.linalg.svd(matrix, full_matrices=False)
-    kept, f = s > level, jnp.maximum(s - level, 0)
+    kept = s > level
+    f = jnp.maximum(s - level, 0)
 
     def ratio(top: Array, bottom: Array) -> Array:
         return top / jnp.where(bottom == 0, 1, bottom)
@@ -283,7 +295,8 @@ class DualBall(Compact):
     """The conjugate of a `Gauge`: the set where each block's dual norm is at most its weight."""
 
     def __init__(self, gauge: Gauge):
-        self.gauge, self.size = gauge, gauge.size
+        self.gauge = gauge
+        self.size = gauge.size
 
     def value(self, x: Array) -> Array:
         return jnp.where(self.gauge.holds(x, rounding.feasibility_tolerance(self.size)), 0.0, jnp.inf)

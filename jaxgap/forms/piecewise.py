@@ -13,7 +13,9 @@ from jaxgap.numerics.rounding import Inexact
 from jaxgap.numerics.tree import Array, Fixed, namespace, on_host, real
 from jaxgap.proof.conjugates import piecewise
 
-HAS_KINK, CURVED, BOUNDED = 1, 2, 4
+HAS_KINK = 1
+CURVED = 2
+BOUNDED = 4
 """The bits of a coordinate's kind: left < right; curvature > 0; a finite bound."""
 SCALING = ("left", "right", "curvature", "constant")
 """The parts that grow with the function. The others are places."""
@@ -56,15 +58,18 @@ class PiecewiseQuadratic(Separable):
         error: dict[str, Array] | None = None,
         roundings: int = 3,
     ):
-        self.size, self.roundings = size, roundings
+        self.size = size
+        self.roundings = roundings
         self.error = {name: as_leaf(bound) for name, bound in (error or {}).items() if not _is(bound, 0)}
         for name, part in zip(PARTS, (left, right, curvature, constant, kink, lower, upper), strict=True):
             if name in self.error or not _is(part, getattr(PiecewiseQuadratic, name)):
                 setattr(self, name, as_leaf(part))
-        low, high = _known(left, 1 if left is right else -1), _known(right, 1)
+        low = _known(left, 1 if left is right else -1)
+        high = _known(right, 1)
         self.even = bool(np.all(low == -high)) and on_host(left, right)
         curved = _known(curvature, 1) != 0
-        floor, roof = _known(lower, -1) > -np.inf, _known(upper, 1) < np.inf
+        floor = _known(lower, -1) > -np.inf
+        roof = _known(upper, 1) < np.inf
         kinds = HAS_KINK * (low != high) + CURVED * curved + BOUNDED * (floor | roof)
         low = np.where(curved | floor, -np.inf, low + 2 * _known(self.error.get("left", 0), 0))
         high = np.where(curved | roof, np.inf, high - 2 * _known(self.error.get("right", 0), 0))
@@ -74,9 +79,12 @@ class PiecewiseQuadratic(Separable):
     def declare(self, kinds: Array, coercive: bool, bounded_below: bool) -> "PiecewiseQuadratic":
         """Sets the traits of a new form, for a maker that knows more of traced parts than they show."""
         kinds = np.asarray(kinds, np.int8)
-        kinds = kinds.flat[0] if kinds.min() == kinds.max() else kinds
-        self.kinds, self.affine = Fixed(kinds), mask(kinds == 0)
-        self.coercive, self.bounded_below = coercive, bounded_below
+        if kinds.min() == kinds.max():
+            kinds = kinds.flat[0]
+        self.kinds = Fixed(kinds)
+        self.affine = mask(kinds == 0)
+        self.coercive = coercive
+        self.bounded_below = bounded_below
         self.constrained = self.any(BOUNDED)
         self.smooth = self.quadratic = not self.any(HAS_KINK | BOUNDED)
         self.strongly_convex = self.any(CURVED) and bool(np.all((kinds & CURVED > 0) | (kinds == 0)))
@@ -134,21 +142,28 @@ class PiecewiseQuadratic(Separable):
         """The signed distance of `u` from scale·[left, right]."""
         if not self.has("left", "right"):
             return u
-        low, high = scale * self.left, scale * self.right
+        low = scale * self.left
+        high = scale * self.right
         return jnp.where((u > low) & (u < high), 0, u - jnp.where(u >= high, high, low))
 
     def prox(self, x: Array, step: Array) -> Array:
         d = self._beyond(self._from_kink(x), step)
-        d = d / (1 + step * self.curvature) if self.has("curvature") else d
+        if self.has("curvature"):
+            d = d / (1 + step * self.curvature)
         p = d + self.kink if self.has("kink") else d
-        return clamp(p, self.lower, self.upper) if self.has("lower", "upper") else p
+        if self.has("lower", "upper"):
+            return clamp(p, self.lower, self.upper)
+        return p
 
     def _best(self, u: Array) -> Array:
         """The d that maximises u·d − φ."""
-        excess, curved = self._beyond(u), self.curvature != 0
+        excess = self._beyond(u)
+        curved = self.curvature != 0
         steep = jnp.where(excess > 0, jnp.inf, jnp.where(excess < 0, -jnp.inf, 0))
         d = jnp.where(curved, excess / jnp.where(curved, self.curvature, 1), steep)
-        return clamp(d, self.lower - self.kink, self.upper - self.kink) if self.has("lower", "upper") else d
+        if self.has("lower", "upper"):
+            return clamp(d, self.lower - self.kink, self.upper - self.kink)
+        return d
 
     def maximiser(self, u: Array) -> Array:
         return self.kink + self._best(u)
@@ -171,7 +186,9 @@ class PiecewiseQuadratic(Separable):
         return self.terms(x.value) + piecewise.value_error(d, sides, curvature)
 
     def conjugate_above(self, u: Inexact) -> Array:
-        rest, ends, kink = 0.0, None, self.part("kink")
+        rest = 0.0
+        ends = None
+        kink = self.part("kink")
         if self.has("lower", "upper"):
             ends = minus(self.part("lower"), kink), minus(self.part("upper"), kink)
         if self.has("curvature", "lower", "upper"):
@@ -185,7 +202,9 @@ class PiecewiseQuadratic(Separable):
         return jnp.max(self.part("curvature").upper) if self.smooth else None
 
     def strong_convexity(self) -> Array:
-        return jnp.maximum(jnp.min(self.part("curvature").lower), 0) if self.has("curvature") else 0.0
+        if not self.has("curvature"):
+            return 0.0
+        return jnp.maximum(jnp.min(self.part("curvature").lower), 0)
 
     @property
     def symmetric(self) -> bool:
@@ -199,11 +218,15 @@ class PiecewiseQuadratic(Separable):
         return jnp.max(jnp.abs(x) / self.right) if dual else self.value(x)
 
     def formula(self, x: Array) -> Array:
-        d, terms = self._from_kink(x), 0 * x
+        d = self._from_kink(x)
+        terms = 0 * x
         if self.has("left", "right") and not self.any(HAS_KINK):
             terms = self.right * d
         elif self.has("left", "right"):
-            terms = self.right * jnp.abs(d) if self.even else jnp.maximum(self.left * d, self.right * d)
+            if self.even:
+                terms = self.right * jnp.abs(d)
+            else:
+                terms = jnp.maximum(self.left * d, self.right * d)
         if self.has("curvature"):
             terms += self.curvature / 2 * d**2
         bounds = [x >= self.lower] * self.has("lower") + [x <= self.upper] * self.has("upper")
@@ -211,7 +234,9 @@ class PiecewiseQuadratic(Separable):
 
     def describe(self, x: str = "x") -> str:
         d = f"{x} − {show(self.kink, 'b')}" if self.has("kink") else x
-        left, right, words = show(self.left, "lⱼ"), show(self.right, "rⱼ"), []
+        left = show(self.left, "lⱼ")
+        right = show(self.right, "rⱼ")
+        words = []
         if self.any(HAS_KINK) and self.even:
             words.append(f"{show(self.right, 'λ')}·‖{d}‖₁" if np.ndim(self.right) == 0 else f"Σ λⱼ·|{d}|ⱼ")
         elif self.any(HAS_KINK):
@@ -238,16 +263,17 @@ def from_inexact(size: int, **parts: Inexact) -> PiecewiseQuadratic:
 def _dual(h: PiecewiseQuadratic) -> Form:
     """h*, as a `PiecewiseQuadratic` where each coordinate is at most one of bent, curved and bounded."""
     kinds = h.kinds.array
-    curved, boxed = kinds == CURVED, kinds == BOUNDED
+    curved = kinds == CURVED
+    boxed = kinds == BOUNDED
     if not np.all(curved | boxed | (kinds <= HAS_KINK)) or (boxed.any() and not on_host(h.lower, h.upper)):
         return Conjugate(h)
-    left, right, kink = h.part("left"), h.part("right"), h.part("kink")
+    left = h.part("left")
+    right = h.part("right")
+    kink = h.part("kink")
     # A square's or a box's conjugate is centred on the slope; a bent line's is linear between its slopes.
     centre = choose(curved | boxed, right, ZERO)
-    slopes, ends = (
-        [kink, kink],
-        [choose(curved | boxed, *pair) for pair in zip(LINE, (left, right), strict=True)],
-    )
+    slopes = [kink, kink]
+    ends = [choose(curved | boxed, *pair) for pair in zip(LINE, (left, right), strict=True)]
     if boxed.any():
         low, high = h.domain()
         for side, (bound, other) in enumerate(((low, high), (high, low))):
@@ -282,4 +308,6 @@ def _is(part: Any, default: float) -> bool:
 
 
 def as_leaf(part: Array) -> Array:
-    return np.asarray(part, real()) if on_host(part) else part.astype(real())
+    if on_host(part):
+        return np.asarray(part, real())
+    return part.astype(real())

@@ -40,7 +40,8 @@ def scaled(c: Array, h: PiecewiseQuadratic) -> PiecewiseQuadratic:
         return {name: by * part if name in SCALING else part for name, part in parts.items()}
 
     error = grow(h.error, c * (1 + growth(4)))
-    parts, roundings = grow(_parts(h), c), h.roundings + 2
+    parts = grow(_parts(h), c)
+    roundings = h.roundings + 2
     if not on_host(c) or np.asarray(c).all():
         return h.replace(**_leaves(parts), error=_leaves(error), roundings=roundings)
     new = PiecewiseQuadratic(h.size, **parts, error=error, roundings=roundings)
@@ -53,7 +54,8 @@ def scaled(c: Array, h: PiecewiseQuadratic) -> PiecewiseQuadratic:
 
 def shifted(h: PiecewiseQuadratic, b: Array) -> PiecewiseQuadratic:
     """h(x − b)."""
-    parts, error = _parts(h), dict(h.error)
+    parts = _parts(h)
+    error = dict(h.error)
     for name in ("kink", "lower", "upper"):
         if h.has(name):
             parts[name], error[name] = plus(h.part(name), rounded(b))
@@ -83,7 +85,8 @@ def selected(h: PiecewiseQuadratic, index: np.ndarray, size: int) -> PiecewiseQu
 
 def merged(a: PiecewiseQuadratic, b: PiecewiseQuadratic) -> PiecewiseQuadratic | None:
     """a + b; None if some coordinate would have two kinks."""
-    kind_a, kind_b = a.kinds.array, b.kinds.array
+    kind_a = a.kinds.array
+    kind_b = b.kinds.array
     clash = kind_a & kind_b & HAS_KINK > 0
     same = on_host(a.kink, b.kink) and not np.any(clash & np.not_equal(a.kink, b.kink))
     if np.any(clash) and not same and a.kink is not b.kink:
@@ -93,7 +96,8 @@ def merged(a: PiecewiseQuadratic, b: PiecewiseQuadratic) -> PiecewiseQuadratic |
         # A bent term keeps its kink; else a curved one does, so that a square is not multiplied out.
         first = (kind_a & HAS_KINK > 0) | (kind_b & HAS_KINK == 0) & (kind_a & CURVED >= kind_b & CURVED)
         parts["kink"] = choose(first, a.part("kink"), b.part("kink"))
-        ours, theirs = _about(a, parts["kink"], first), _about(b, parts["kink"], ~first)
+        ours = _about(a, parts["kink"], first)
+        theirs = _about(b, parts["kink"], ~first)
     else:
         ours, theirs = ({name: h.part(name) for name in SCALING} for h in (a, b))
     parts |= {name: plus(ours[name], theirs[name]) for name in SCALING}
@@ -170,15 +174,14 @@ def restricted(h: PiecewiseQuadratic, index: np.ndarray) -> PiecewiseQuadratic:
 
 def split_square(h: PiecewiseQuadratic) -> tuple[PiecewiseQuadratic, PiecewiseQuadratic]:
     """A strongly convex `h` as a square plus the rest; the square takes the middle of the slopes."""
-    left, right = h.part("left"), h.part("right")
+    left = h.part("left")
+    right = h.part("right")
     middle = Inexact((left.value + right.value) / 2, 0.0)
     shared = {"kink": h.part("kink")}
     square = from_inexact(h.size, left=middle, right=middle, curvature=h.part("curvature"), **shared)
     sides = {"left": minus(left, middle), "right": minus(right, middle)}
     if not h.any(HAS_KINK):
-        square, sides = (
-            from_inexact(h.size, left=left, right=right, curvature=h.part("curvature"), **shared),
-            {},
-        )
+        square = from_inexact(h.size, left=left, right=right, curvature=h.part("curvature"), **shared)
+        sides = {}
     bounds = {name: h.part(name) for name in ("lower", "upper", "constant")}
     return square.declare(CURVED, True, True), from_inexact(h.size, **sides, **bounds, **shared)

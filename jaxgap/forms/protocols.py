@@ -164,7 +164,8 @@ class _StandIn(Certifiable, DualDomain, Curvature, Blockwise, Dualisable):
     """Keeps every protocol for `form`, by answers that are true of any function."""
 
     def __init__(self, form: Form):
-        self.form, self.size = form, form.size
+        self.form = form
+        self.size = form.size
         vars(self).update(inherited([form]))
 
     def value(self, x: Array) -> Array:

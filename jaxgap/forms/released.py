@@ -17,7 +17,9 @@ from jaxgap.forms.protocols import (
 
 class _AnyForm(abc.ABCMeta):
     def __instancecheck__(cls, instance: object) -> bool:
-        return isinstance(instance, form.Form) if cls is Form else super().__instancecheck__(instance)
+        if cls is Form:
+            return isinstance(instance, form.Form)
+        return super().__instancecheck__(instance)
 
 
 class Form(Proximable, Certifiable, DualDomain, Curvature, Blockwise, Dualisable, metaclass=_AnyForm):

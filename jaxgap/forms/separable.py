@@ -152,9 +152,12 @@ class Conjugate(Separable):
     static: ClassVar[tuple[str, ...]] = ("smooth", "constrained", "coercive", "bounded_below", "words")
 
     def __init__(self, primal: Separable, words: str | None = None):
-        self.primal, self.size, self.words = primal, primal.size, words
+        self.primal = primal
+        self.size = primal.size
+        self.words = words
         self.smooth = primal.strongly_convex and primal.affine is None
-        self.constrained, self.coercive = not self.smooth, not primal.constrained
+        self.constrained = not self.smooth
+        self.coercive = not primal.constrained
         low, high = (end.value for end in primal.domain())
         self.bounded_below = not on_host(low, high) or bool(np.all((low <= 0) & (high >= 0)))
         if on_host(low, high):
@@ -193,13 +196,17 @@ class Conjugate(Separable):
         return self.primal
 
     def smoothness(self) -> Array | None:
-        return (1 + rounding.growth(2)) / self.primal.strong_convexity() if self.smooth else None
+        if not self.smooth:
+            return None
+        return (1 + rounding.growth(2)) / self.primal.strong_convexity()
 
     def strong_convexity(self) -> Array:
         lipschitz = self.primal.smoothness()
-        return 0.0 if lipschitz is None else rounding.finite((1 - rounding.growth(2)) / lipschitz)
+        if lipschitz is None:
+            return 0.0
+        return rounding.finite((1 - rounding.growth(2)) / lipschitz)
 
     def describe(self, x: str = "x") -> str:
-        return (
-            self.words.format(x=x) if self.words else f"the conjugate at {x} of {self.primal.describe('t')}"
-        )
+        if self.words:
+            return self.words.format(x=x)
+        return f"the conjugate at {x} of {self.primal.describe('t')}"

@@ -12,11 +12,15 @@ class SortedNorm(Gauge):
     """weights·Σⱼ levelsⱼ·|x|₍ⱼ₎, for falling `levels` and the sizes |x|₍₁₎ ≥ |x|₍₂₎ ≥ …"""
 
     def __init__(self, levels: Array):
-        self.levels, self.weights, self.size = levels, 1.0, len(levels)
+        self.levels = levels
+        self.weights = 1.0
+        self.size = len(levels)
 
     def lengths(self, x: Array, *, dual: bool = False) -> Array:
         sizes = jnp.sort(jnp.abs(x))[::-1]
-        return jnp.max(jnp.cumsum(sizes) / jnp.cumsum(self.levels)) if dual else jnp.sum(self.levels * sizes)
+        if dual:
+            return jnp.max(jnp.cumsum(sizes) / jnp.cumsum(self.levels))
+        return jnp.sum(self.levels * sizes)
 
     def accuracy(self) -> float:
         return growth(2 * self.size + 6)

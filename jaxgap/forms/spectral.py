@@ -15,7 +15,8 @@ class Spectral(Proximable, Dualisable):
     coercive = False
 
     def __init__(self, side: int):
-        self.side, self.size = side, side * side
+        self.side = side
+        self.size = side * side
 
     def eigenvalue_prox(self, eigenvalues: Array, step: Array) -> Array:
         """The prox of φ."""

@@ -43,9 +43,13 @@ def without_rows(f: Form, matrix: Any) -> tuple[Form, Any]:
     absent = absent_rows(f, matrix.shape[0])
     if isinstance(matrix, Operator) or absent.all() or not absent.any():
         return f, matrix
-    source, present = np.arange(len(absent)), np.flatnonzero(~absent)
+    source = np.arange(len(absent))
+    present = np.flatnonzero(~absent)
     source[absent] = present[np.linspace(0, len(present) - 1, absent.sum()).astype(int)]
-    matrix = matrix.tocsr()[source].tocsc() if scipy.sparse.issparse(matrix) else matrix[source]
+    if scipy.sparse.issparse(matrix):
+        matrix = matrix.tocsr()[source].tocsc()
+    else:
+        matrix = matrix[source]
     return _unmasked(f, absent), matrix
 
 

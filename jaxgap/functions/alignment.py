@@ -14,7 +14,10 @@ def check_order(f: Any, g: Any, A: Any) -> None:
     columns = [(A.columns, "the columns of A", "A.columns")] if is_frame else []
     for function, name, known in ((f, "f", rows), (g, "g", columns)):
         for series in _labelled(function):
-            label = f"the Series {series.name!r}" if series.ndim == 1 and series.name else "a pandas object"
+            if series.ndim == 1 and series.name:
+                label = f"the Series {series.name!r}"
+            else:
+                label = "a pandas object"
             known.append((series.index, f"{label} before it", "other.index"))
             reference, what, expression = known[0]
             if _is_reordering(series.index, reference):

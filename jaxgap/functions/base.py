@@ -82,7 +82,8 @@ class Function(Remembering):
 
     def _lowered(self, x: PyTree, name: str) -> tuple[Form, Layout, Array]:
         x = _arrays(x, name)
-        layout, forms = Layout.of(x), vars(self).setdefault("_forms", {})
+        layout = Layout.of(x)
+        forms = vars(self).setdefault("_forms", {})
         form = forms.get((layout, real())) or checked_for(self, layout).form(layout)
         if not is_traced(form):
             forms[layout, real()] = form
@@ -177,7 +178,9 @@ def brief(value: Any) -> str:
     if not hasattr(value, "shape"):
         return repr(value)
     if value.shape == ():
-        return f"{complex(value) if is_complex(value) else float(value):g}" if on_host(value) else "<traced>"
+        if not on_host(value):
+            return "<traced>"
+        return f"{complex(value) if is_complex(value) else float(value):g}"
     return f"<{'×'.join(map(str, value.shape))}>"
 
 
@@ -215,7 +218,8 @@ def _is_scalar(entry: Any) -> bool:
 
 def entrywise(tree: PyTree, name: str, check: Any, **options: bool) -> PyTree:
     """Numbers that go with the entries of an argument, each array passed through `check`."""
-    tree = list(tree) if isinstance(tree, tuple) and all(map(_is_scalar, tree)) else tree
+    if isinstance(tree, tuple) and all(map(_is_scalar, tree)):
+        tree = list(tree)
     return jax.tree.map(lambda leaf: check(leaf, name, **options), _arrays(tree, name))
 
 
@@ -224,7 +228,8 @@ def flat(tree: PyTree, layout: Layout, name: str) -> Array:
     leaves, structure = jax.tree.flatten(tree)
     if layout.pairs or any(map(is_complex, leaves)):
         return _flat_pairs(tree, layout, name)
-    xp, shapes = namespace(leaves), layout.shapes
+    xp = namespace(leaves)
+    shapes = layout.shapes
     if jax.tree_util.treedef_is_leaf(structure) and leaves[0].shape in ((), (layout.size,)):
         return leaves[0]
     try:
@@ -268,7 +273,8 @@ class Resolved(Function):
     static = ("layout",)
 
     def __init__(self, form: Form, layout: Layout):
-        self.resolved, self.layout = form, layout
+        self.resolved = form
+        self.layout = layout
 
     def form(self, layout: Layout) -> Form:
         if (layout.size, layout.pairs) != (self.layout.size, self.layout.pairs):
@@ -407,11 +413,13 @@ def through(h: Function, M: Operator, layout: Layout) -> Form:
 
 def acting_on(M: Operator, layout: Layout) -> tuple[Operator, Layout]:
     """M on flat vectors, and the layout of Mx. It acts on the first axis of x, or else on all of x."""
-    (rows, columns), shape = M.shape, layout.shape
+    rows, columns = M.shape
+    shape = layout.shape
     if shape[:1] != (columns,) and layout.entries.size != columns:
-        remedy = (
-            "M looks transposed: pass M.T." if shape[:1] == (rows,) else "Give M one column for each row."
-        )
+        if shape[:1] == (rows,):
+            remedy = "M looks transposed: pass M.T."
+        else:
+            remedy = "Give M one column for each row."
         raise ValueError(
             f"M has shape {M.shape}, which can't multiply an argument of shape {shape}. {remedy}"
         )

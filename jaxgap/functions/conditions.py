@@ -211,7 +211,10 @@ def _check_numbers(reading: Reading, names: list[str], guards: list[Value]) -> N
     for name, guard in zip(names, guards, strict=True):
         data = [value.data for value in ancestors([guard]) if value.kind == "constant"]
         if (array := unmasked_nan(reading, data)) is not None:
-            place = f" at index {np.argwhere(np.isnan(array))[0].tolist()}" if array.size > 1 else ""
+            if array.size > 1:
+                place = f" at index {np.argwhere(np.isnan(array))[0].tolist()}"
+            else:
+                place = ""
             raise ValueError(
                 f"The data of the constraint {name} hold NaN{place}. Drop or impute missing values, and "
                 "write inf for no limit."

@@ -31,14 +31,17 @@ class Box(Function):
             _checked(self.lower, self.upper)
 
     def form(self, layout: Layout) -> Form:
-        lower, upper = flat(self.lower, layout, "lower"), flat(self.upper, layout, "upper")
+        lower = flat(self.lower, layout, "lower")
+        upper = flat(self.upper, layout, "upper")
         return PiecewiseQuadratic(layout.size, lower=_checked(lower, upper), upper=upper)
 
 
 def _checked(lower: Array, upper: Array) -> Array:
     """`lower`, if the box is not empty. Traced bounds of an empty box become NaN."""
     if not on_host(lower, upper):
-        return lower if on_host(lower) else namespace(lower).where(lower > upper, np.nan, lower)
+        if on_host(lower):
+            return lower
+        return namespace(lower).where(lower > upper, np.nan, lower)
     if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
         raise ValueError("The box is empty: lower must be at most upper in every entry. Are they swapped?")
     return lower
@@ -80,7 +83,8 @@ class Ball(Function):
     takes_complex = True
 
     def __init__(self, radius: Array = 1.0, p: float = 2.0):
-        self.radius, self.p = number(radius, "radius"), exponent(p)
+        self.radius = number(radius, "radius")
+        self.p = exponent(p)
 
     def form(self, layout: Layout) -> Form:
         is_point = on_host(self.radius) and self.radius == 0

@@ -76,8 +76,11 @@ class Custom(Function):
         for name, given in (("fn", fn), ("prox", prox), ("conjugate", conjugate)):
             if not callable(given) and (given is not None or name == "fn"):
                 raise TypeError(f"{name} must be a function, but it is a {type(given).__name__}.")
-        self.fn, self.given_prox, self.given_conjugate = fn, prox, conjugate
-        self.separable, self.name = separable, "fn"
+        self.fn = fn
+        self.given_prox = prox
+        self.given_conjugate = conjugate
+        self.separable = separable
+        self.name = "fn"
         is_default = isinstance(strong_convexity, int | float) and strong_convexity == 0
         self.modulus = None if is_default else number(strong_convexity, "strong_convexity")
         self.lipschitz = None if smoothness is None else number(smoothness, "smoothness")
@@ -120,7 +123,9 @@ class Custom(Function):
         return calculus.scaled(jnp.where(is_refuted, jnp.nan, 1.0), best)
 
     def _declared(self, program: Program, reading: Reading, layout: Layout) -> ProxOracle:
-        name, prox, conjugate = self.name, self.given_prox, self.given_conjugate
+        name = self.name
+        prox = self.given_prox
+        conjugate = self.given_conjugate
         relaxed = None
         if reading.function.guards:
             relaxed = Program(reading.function.unconstrained, Layout.array(layout.size).example())
@@ -141,7 +146,9 @@ class Custom(Function):
         """The reading, with the claims that add to it; or the claims alone, where they prove more."""
         has_prox = declared.exact is not None
         if isinstance(reading, SubgradientOracle):
-            return with_inscribed_ball(declared) if has_prox or declared.conjugated is not None else reading
+            if has_prox or declared.conjugated is not None:
+                return with_inscribed_ball(declared)
+            return reading
         if has_prox and not reading.exact_prox and self.name != LOSS and declared.strongly_convex:
             return declared
         if reading.smooth and not reading.closed_form and self._knows_more(reading):
@@ -206,13 +213,18 @@ def _key(fn: Any) -> Any:
 
 @as_term.register(Callable)  # type: ignore[call-overload]
 def _callable_term(value: Any) -> Function:
-    return value if isinstance(value, Function) else as_function(value, "a term of the sum")
+    if isinstance(value, Function):
+        return value
+    return as_function(value, "a term of the sum")
 
 
 def as_function(value: Any, name: str) -> Function:
     """`value` as a `Function`. Its errors call it `name`, which is `LOSS` for the loss."""
     if not callable(value) or isinstance(value, type):
-        found = f"the class {value.__name__}" if isinstance(value, type) else f"a {type(value).__name__}"
+        if isinstance(value, type):
+            found = f"the class {value.__name__}"
+        else:
+            found = f"a {type(value).__name__}"
         raise TypeError(f"{name} must be a function, such as jaxgap.L1(0.1) or a JAX function; got {found}.")
     if not isinstance(value, Function):
         return (_registered.get(_key(value)) or Custom(value)).replace(name=name)

@@ -42,7 +42,8 @@ class LinearConstraint(Function):
                 image = jnp.asarray(self.function(layout.unravel(x)))
             else:
                 image = x if M is None else M.apply(x)
-                image = image if rows.pairs else image.reshape(rows.shape)
+                if not rows.pairs:
+                    image = image.reshape(rows.shape)
             own = rows if self.function is None and rows.pairs else Layout.of(image)
             checked_for(self, own)
             b = flat(self.b, own, "b")
@@ -128,7 +129,9 @@ class SortedL1(Function):
                 f"There are {len(self.weights)} weights, but x has {layout.size} entries. Pass one each."
             )
         is_zero = on_host(self.weights) and not np.any(self.weights)
-        return PiecewiseQuadratic(layout.size) if is_zero else SortedNorm(self.weights)
+        if is_zero:
+            return PiecewiseQuadratic(layout.size)
+        return SortedNorm(self.weights)
 
 
 def _side(layout: Layout, name: str) -> int:

@@ -55,7 +55,8 @@ def signs_and_minority(y: Any) -> tuple[Array, Array | None]:
     if xp is np and not are_shares:
         return signs(y), None
     # 1 − p is exact for p ≥ ½, so a share next to one keeps its digits.
-    sign, minority = xp.where(p > 0.5, 1, -1).astype(real()), xp.minimum(p, 1 - p).astype(real())
+    sign = xp.where(p > 0.5, 1, -1).astype(real())
+    minority = xp.minimum(p, 1 - p).astype(real())
     if xp is np:
         return sign, minority
     return jnp.where(are_shares, sign, signs(y)), jnp.where(are_shares, minority, 0)
@@ -65,11 +66,14 @@ def signs(y: Any) -> Array:
     """Two classes as ±1; the larger label is +1. Traced labels of more classes become NaN."""
     if not on_host(y):
         y = inputs.array(y, "y")
-        low, high = y.min(), y.max()
+        low = y.min()
+        high = y.max()
         sign = jnp.where(jnp.where(low == high, y > 0, y == high), 1.0, -1.0)
         return jnp.where((y == low) | (y == high), sign, jnp.nan)
     if isinstance(y, np.ndarray) and y.dtype.kind in "biuf" and y.size and not np.ma.is_masked(y):
-        top, low, high = y == y.max(), y.min(), y.max()
+        top = y == y.max()
+        low = y.min()
+        high = y.max()
         if -np.inf < low < high < np.inf and np.all(top | (y == low)):  # Spares the usual case a sort.
             return 2 * top.astype(real()) - 1
     values, places = categories(y, "y")

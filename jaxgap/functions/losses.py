@@ -54,20 +54,26 @@ class Loss(Function):
         if 0 < weights.ndim < self.y.ndim:
             weights = weights.repeat(math.prod(self.y.shape[1:]))
         y = self.y.reshape(-1)
-        weights = weights.reshape(-1) if weights.ndim else weights
+        if weights.ndim:
+            weights = weights.reshape(-1)
         if layout.pairs or is_complex(y):
             y = flat(y, layout, "y")
-            weights = weights[layout.owners()] if weights.ndim else weights
+            if weights.ndim:
+                weights = weights[layout.owners()]
         return self._form(y, weights)
 
 
 def _weights(weights: Any) -> Array | None:
-    return None if weights is None else _samples(inputs.non_negative(weights, "weights"))
+    if weights is None:
+        return None
+    return _samples(inputs.non_negative(weights, "weights"))
 
 
 def _samples(array: Array) -> Array:
     """A column or a single number as a vector."""
-    return array.reshape(-1) if array.ndim == 0 or array.shape[1:] == (1,) else array
+    if array.ndim == 0 or array.shape[1:] == (1,):
+        return array.reshape(-1)
+    return array
 
 
 class LeastSquares(Loss):
@@ -109,7 +115,9 @@ class Logistic(Loss):
         return y
 
     def _form(self, y: Array, weights: Array) -> Form:
-        return LogisticLoss(y, weights) if self.minority is None else BinomialLoss(y, self.minority, weights)
+        if self.minority is None:
+            return LogisticLoss(y, weights)
+        return BinomialLoss(y, self.minority, weights)
 
 
 class Hinge(Loss):

@@ -49,7 +49,9 @@ def _absolute(size: int) -> PiecewiseQuadratic:
 
 def _moduli(layout: Layout) -> Form:
     """The sum of the sizes of the entries."""
-    return Groups(layout.owners()) if layout.pairs else _absolute(layout.size)
+    if layout.pairs:
+        return Groups(layout.owners())
+    return _absolute(layout.size)
 
 
 def _pins(pinned: np.ndarray) -> PiecewiseQuadratic:
@@ -64,9 +66,10 @@ class Entrywise(Penalty):
 
     def __init__(self, lam: Array = 1.0, weights: PyTree = None):
         super().__init__(lam)
-        self.weights = (
-            None if weights is None else entrywise(weights, "weights", inputs.non_negative, infinite=True)
-        )
+        if weights is None:
+            self.weights = None
+        else:
+            self.weights = entrywise(weights, "weights", inputs.non_negative, infinite=True)
 
     def _term(self, size: int) -> PiecewiseQuadratic:
         raise NotImplementedError
@@ -143,7 +146,9 @@ class ElasticNet(Entrywise):
             size, left=-ratio, right=ratio, curvature=1 - ratio, error=error, roundings=1
         )
         term.even = True
-        return term if on_host(ratio) else term.declare(HAS_KINK | CURVED, True, True)
+        if on_host(ratio):
+            return term
+        return term.declare(HAS_KINK | CURVED, True, True)
 
 
 class GroupLasso(Penalty):
@@ -170,7 +175,10 @@ class GroupLasso(Penalty):
                 "groups must be a label for each coefficient, such as [0, 0, 1], not lists of indices."
             )
         self.groups = None if groups is None else Fixed(categories(groups, "groups")[1])
-        self.weights = None if weights is None else inputs.non_negative(weights, "weights", infinite=True)
+        if weights is None:
+            self.weights = None
+        else:
+            self.weights = inputs.non_negative(weights, "weights", infinite=True)
 
     def _labels(self, layout: Layout) -> np.ndarray:
         shape = layout.shape
@@ -201,7 +209,8 @@ def _group_norms(labels: np.ndarray, weights: Array) -> Form:
     if not on_host(weights) or np.all((weights > 0) & np.isfinite(weights)):
         return Groups(labels, weights)
     weights = np.broadcast_to(weights, labels.max() + 1)
-    kept, pinned = (weights > 0) & np.isfinite(weights), np.isinf(weights)[labels]
+    kept = (weights > 0) & np.isfinite(weights)
+    pinned = np.isinf(weights)[labels]
     parts: list[Form] = [_pins(pinned) if pinned.any() else PiecewiseQuadratic(size)]
     if len(index := np.flatnonzero(kept[labels])):
         groups = Groups((np.cumsum(kept) - 1)[labels[index]], weights[kept])

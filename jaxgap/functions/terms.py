@@ -100,7 +100,8 @@ class Sides(NamedTuple):
 
         The arguments of f and of g have these `sizes`. f `takes_params` if it has no A and no intercept.
         """
-        written, compared = [], []
+        written = []
+        compared = []
         for term, form in zip(self.f + self.g, forms.each, strict=True):
             own = Summand(form, term.steps)
             written.append(own if term.reading is None else own.replace(h=_on_device(term.reading.function)))

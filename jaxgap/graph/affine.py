@@ -40,7 +40,9 @@ class Entries(NamedTuple):
 
 def until_products(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
     """The rule for `linear.expand` that stops at products, so that no matrix of data is multiplied out."""
-    return None if value.kind == "product" else linear.backwards(value, share)
+    if value.kind == "product":
+        return None
+    return linear.backwards(value, share)
 
 
 @remembered

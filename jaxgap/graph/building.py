@@ -43,7 +43,8 @@ class Graph:
     def __init__(
         self, program: Program, size: int, respell: Respelling | None = None, *, ignores_rules: bool = False
     ):
-        self.respell, self.ignores_rules = respell, ignores_rules
+        self.respell = respell
+        self.ignores_rules = ignores_rules
         self.known: dict[Hashable, Value] = {}
         self.order = itertools.count(1)
         self.x = self._add("x", Value(0, "x", size, real(), degree=1))
@@ -68,7 +69,8 @@ class Graph:
             views = [_View(v, (v.size,)) for v in operands]
             shape: Shape = (max(v.size for v in operands),)
         else:
-            views, shape = list(map(_View, operands, like.shapes)), like.shape
+            views = list(map(_View, operands, like.shapes))
+            shape = like.shape
         return self._apply(step, views, jax.ShapeDtypeStruct(shape, like.dtype)).value
 
     def formula(self, formula: Callable[..., Array], *operands: Value, source: Any) -> Value:
@@ -133,7 +135,9 @@ class Graph:
         return [_View(self.respell(self, view.value) or view.value, view.shape) for view in views]
 
     def _as_it_is(self, operation: Operation, args: list[_View]) -> list[_View]:
-        name, params, results = operation.name, operation.params, operation.results
+        name = operation.name
+        params = operation.params
+        results = operation.results
         if results and not any(math.prod(result.shape) for result in results):  # No entry, so none varies.
             return [self._constant(np.zeros(result.shape, result.dtype)) for result in results]
         if name in vocabulary.NAMED:
@@ -162,7 +166,8 @@ class Graph:
         return [self._apply(step(i), args, result) for i, result in enumerate(results)]
 
     def _apply(self, step: Step, args: list[_View], result: Any) -> _View:
-        kind, size = _KINDS.get(step.name, "other"), math.prod(result.shape)
+        kind = _KINDS.get(step.name, "other")
+        size = math.prod(result.shape)
         if kind == "entrywise":
             args = [self._spread(arg, result.shape) for arg in args]
             size = max(arg.value.size for arg in args)
@@ -172,7 +177,8 @@ class Graph:
         are_real = all(v.dtype == real() for v in inputs if v.degree) and value.dtype == real()
         varies = [bool(v.degree) for v in inputs]
         value.is_linear = are_real and any(varies) and (step.is_linear or is_linear(step.name, varies))
-        value.degree, value.shape = degree_of(value), tuple(result.shape)
+        value.degree = degree_of(value)
+        value.shape = tuple(result.shape)
         if kind == "entrywise" and len(roots := {v.root for v in inputs if v.degree}) == 1:
             (value.root,) = roots
         return _View(self._add((step, *map(_identity, inputs), shapes), value), result.shape)

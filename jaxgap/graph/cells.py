@@ -70,7 +70,9 @@ class _Formula:
     """Σ ±terms as a function of the affine `variable`, with one row for each distinct set of constants."""
 
     def __init__(self, terms: list[tuple[int, Value]], variable: Value, rows: dict[Value, np.ndarray]):
-        self.terms, self.variable, self.rows = terms, variable, rows
+        self.terms = terms
+        self.variable = variable
+        self.rows = rows
         self.count = max((len(row) for row in rows.values()), default=1)
         self.steps = [v for v in _steps(terms, variable) if v.degree and v is not variable]
 
@@ -212,7 +214,8 @@ class _Domain:
     """The points that were found to be inside and outside the domain of each row's formula."""
 
     def __init__(self, count: int):
-        self.first, self.last = np.full(count, np.inf), np.full(count, -np.inf)
+        self.first = np.full(count, np.inf)
+        self.last = np.full(count, -np.inf)
         self.outside: list[tuple[np.ndarray, np.ndarray]] = []
 
     def add(self, row: np.ndarray, points: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> None:
@@ -266,7 +269,8 @@ def _deepest(points: Range, jet: Jet, inside: np.ndarray, variable: Value) -> Di
     """The cell on which the formula is furthest above its chord, if there is one."""
     width = (points.high - points.low) / 2
     depth = np.nan_to_num(np.where(inside, -jet.bend.high * width**2 / (1 + abs(jet.value).high), 0))
-    line, best = piece_of(variable), np.argmax(depth)
+    line = piece_of(variable)
+    best = np.argmax(depth)
     if not depth[best] > 1e-12 or line is None:
         return None
     slope = line.slopes[0].value

@@ -83,7 +83,9 @@ def comparisons(test: Value, outcome: bool, wanted: Array) -> tuple[list[Compari
     Raises:
         Refusal: if the test is no conjunction of comparisons.
     """
-    found, is_all, pending = [], True, [Comparison(test, outcome, wanted)]
+    found = []
+    is_all = True
+    pending = [Comparison(test, outcome, wanted)]
     while pending:
         condition = pending.pop()
         if not condition.test.degree:
@@ -117,7 +119,8 @@ def inequalities(guard: Guard) -> list[tuple[Value, Value]] | None:
 def _parts(condition: Comparison) -> list[Comparison] | None:
     """The simpler conditions of which one is the conjunction; None if it has none."""
     test, outcome, wanted, _ = condition
-    name, inputs = test.name, test.inputs
+    name = test.name
+    inputs = test.inputs
     if name == "not":
         return [condition._replace(test=inputs[0], outcome=not outcome)]
     if name == ("and" if outcome else "or"):

@@ -53,14 +53,18 @@ class Range:
         """For a whole number p, or a range that is not negative."""
         base = abs(self) if p % 2 == 0 else self
         powers = base.through(lambda t: np.power(t + 0.0, p))  # Adding 0 turns −0 into 0.
-        return powers if p >= 0 else where((base.low < 0) & (base.high >= 0), LINE, powers)
+        if p >= 0:
+            return powers
+        return where((base.low < 0) & (base.high >= 0), LINE, powers)
 
     def at_least(self, bound: Array) -> "Range":
         return Range(np.maximum(self.low, bound), np.maximum(self.high, bound))
 
 
-NOTHING, UNIT = Range.at(0), Range.at(1)
-LINE, RAY = Range(np.float64(-np.inf), np.float64(np.inf)), Range(np.float64(0), np.float64(np.inf))
+NOTHING = Range.at(0)
+UNIT = Range.at(1)
+LINE = Range(np.float64(-np.inf), np.float64(np.inf))
+RAY = Range(np.float64(0), np.float64(np.inf))
 
 
 def hull(*ranges: Range) -> Range:

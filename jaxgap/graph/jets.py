@@ -162,7 +162,8 @@ def _logistic(u: Jet) -> Jet:
 
 
 def _tanh(u: Jet) -> Jet:
-    value, first = u.value.through(np.tanh), abs(u.value).through(lambda t: np.cosh(t) ** -2)
+    value = u.value.through(np.tanh)
+    first = abs(u.value).through(lambda t: np.cosh(t) ** -2)
     return _chain(u, value, first, -(value + value) * first)
 
 
@@ -180,7 +181,8 @@ def _wave(u: Jet, phase: float) -> Jet:
     """sin(u + phase)."""
 
     def band(shift: float) -> Range:
-        middle, radius = np.sin((u.value.low + u.value.high) / 2 + shift), (u.value.high - u.value.low) / 2
+        middle = np.sin((u.value.low + u.value.high) / 2 + shift)
+        radius = (u.value.high - u.value.low) / 2
         return Range(np.fmax(middle - radius, -1), np.fmin(middle + radius, 1))
 
     return _chain(u, band(phase), band(phase + np.pi / 2), -band(phase))
@@ -310,7 +312,8 @@ _LOGIC: dict[str, Callable[..., Jet]] = {
 
 def entrywise(value: Value, known: dict[Value, Jet]) -> Jet:
     """The jet of an entrywise value from those of the values before it."""
-    inputs, first = [known[v] for v in value.inputs], value.inputs[0]
+    inputs = [known[v] for v in value.inputs]
+    first = value.inputs[0]
     if first.dtype == bool:
         return _LOGIC[value.name](*inputs) if value.name in _LOGIC else UNKNOWN
     if not first.is_float:
@@ -318,7 +321,9 @@ def entrywise(value: Value, known: dict[Value, Jet]) -> Jet:
     if (p := 2 if is_square(value) else exponent(value)) is not None:
         return power(inputs[0], p)
     if value.name == "pow" and not first.degree:
-        return exp(multiply(log(inputs[0]), inputs[1])) if np.all(inputs[0].value.low > 0) else UNKNOWN
+        if np.all(inputs[0].value.low > 0):
+            return exp(multiply(log(inputs[0]), inputs[1]))
+        return UNKNOWN
     if value.name == "ne" and value.inputs[1] is first:  # A test for NaN.
         is_nan = inputs[0].domain == UNDEFINED
         return _truth(is_nan, inputs[0].domain == DEFINED)
@@ -342,7 +347,8 @@ def has_rule(value: Value) -> bool:
 def _log_of(value: Value, known: dict[Value, Jet]) -> Jet:
     if value.degree <= 1:
         return log(known[value])
-    first, last = value.inputs[0], value.inputs[-1]
+    first = value.inputs[0]
+    last = value.inputs[-1]
     if value.name == "exp":
         return known[first]
     if value.name == "logistic":
@@ -350,14 +356,17 @@ def _log_of(value: Value, known: dict[Value, Jet]) -> Jet:
     is_one = not first.degree and np.all((known[first].value - UNIT).is_zero)
     if is_one and value.name == "sub" and last.name == "logistic":
         return -softplus(known[last.inputs[0]])
-    return -_log_of(last, known) if is_one and value.name == "div" else log(known[value])
+    if is_one and value.name == "div":
+        return -_log_of(last, known)
+    return log(known[value])
 
 
 def _is_entropy(factor: Value, logarithm: Value) -> bool:
     """Whether the product is a·t·log(b·t) with a·b > 0, whose second derivative is a/t."""
     if logarithm.name != "log" or not factor.degree == logarithm.inputs[0].degree == 1:
         return False
-    a, b = piece_of(factor), piece_of(logarithm.inputs[0])
+    a = piece_of(factor)
+    b = piece_of(logarithm.inputs[0])
     if a is None or b is None or factor.root is not logarithm.root:
         return False
     if a.slopes[0].traced or b.slopes[0].traced:

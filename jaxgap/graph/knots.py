@@ -22,12 +22,15 @@ def _switches(value: Value) -> list[Piece | None]:
     if value.name in ("max", "min", "clamp"):
         pairs = itertools.pairwise(inputs)
         return [pieces.add(a, pieces.negated(b)) for a, b in pairs if a is not None and b is not None]
-    return inputs[1:] if value.name == "div" and value.inputs[1].degree else [pieces.difference_of(value)]
+    if value.name == "div" and value.inputs[1].degree:
+        return inputs[1:]
+    return [pieces.difference_of(value)]
 
 
 def _zeros(piece: Piece) -> list[Array]:
     """Points among which are the zeros of a piece that is straight or a plain square."""
-    kink, height = piece.kink.value, piece.height.value
+    kink = piece.kink.value
+    height = piece.height.value
     if piece.height is ZERO:
         return [kink]
     if piece.is_straight:

@@ -47,7 +47,9 @@ class Share(NamedTuple):
         """The share with each weight multiplied by its own entry of `factor`, and without the zeros."""
         share = self._replace(weights=self.weights * factor)
         live = share.weights.live
-        return share if np.all(live) else share.take(np.flatnonzero(np.broadcast_to(live, self.cols.shape)))
+        if np.all(live):
+            return share
+        return share.take(np.flatnonzero(np.broadcast_to(live, self.cols.shape)))
 
 
 Rule = Callable[[Value, Share], list[tuple[Value, Share]] | None]
@@ -158,7 +160,10 @@ def origins(value: Value) -> np.ndarray | None:
 
     # An entry that is filled in, for an index out of bounds, does not follow the numbering.
     places = moved(0)
-    is_filled = np.any(moved(1) - places != 1) if has_fill(value) else np.isnan(places).any()
+    if has_fill(value):
+        is_filled = np.any(moved(1) - places != 1)
+    else:
+        is_filled = np.isnan(places).any()
     return None if is_filled else places.astype(np.int64)
 
 
@@ -202,7 +207,10 @@ def _reduce_sum(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
 
 def _scatter_add(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
     start, index, updates = value.inputs
-    targets = None if fold(index).traced else moves.scatter_targets(value, np.asarray(fold(index).value))
+    if fold(index).traced:
+        targets = None
+    else:
+        targets = moves.scatter_targets(value, np.asarray(fold(index).value))
     part = None if targets is None else members(share, targets, value.size)
     return None if part is None else [(start, share), (updates, part)]
 
@@ -290,7 +298,8 @@ def _sparse_product(value: Value, share: Share) -> list[tuple[Value, Share]] | N
     places = np.asarray(fold(indices).value, int).reshape(-1, 2)
     if np.any(places < 0):  # They count from the end, which JAX's own derivative knows.
         return None
-    rows, cols = places[:, 1 - contracted[0]], places[:, contracted[0]]
+    rows = places[:, 1 - contracted[0]]
+    cols = places[:, contracted[0]]
     inside = np.flatnonzero((rows < value.size) & (cols < vector.size))
     part = through(share, Share(rows[inside], cols[inside], fold(data).take(inside)), value.size)
     return None if part is None else [(vector, part)]

@@ -168,7 +168,8 @@ def _all_turns_at_once(
         blind = [(jnp.zeros_like(array) if degree else array, 0.0) for array, degree in inputs]
         last_counts, counts = _Loop(operation, blind, sums).states()
         for i in counters:
-            last[i], states[i] = last_counts[i], counts[i]
+            last[i] = last_counts[i]
+            states[i] = counts[i]
     terms = jax.vmap(loop.turn, axis_size=operation.params["length"])(states, loop.xs)
     for i, name in sums.items():
         last[i] = _GATHER[name][1](jnp.concatenate([loop.first[i][None], terms[i]]), axis=0)

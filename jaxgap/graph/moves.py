@@ -28,7 +28,8 @@ def scatter_targets(value: Value, starts: np.ndarray) -> np.ndarray | None:
 
 def reduction_targets(value: Value) -> np.ndarray:
     """The position to which a reduction sends each entry of its operand."""
-    (shape,), axes = value.shapes, value.step.params["axes"]
+    (shape,) = value.shapes
+    axes = value.step.params["axes"]
     kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
     return np.broadcast_to(np.arange(math.prod(kept)).reshape(kept), shape).ravel()
 

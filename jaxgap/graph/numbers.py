@@ -101,12 +101,15 @@ class Number:
         return _scaled(a.value * b.value, a, b, b.live if a.traced or b.traced else True)
 
     def __truediv__(self, other: "Number") -> "Number":
-        return self if self is ZERO or other is ONE else _scaled(self.value / other.value, self, other, True)
+        if self is ZERO or other is ONE:
+            return self
+        return _scaled(self.value / other.value, self, other, True)
 
     def __add__(self, other: "Number") -> "Number":
         if self is ZERO or other is ZERO:
             return other if self is ZERO else self
-        value, maybe = self.value + other.value, self.live | other.live
+        value = self.value + other.value
+        maybe = self.live | other.live
         if _is_exact(self) and _is_exact(other):
             return Number(value, 1.0, maybe)
         carried = abs(self.value) * self.roundings + abs(other.value) * other.roundings
@@ -116,7 +119,9 @@ class Number:
         return ZERO if self is other else self + -other
 
     def power(self, p: float) -> "Number":
-        return self if p == 1 or self is ONE else Number(self.value**p, self.roundings * p + 1, self.maybe)
+        if p == 1 or self is ONE:
+            return self
+        return Number(self.value**p, self.roundings * p + 1, self.maybe)
 
     def unless(self, wrong: Array) -> "Number":
         """The number, with NaN where a traced condition turns out to be `wrong`. NaN proves nothing."""
@@ -155,7 +160,9 @@ ZERO, ONE, TWO = (Number(np.float64(value)) for value in (0, 1, 2))
 
 
 def _module(*arrays: Array) -> Any:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    if any(isinstance(array, jax.Array) for array in arrays):
+        return jnp
+    return np
 
 
 def _is_exact(number: Number) -> bool:
@@ -168,7 +175,9 @@ def _is_binary(number: Number) -> bool:
 
 
 def _exact(value: Array) -> Number:
-    return ONE if np.ndim(value) == 0 and value == 1 else Number(np.asarray(value, np.float64)[()])
+    if np.ndim(value) == 0 and value == 1:
+        return ONE
+    return Number(np.asarray(value, np.float64)[()])
 
 
 def _scaled(value: Array, a: Number, b: Number, maybe: Array) -> Number:
@@ -235,7 +244,9 @@ def _given(value: Value) -> Number:
         return number
     if value.size == 1 and number.value in (0, 1):
         return ONE if number.value else ZERO
-    return number if real() == np.float64 or _is_binary(number) else Number(number.value, 1.0)
+    if real() == np.float64 or _is_binary(number):
+        return number
+    return Number(number.value, 1.0)
 
 
 def _converted(value: Value, a: Number) -> Number | None:
@@ -374,7 +385,9 @@ def fold(value: Value) -> Number:
     elif value.is_float and value.name in _RULES:
         result = _in_range(result)
     # A traced scalar, such as exp(log_lam), counts as received however it was computed.
-    return Number(result.value, 0.0, result.maybe) if result.traced and value.size == 1 else result
+    if result.traced and value.size == 1:
+        return Number(result.value, 0.0, result.maybe)
+    return result
 
 
 def computed(value: Value, given: dict[Value, Array]) -> Number:
@@ -390,7 +403,8 @@ def computed(value: Value, given: dict[Value, Array]) -> Number:
         return Number(result[()])
     if xp is np:
         # A relative error needs a number that is not zero; this one is far inside the error.
-        result, error = result.astype(np.float64), error.astype(np.float64)
+        result = result.astype(np.float64)
+        error = error.astype(np.float64)
         is_blurred = (result == 0) & (error > 0) & (error < np.inf)
         error = np.where(is_blurred, np.maximum(2 * error, _LEAST_BLUR), error)
         result = np.where(is_blurred, error * 2.0**-60, result)
@@ -414,4 +428,6 @@ def matrix_of(value: Value, shape: tuple[int, ...]) -> Array | None:
             array = array.reshape(step.shapes[0]).transpose(step.step.params["permutation"])
         elif step.dtype != real():
             return None
-    return array if array.shape == shape else shaped(array, shape, _module(array))
+    if array.shape == shape:
+        return array
+    return shaped(array, shape, _module(array))

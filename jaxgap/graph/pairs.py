@@ -74,7 +74,10 @@ def _apply(operation: Operation, inputs: list[_Value]) -> list[_Value]:
     if is_known and (array := _real_result(operation, inputs)) is not None:
         return [_Value(array, varies)]
     arrays = operation(*(jnp.asarray(value.array) for value in inputs))
-    parts = _complex_result(operation, inputs) if is_known and is_complex(arrays[0]) else None
+    if is_known and is_complex(arrays[0]):
+        parts = _complex_result(operation, inputs)
+    else:
+        parts = None
     return [_Value(array, varies, parts) for array in arrays]
 
 
@@ -84,11 +87,15 @@ def _real_result(operation: Operation, inputs: list[_Value]) -> Array | None:
     if name in ("eq", "ne"):
         shape = operation.results[0].shape
         a, b = (jnp.stack([jnp.broadcast_to(part, shape) for part in v.split().both()]) for v in inputs)
-        return jnp.all(a == b, axis=0) if name == "eq" else jnp.any(a != b, axis=0)
+        if name == "eq":
+            return jnp.all(a == b, axis=0)
+        return jnp.any(a != b, axis=0)
     if name not in ("real", "imag", "abs") or (parts := inputs[0].parts) is None:
         return None
     if name == "abs":
-        return jnp.abs(parts.real) if parts.imag is None else jnp.sqrt(parts.real**2 + parts.imag**2)
+        if parts.imag is None:
+            return jnp.abs(parts.real)
+        return jnp.sqrt(parts.real**2 + parts.imag**2)
     return parts.both()[name == "imag"]
 
 
@@ -99,7 +106,9 @@ def _complex_result(operation: Operation, inputs: list[_Value]) -> _Parts | None
         return _Parts(real_part, imaginary_part)
     if name == "convert_element_type":
         array = inputs[0].array
-        return inputs[0].parts if is_complex(array) else _Parts(jnp.asarray(array, real()), None)
+        if is_complex(array):
+            return inputs[0].parts
+        return _Parts(jnp.asarray(array, real()), None)
     varying = [value for value in inputs if value.varies]
     is_product = name in ("mul", "dot_general")
     # What follows a transform is best left whole, as long as it is affine.

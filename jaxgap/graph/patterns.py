@@ -88,7 +88,8 @@ def _are_equal_constants(first: Value, second: Value) -> bool:
     """Whether both are constants that are known to be equal. Here NaN equals NaN."""
     if first.degree or second.degree or fold(first).traced or fold(second).traced:
         return False
-    a, b = fold(first).value, fold(second).value
+    a = fold(first).value
+    b = fold(second).value
     if np.ndim(a) and np.ndim(b) and a.size != b.size:
         return False
     return bool(np.all((a == b) | (np.isnan(a) & np.isnan(b))))
@@ -98,4 +99,6 @@ def _are_alike(a: Value, b: Value) -> bool:
     """An entrywise step may have any shape."""
     if (a.name, a.dtype, a.shapes, len(a.inputs)) != (b.name, b.dtype, b.shapes, len(b.inputs)):
         return False
-    return a.step.params.get("y") == b.step.params.get("y") if a.kind == "entrywise" else a.step == b.step
+    if a.kind == "entrywise":
+        return a.step.params.get("y") == b.step.params.get("y")
+    return a.step == b.step

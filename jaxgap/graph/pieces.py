@@ -46,7 +46,8 @@ class Piece(NamedTuple):
 
     def map(self, change: Callable[[Number], Number]) -> "Piece":
         """The piece with `change`, which keeps zeros, applied to all but the kink."""
-        slopes, squares = _each(change, self.slopes), _each(change, self.squares)
+        slopes = _each(change, self.slopes)
+        squares = _each(change, self.squares)
         return self._replace(height=change(self.height), slopes=slopes, squares=squares)
 
     def take(self, pick: Callable[[Number], Number]) -> "Piece":
@@ -60,8 +61,11 @@ class Piece(NamedTuple):
             return None
         if self.is_straight and self.slopes[0] is ZERO:
             return self._replace(kink=kink)
-        shift, slope, square = kink - self.kink, self.slopes[0], self.squares[0]
-        height, slope = self.height + (slope + square * shift) * shift, slope + TWO * square * shift
+        shift = kink - self.kink
+        slope = self.slopes[0]
+        square = self.squares[0]
+        height = self.height + (slope + square * shift) * shift
+        slope = slope + TWO * square * shift
         return Piece(kink, height, (slope, slope), self.squares)
 
 
@@ -76,7 +80,8 @@ def _aligned(p: Piece, q: Piece) -> tuple[Piece, Piece] | None:
         return (not piece.is_polynomial, not piece.is_straight, piece.slopes[0] is not ZERO)
 
     kink = max(p, q, key=rank).kink
-    a, b = p.around(kink), q.around(kink)
+    a = p.around(kink)
+    b = q.around(kink)
     return None if a is None or b is None else (a, b)
 
 
@@ -129,11 +134,14 @@ def _maximum(p: Piece, q: Piece) -> Piece | None:
     assert difference is not None
     # Where the lines cross they have one height. Of the two ways to it, that of a constant has no rounding.
     if p.slopes[0] is ZERO and q.slopes[0] is not ZERO:
-        flattest, lead = p.around(difference.kink), -difference.height
+        flattest = p.around(difference.kink)
+        lead = -difference.height
     else:
-        flattest, lead = q.around(difference.kink), difference.height
+        flattest = q.around(difference.kink)
+        lead = difference.height
     assert flattest is not None
-    a, b = p.slopes[0], q.slopes[0]
+    a = p.slopes[0]
+    b = q.slopes[0]
     slopes = (choose(a.value <= b.value, a, b), _larger(a, b))
     return Piece(difference.kink, flattest.height + _larger(lead, ZERO), slopes)
 
@@ -144,13 +152,17 @@ def _minimum(p: Piece, q: Piece) -> Piece | None:
 
 
 def _magnitude(number: Number) -> Number:
-    return number if number is ZERO else choose(number.value >= 0, number, -number)
+    if number is ZERO:
+        return number
+    return choose(number.value >= 0, number, -number)
 
 
 def _absolute(p: Piece) -> Piece | None:
     p = _at_root(p)
     slope = _magnitude(p.slopes[0])
-    return Piece(p.kink, _magnitude(p.height), (-slope, slope)) if p.is_affine else None
+    if not p.is_affine:
+        return None
+    return Piece(p.kink, _magnitude(p.height), (-slope, slope))
 
 
 def _square_root(p: Piece) -> Piece | None:
@@ -184,7 +196,8 @@ def _select(value: Value) -> Piece | None:
     slope = switch.slopes[0]
     if slope.traced or not np.all(slope.live):
         return None
-    yes, no = yes.around(switch.kink), no.around(switch.kink)
+    yes = yes.around(switch.kink)
+    no = no.around(switch.kink)
     if yes is None or no is None or not yes.height.equals(no.height):
         return None
     return _chosen((slope.value > 0, slope.value < 0), yes, no)
@@ -201,10 +214,12 @@ def exponent(value: Value) -> float | None:
     """p, where `value` is its first input to one known power p."""
     if value.name == "pow" and not value.inputs[1].degree:
         power = fold(value.inputs[1]).value
-        return None if isinstance(power, jax.Array) or np.ndim(power) else float(power)
-    return (
-        value.step.params["y"] if value.name == "integer_pow" else {"square": 2, "sqrt": 0.5}.get(value.name)
-    )
+        if isinstance(power, jax.Array) or np.ndim(power):
+            return None
+        return float(power)
+    if value.name == "integer_pow":
+        return value.step.params["y"]
+    return {"square": 2, "sqrt": 0.5}.get(value.name)
 
 
 def is_square(value: Value) -> bool:

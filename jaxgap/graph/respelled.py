@@ -27,7 +27,8 @@ Formula = Callable[[Array, Array], Array]
 
 def _relative_entropy(p: Array, q: Array) -> Array:
     is_inside = (p > 0) & (q > 0)
-    a, b = jnp.where(is_inside, p, 1), jnp.where(is_inside, q, 1)
+    a = jnp.where(is_inside, p, 1)
+    b = jnp.where(is_inside, q, 1)
     edge = jnp.where((p == 0) & (q >= 0), 0.0, jnp.inf)
     return jnp.where(is_inside, a * (jnp.log(a) - jnp.log(b)), edge)
 
@@ -46,7 +47,8 @@ def respelled(graph: Graph, value: Value) -> Value | None:
     """A plainer value that equals a new one of the graph wherever that is defined, or None."""
     if not value.degree or value.dtype != real() or value.kind == "x":
         return None
-    first, source = value.inputs[0], value.step.source
+    first = value.inputs[0]
+    source = value.step.source
     if (base := squared(value)) is not None and exponent(base) == 0.5 and base.inputs[0].degree > 1:
         return base.inputs[0]  # The square of a norm.
     if value.name == "mul":
@@ -156,7 +158,8 @@ def _part_of(
 ) -> tuple[Step, list[Value]] | None:
     """A real linear `part` of an affine complex value, as one step on real values and constants."""
     values = ancestors([number], lambda v: not _is_complex(v))
-    leaves, steps = [v for v in values if not _is_complex(v)], list(filter(_is_complex, values))
+    leaves = [v for v in values if not _is_complex(v)]
+    steps = list(filter(_is_complex, values))
     if not all(_is_linear_over_reals(v) and jnp.finfo(v.dtype).dtype == real() for v in steps):
         return None
     # The step outlives the graph, so it must not hold on to any of its constants.
@@ -166,7 +169,8 @@ def _part_of(
             v, inputs=tuple(map(copies.__getitem__, v.inputs)), root=None, memo={}
         )
     key = tuple((v.step, v.shapes, tuple(map(values.index, v.inputs))) for v in steps)
-    last, given = copies[number], [copies[v] for v in leaves]
+    last = copies[number]
+    given = [copies[v] for v in leaves]
 
     def call(*arrays: Array) -> Array:
         return part(evaluate([last], dict(zip(given, arrays, strict=True)))[0])

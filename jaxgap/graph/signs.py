@@ -43,7 +43,9 @@ def sign(value: Value) -> int:
         return max(signs)
     if value.name == "add":
         return max(signs) if min(signs) else UNKNOWN
-    return min(signs) if value.name in _KEEP_SIGNS or value.kind == "move" else UNKNOWN
+    if value.name in _KEEP_SIGNS or value.kind == "move":
+        return min(signs)
+    return UNKNOWN
 
 
 def _sign_of(numbers: Array) -> int:

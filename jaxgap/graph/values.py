@@ -86,7 +86,10 @@ class Refusal(ValueError):
     """The function is no cone program that can be read. The message names the user's line, if any."""
 
     def __init__(self, value: Value | None, cause: str, *, nonconvex: bool = False):
-        where = users_line(value.step.source) if value is not None and value.step is not None else None
+        if value is not None and value.step is not None:
+            where = users_line(value.step.source)
+        else:
+            where = None
         super().__init__(f"{cause} See {where}." if where else cause)
         self.value = value
         self.nonconvex = nonconvex
@@ -155,7 +158,8 @@ def ancestors(values: Iterable[Value], stop: Callable[[Value], bool] = lambda _:
 
     A value for which `stop` holds is included, but the search does not go on to its inputs.
     """
-    found, pending = set(), list(values)
+    found = set()
+    pending = list(values)
     while pending:
         if (value := pending.pop()) not in found:
             found.add(value)
@@ -177,7 +181,9 @@ def repeated(value: Value) -> Value:
 
 def shaped(flat: Array, shape: Shape, xp: Any) -> Array:
     """The operand that a flat vector stands for."""
-    return flat.reshape(shape) if flat.size == math.prod(shape) else xp.broadcast_to(flat.reshape(()), shape)
+    if flat.size == math.prod(shape):
+        return flat.reshape(shape)
+    return xp.broadcast_to(flat.reshape(()), shape)
 
 
 def evaluate(values: Sequence[Value], given: dict[Value, Array]) -> list[Array]:

@@ -25,7 +25,9 @@ class Arguments(NamedTuple):
 
         def each(value: Any) -> Any:
             is_list_of_functions = type(value) in (list, tuple) and len(value) and callable(value[0])
-            return [change(member) for member in value] if is_list_of_functions else change(value)
+            if is_list_of_functions:
+                return [change(member) for member in value]
+            return change(value)
 
         return Arguments(tuple(map(each, self.positional)), {k: each(v) for k, v in self.named.items()})
 
@@ -122,7 +124,8 @@ def can_rebuild(value: Any) -> bool:
 
 def have_equal_leaves(first: PyTree, second: PyTree) -> bool:
     """Whether the concrete leaves are equal, and the traced ones are in the same places."""
-    left, right = jax.tree.leaves(first), jax.tree.leaves(second)
+    left = jax.tree.leaves(first)
+    right = jax.tree.leaves(second)
     return len(left) == len(right) and all(map(_equal, left, right))
 
 

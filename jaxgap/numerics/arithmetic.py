@@ -71,4 +71,6 @@ def share_within(inside: Array, target: Array) -> Array:
 
 def show(value: Array, name: str) -> str:
     """A concrete number, or else the name that stands for `value` in a formula."""
-    return f"{float(value):g}" if on_host(value) and np.ndim(value) == 0 else name
+    if on_host(value) and np.ndim(value) == 0:
+        return f"{float(value):g}"
+    return name

@@ -121,7 +121,8 @@ class Code:
     @functools.cached_property
     def last_reads(self) -> list[list[int]]:
         """For each operation, the values that are not needed after it."""
-        needed, spent = set(self.outputs), []
+        needed = set(self.outputs)
+        spent = []
         for operation in reversed(self.operations):
             spent.append([number for number in operation.inputs if number >= 0 and number not in needed])
             needed.update(operation.inputs)

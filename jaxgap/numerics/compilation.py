@@ -43,7 +43,10 @@ class _Trial:
 
     def __init__(self, traced: Any, first_user: "Caller", *, is_cut: bool):
         code, constants = jaxpr.values_of(traced.jaxpr)
-        self.interpreter = in_pieces(code, constants) if is_cut else Interpreter(code, constants)
+        if is_cut:
+            self.interpreter = in_pieces(code, constants)
+        else:
+            self.interpreter = Interpreter(code, constants)
         self.inputs = traced.jaxpr.in_avals
         self.structure: Any = jax.tree.structure(traced.out_info)
         self.allowance = self.interpreter.allowance
@@ -109,7 +112,9 @@ def _outermost(program: "Compiled", instance: _Instance) -> Any:
 
 def _strongly_typed(array: Array) -> Array:
     """As NumPy's results are. Else the next program would be traced for both kinds."""
-    return jax.lax.convert_element_type(array, array.dtype) if jax.typeof(array).weak_type else array
+    if jax.typeof(array).weak_type:
+        return jax.lax.convert_element_type(array, array.dtype)
+    return array
 
 
 class Compiled:
@@ -120,7 +125,9 @@ class Compiled:
     ):
         functools.update_wrapper(self, function)
         self.function = function
-        self.static, self.at_once, self.compilations = static_argnums, at_once, 0
+        self.static = static_argnums
+        self.at_once = at_once
+        self.compilations = 0
         self.nested = jax.jit(function, static_argnums=static_argnums)
         self.trials: weakref.WeakKeyDictionary[Any, _Trial] = weakref.WeakKeyDictionary()
 
@@ -131,7 +138,8 @@ class Compiled:
         """What is known of the program on such arguments, and their leaves."""
         static = None
         if self.static is not None:
-            static, args = args[self.static], args[: self.static] + args[self.static + 1 :]
+            static = args[self.static]
+            args = args[: self.static] + args[self.static + 1 :]
         leaves, structure = jax.tree_util.tree_flatten(args)
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
         return _instance(shapes, self, structure, static, jax.config.jax_enable_x64), leaves
@@ -170,7 +178,8 @@ class Caller:
     """
 
     def __init__(self, pool: futures.Executor | None = None, *, at_once: bool = False):
-        self.pool, self.at_once = pool, at_once or not INTERPRETED_USES
+        self.pool = pool
+        self.at_once = at_once or not INTERPRETED_USES
         self.has_interpreted = False
         self.started = time.perf_counter()
         self.seconds = 0.0

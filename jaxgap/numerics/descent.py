@@ -233,7 +233,9 @@ def conjugate_gradients(
 
     def unsolved(state: _Iterate) -> Array:
         goes_on = (state.size > rtol**2 * start.size) & (state.step < steps)
-        return goes_on if is_enough is None else goes_on & ~is_enough(state.x, state.residual)
+        if is_enough is None:
+            return goes_on
+        return goes_on & ~is_enough(state.x, state.residual)
 
     size = jnp.vdot(b, inverse * b)
     start = _Iterate(0 * b, b, inverse * b, size, jnp.zeros_like(size), jnp.int32(0))

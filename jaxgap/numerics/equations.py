@@ -79,7 +79,8 @@ def check_types(whole: Any) -> None:
 
 def needed(jaxpr: Any) -> list[Any]:
     """The equations on which the outputs depend."""
-    live, equations = set(map(id, jaxpr.outvars)), []
+    live = set(map(id, jaxpr.outvars))
+    equations = []
     for eqn in reversed(jaxpr.eqns):
         if eqn.effects or live.intersection(map(id, eqn.outvars)):
             live.update(map(id, eqn.invars))
@@ -136,7 +137,8 @@ def control_flow(name: str, params: dict[str, Any]) -> tuple[Sequence[Any], dict
     if "ft_in" in params:
         fixed, carried, _ = map(len, params["ft_in"].unpack())
     else:
-        fixed, carried = params["num_consts"], params["num_carry"]
+        fixed = params["num_consts"]
+        carried = params["num_carry"]
     kept = {key: params[key] for key in ("length", "reverse", "unroll")}
     return (params["jaxpr"],), kept | {"fixed": fixed, "carried": carried}
 
@@ -159,7 +161,8 @@ def rule_source(eqn: Any) -> str:
 
 
 def library_name(eqn: Any, values: Code) -> str:
-    name, within = rule_source(eqn).split()[0].removeprefix("_").removesuffix("_jvp"), values.names()
+    name = rule_source(eqn).split()[0].removeprefix("_").removesuffix("_jvp")
+    within = values.names()
     # Under `vmap` the same rule may come with transposes. Before JAX 0.12 `log_ndtr` has a further option.
     aligned = {aval.shape for aval in avals(eqn.invars)} <= {(), eqn.outvars[0].aval.shape}
     is_plain = aligned and "transpose" not in within and not eqn.params["num_consts"]

@@ -31,7 +31,9 @@ def fills_in(lengths: np.ndarray, width: int) -> np.ndarray:
 def stored(matrix: Matrix, width: int, *, sparse: bool = False) -> Array:
     """The values as an array: a SciPy one where they are concrete, and `sparse` or mostly zero."""
     is_thin = matrix.height * width > _SMALL + 4 * len(matrix.rows)
-    return matrix.sparse(width) if (sparse or is_thin) and on_host(matrix.value) else matrix.array(width)
+    if (sparse or is_thin) and on_host(matrix.value):
+        return matrix.sparse(width)
+    return matrix.array(width)
 
 
 def dense(array: Array) -> Array:
@@ -54,7 +56,8 @@ def stack(arrays: Sequence[Array]) -> Array:
 
 def combine(weights: Matrix, array: Array) -> Array:
     """weights·array, for weights that are too sparse to store densely."""
-    height, xp = array.shape[0], namespace(weights.value, array)
+    height = array.shape[0]
+    xp = namespace(weights.value, array)
     if not scipy.sparse.issparse(array) and weights.height * height <= 4 * len(weights.rows) + 2**10:
         return weights.array(height) @ array
     if xp is np:

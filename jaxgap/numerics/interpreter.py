@@ -55,7 +55,8 @@ class Interpreter:
     """
 
     def __init__(self, code: Code, constants: Sequence[Array], patience: int = 1):
-        self.code, self.constants = code, constants
+        self.code = code
+        self.constants = constants
         self.plans: dict[int, _Plan] = {}
         operations = [operation for operation in code.walk() if operation.name != "call"]
         results = [result for operation in operations for result in operation.results]
@@ -151,7 +152,8 @@ def _plan(code: Code, constants: int, function_for: Callable[[Operation], Callab
         return operator.itemgetter(slice(first + numbers[0], first + numbers[0] + 1) if numbers else slice(0))
 
     function: Callable[..., Any]
-    steps, work = [], 1
+    steps = []
+    work = 1
     for operation, spent in zip(code.operations, code.last_reads, strict=True):
         numbers = operation.inputs
         if operation.name in _CONTROL_FLOW:
@@ -173,7 +175,8 @@ def keeping_widths(operations: Sequence[Operation], inputs: Sequence[Any]) -> An
 
 
 def _by_rule(operation: Operation) -> Callable[..., Any]:
-    rule, params = RULES.get(operation.name), operation.params
+    rule = RULES.get(operation.name)
+    params = operation.params
     dtypes = [result.dtype for result in operation.results]
 
     def function(*inputs: Any) -> Any:
@@ -184,7 +187,9 @@ def _by_rule(operation: Operation) -> Callable[..., Any]:
         if results is None:
             with keeping_widths([operation], inputs):
                 results = operation(*inputs)
-        return list(map(_value, results, dtypes)) if type(results) is list else _value(results, dtypes[0])
+        if type(results) is list:
+            return list(map(_value, results, dtypes))
+        return _value(results, dtypes[0])
 
     return function
 

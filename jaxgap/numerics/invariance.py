@@ -138,7 +138,10 @@ def _without_unit(value: Value, conditions: _Conditions) -> Value:
     if value.kind == Kind.GROWS:
         return Value(value.at_zero, Kind.UNKNOWN)
     operation, number = value.unit
-    follow = _divided if operation.name == "div" else functools.partial(_through_linear, operation)
+    if operation.name == "div":
+        follow = _divided
+    else:
+        follow = functools.partial(_through_linear, operation)
     return Value(value.at_zero, Kind.SHIFTS, follow([value, number], conditions.exactness.append))
 
 
@@ -167,20 +170,23 @@ def _evaluated(operation: Operation, operands: list[Array]) -> list[Array]:
 def _follow(operation: Operation, args: list[Value], conditions: _Conditions) -> tuple[Kind, Array]:
     """How a result moves. A rate is a Python number where all entries share it."""
     require = conditions.linearity.append
-    name, kinds = operation.name, {arg.kind for arg in args}
+    name = operation.name
+    kinds = {arg.kind for arg in args}
     moving = [arg for arg in args if arg.kind in (Kind.SHIFTS, Kind.GROWS)]
     if Kind.UNKNOWN in kinds or {Kind.SHIFTS, Kind.GROWS} <= kinds:
         return Kind.UNKNOWN, 0
     if not moving or name == "is_finite":
         return Kind.FIXED if Kind.FIXED in kinds else Kind.DATA, 0
-    kind, rate = moving[0].kind, moving[0].rate
+    kind = moving[0].kind
+    rate = moving[0].rate
     floats = [arg for arg in args if jnp.issubdtype(arg.at_zero.dtype, jnp.floating)]
     if not jnp.issubdtype(operation.results[0].dtype, jnp.floating):
         return Kind.UNKNOWN, 0
     if name == "gather":
         _check_fill(operation, args, require)
     if all(isinstance(arg.rate, int) and arg.rate == rate for arg in moving):
-        grows, still = kind == Kind.GROWS, [arg for arg in floats if arg.kind != kind]
+        grows = kind == Kind.GROWS
+        still = [arg for arg in floats if arg.kind != kind]
         commutes = _MOVES | {"select_n"} | (_SUMS | {"abs"} if grows else _MAXIMA)
         if (
             name == "select_n"
@@ -202,7 +208,10 @@ def _follow(operation: Operation, args: list[Value], conditions: _Conditions) ->
         if name == "sign" and grows:
             return Kind.FIXED, 0
     if all(isinstance(arg.rate, int) for arg in args):
-        signs = {"mul": 1, "dot_general": 1, "div": -1} if kind == Kind.GROWS else {"add": 1, "sub": -1}
+        if kind == Kind.GROWS:
+            signs = {"mul": 1, "dot_general": 1, "div": -1}
+        else:
+            signs = {"add": 1, "sub": -1}
         if name in signs or (name == "neg" and kind == Kind.SHIFTS):
             rate = -rate if name == "neg" else args[0].rate + signs[name] * args[1].rate
             return kind if rate else Kind.FIXED, rate

@@ -120,7 +120,9 @@ class _Writer:
     """Writes equations out as operations, with calls inlined and every number hoisted into `constants`."""
 
     def __init__(self, count: int, constants: list[Array], order: int | None):
-        self.count, self.constants, self.order = count, constants, order
+        self.count = count
+        self.constants = constants
+        self.order = order
         self.operations: list[Operation] = []
         self.numbers: dict[Any, int] = {}
         self.callers: list[Any] = []
@@ -135,7 +137,9 @@ class _Writer:
 
     def read(self, atom: Any) -> int:
         aval = atom.aval
-        return self.hoist(atom.val, aval.dtype) if isinstance(atom, core.Literal) else self.numbers[atom]
+        if isinstance(atom, core.Literal):
+            return self.hoist(atom.val, aval.dtype)
+        return self.numbers[atom]
 
     def inline(self, whole: Any, args: Sequence[int]) -> list[int]:
         jaxpr, consts = equations.opened(whole)
@@ -233,7 +237,8 @@ class _Writer:
         constants: Sequence[Array] = (),
     ) -> Sequence[int]:
         key = eqn.primitive, bodies, self.key(params)
-        numbers, results = (*inputs, *map(self.hoist, constants)), equations.avals(eqn.outvars)
+        numbers = (*inputs, *map(self.hoist, constants))
+        results = equations.avals(eqn.outvars)
         self.operations.append(
             Operation(
                 name, numbers, results, key, params, evaluate, bodies, len(constants), tuple(self.callers)
@@ -247,7 +252,8 @@ class _Writer:
 
     def with_rule(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
         """A function with a derivative rule: one of JAX's `library`, or a `custom` one."""
-        body, bind = equations.definition(eqn), equations.binder(eqn)
+        body = equations.definition(eqn)
+        bind = equations.binder(eqn)
         if equations.rule_source(eqn).startswith(_IDLE_RULES):
             return self.inline(body, inputs)
         if _LIBRARY.search(equations.rule_source(eqn)):
@@ -344,4 +350,6 @@ def _key(value: Any, order: int | None) -> Hashable:
     if isinstance(value, core.Jaxpr) or isinstance(getattr(value, "jaxpr", None), core.Jaxpr):
         constants: list[Array] = []
         return _translate(value, constants, order), _key(constants, order)
-    return Fixed(value) if isinstance(value, np.ndarray | jax.Array) else value
+    if isinstance(value, np.ndarray | jax.Array):
+        return Fixed(value)
+    return value

@@ -17,7 +17,9 @@ class Pattern(Keyed):
     """The places of the entries, sorted by row and then by column."""
 
     def __init__(self, rows: np.ndarray, cols: np.ndarray, height: int):
-        self.rows, self.cols, self.height = rows, cols, height
+        self.rows = rows
+        self.cols = cols
+        self.height = height
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
@@ -30,8 +32,11 @@ class Pattern(Keyed):
 
 def product(a: Inexact, b: Inexact) -> Inexact:
     """a·b, entry by entry. A factor of 0 or ±1 rounds nothing; any other product may also underflow."""
-    size_a, size_b, value = abs(a.value), abs(b.value), a.value * b.value
-    rounds_a, rounds_b = (size_a != 1) & (size_a != 0), (size_b != 1) & (size_b != 0)
+    size_a = abs(a.value)
+    size_b = abs(b.value)
+    value = a.value * b.value
+    rounds_a = (size_a != 1) & (size_a != 0)
+    rounds_b = (size_b != 1) & (size_b != 0)
     carried = size_a * b.error + a.error * (size_b + b.error)
     error = carried * (1 + growth(4)) + (rounds_a & rounds_b) * (growth(1) * abs(value))
     # The three products of the error may be flushed to zero as well as that of the value.
@@ -125,7 +130,9 @@ class Matrix(Node):
         return Matrix(self.rows[index], self.cols[index], pick(self.entries, index), self.height)
 
     def without_zeros(self) -> "Matrix":
-        return self.only((self.value != 0) | (self.error != 0)) if on_host(*self.entries) else self
+        if on_host(*self.entries):
+            return self.only((self.value != 0) | (self.error != 0))
+        return self
 
     def take(self, index: np.ndarray) -> "Matrix":
         """The rows `index`."""
@@ -170,7 +177,8 @@ class Matrix(Node):
         return self + -other
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
-        products, columns = other.pattern.lengths[self.cols].sum(), np.flatnonzero(np.bincount(other.cols))
+        products = other.pattern.lengths[self.cols].sum()
+        columns = np.flatnonzero(np.bincount(other.cols))
         dense = other.height * (self.height + len(columns)) + self.height * len(columns)
         if products > 4 * dense:
             return self._dense_product(other, columns)
@@ -184,7 +192,8 @@ class Matrix(Node):
             return self.array(other.height, left) @ other.array(len(columns), right)
 
         rows, cols = np.nonzero(times(np.ones(len(self.rows)), np.ones(len(other.rows))))
-        chain, size = growth(other.height + 2), abs(other.value)
+        chain = growth(other.height + 2)
+        size = abs(other.value)
         error = times(abs(self.value), other.error + chain * size) + times(self.error, size + other.error)
         error = error * (1 + 2 * chain) + other.height * np.finfo(real()).tiny
         entries = Inexact(times(self.value, other.value)[rows, cols], error[rows, cols])
@@ -209,12 +218,14 @@ class Matrix(Node):
     def column(self, number: int, entries: Array = None) -> Array:
         """One column of the values, or of other `entries`, as a dense vector."""
         places = np.flatnonzero(self.cols == number)
-        entries = self.value if entries is None else entries
+        if entries is None:
+            entries = self.value
         return segment_sum(entries[places], self.rows[places], self.height)
 
     def array(self, width: int, entries: Array = None) -> Array:
         """The dense matrix of the values, or of other `entries`."""
-        entries = self.value if entries is None else entries
+        if entries is None:
+            entries = self.value
         if len(self.rows) == self.height * width:
             return entries.reshape(self.height, width)
         places = self.rows * width + self.cols

@@ -59,9 +59,12 @@ def _dynamic_update(_: Params, array: np.ndarray, update: np.ndarray, *starts: n
 
 def _pad(params: Params, array: np.ndarray, fill: np.ndarray) -> np.ndarray:
     """Pads before, after and between the entries. Negative padding cuts entries off."""
-    shape, places, kept = [], [], []
+    shape = []
+    places = []
+    kept = []
     for length, (before, after, between) in zip(array.shape, params["padding_config"], strict=True):
-        start, span = max(before, 0), length + max(length - 1, 0) * between
+        start = max(before, 0)
+        span = length + max(length - 1, 0) * between
         shape.append(start + span + max(after, 0))
         places.append(slice(start, start + span, between + 1))
         kept.append(slice(start - before, start + span + after))
@@ -88,7 +91,8 @@ def _windows(array: np.ndarray, starts: np.ndarray, how: _Indexing) -> tuple[np.
     """The windows at `starts`, pushed back inside the array, and for each entry whether it needed no push."""
     windows = np.lib.stride_tricks.sliding_window_view(array, tuple(how.sizes))
     batch = starts.shape[:-1]
-    corner, inside = [np.zeros(batch, int)] * array.ndim, np.ones(batch, bool)
+    corner = [np.zeros(batch, int)] * array.ndim
+    inside = np.ones(batch, bool)
     for axis, along in how.batched:
         corner[axis] = np.indices(batch)[along]
     for axis, start in zip(how.indexed, np.moveaxis(starts.astype(np.int64), -1, 0), strict=True):

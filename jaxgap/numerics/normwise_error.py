@@ -41,7 +41,9 @@ class Rounded(NamedTuple):
 
     def error_norm(self) -> Array:
         own = rounding.norm(self.box.error)
-        return own if self.radius is None else (own + self.radius) * (1 + growth(2))
+        if self.radius is None:
+            return own
+        return (own + self.radius) * (1 + growth(2))
 
 
 def measured_in_norm(fn: Callable[[Array], Array], x: Inexact) -> Rounded:

@@ -49,7 +49,8 @@ def _convert(params: Params, array: np.ndarray) -> np.ndarray:
     dtype = params["new_dtype"]
     if array.dtype.kind != "f" or dtype.kind not in "iu":
         return array.astype(dtype)
-    least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
+    least = np.iinfo(dtype).min
+    most = np.iinfo(dtype).max
     inside = np.where(np.isnan(array) | (array >= most) | (array <= least), 0, array).astype(dtype)
     return np.where(array >= most, dtype.type(most), np.where(array <= least, dtype.type(least), inside))
 
@@ -62,7 +63,9 @@ def _divide(_: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _remainder(_: Params, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.fmod(a, b) if a.dtype.kind == "f" else np.where(b == 0, a, np.fmod(a, b))
+    if a.dtype.kind == "f":
+        return np.fmod(a, b)
+    return np.where(b == 0, a, np.fmod(a, b))
 
 
 def _integer_power(params: Params, array: np.ndarray) -> np.ndarray:
@@ -95,7 +98,8 @@ def _either(which: np.ndarray, no: np.ndarray, yes: np.ndarray) -> np.ndarray:
 
 def _sparse_product(params: Params, data: Any, indices: Any, dense: Any) -> Any:
     """Of a plain BCOO matrix with a dense array. An entry whose index is out of range is padding."""
-    ((own, other), (batch, _)), shape = params["dimension_numbers"], params["lhs_spinfo"].shape
+    (own, other), (batch, _) = params["dimension_numbers"]
+    shape = params["lhs_spinfo"].shape
     is_plain = len(shape) == 2 and data.ndim == 1 and indices.shape[-1] == 2 and len(own) == 1 and not batch
     if (
         not is_plain
@@ -106,7 +110,8 @@ def _sparse_product(params: Params, data: Any, indices: Any, dense: Any) -> Any:
     if indices.min(initial=0) < 0:
         return None
     is_entry = np.all(indices < shape, axis=1)
-    summed, kept = indices[is_entry, own[0]], indices[is_entry, 1 - own[0]]
+    summed = indices[is_entry, own[0]]
+    kept = indices[is_entry, 1 - own[0]]
     dense = np.moveaxis(dense, other[0], 0)
     result = np.zeros((shape[1 - own[0]], *dense.shape[1:]), data.dtype)
     np.add.at(result, kept, data[is_entry].reshape(-1, *[1] * (dense.ndim - 1)) * dense[summed])
@@ -114,7 +119,8 @@ def _sparse_product(params: Params, data: Any, indices: Any, dense: Any) -> Any:
 
 
 def _iota(params: Params) -> np.ndarray:
-    shape, axis = params["shape"], params["dimension"]
+    shape = params["shape"]
+    axis = params["dimension"]
     return np.broadcast_to(np.arange(shape[axis]).reshape(-1, *[1] * (len(shape) - axis - 1)), shape)
 
 
@@ -295,13 +301,17 @@ RULES: dict[str, Rule] = {
 
 def direct(operation: Operation) -> Callable[..., Any] | None:
     """The operation as a plain function of its operands, if there is one whose result needs no cast."""
-    name, params = operation.name, operation.params
+    name = operation.name
+    params = operation.params
     if name not in RULES or len(operation.results) != 1:
         return None
-    shape, dtype = operation.results[0].shape, operation.results[0].dtype
+    shape = operation.results[0].shape
+    dtype = operation.results[0].dtype
     is_one_entry = name == "broadcast_in_dim" and math.prod(shape) == 1
     if is_one_entry or name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-        return operator.methodcaller("reshape", shape) if shape else lambda array: array.flat[0]
+        if shape:
+            return operator.methodcaller("reshape", shape)
+        return lambda array: array.flat[0]
     if name == "convert_element_type" and dtype.kind == "b":
         return operator.methodcaller("astype", dtype, copy=False)
     if name == "convert_element_type" and dtype.kind == "f":  # NumPy would warn of an imaginary part.
@@ -313,4 +323,6 @@ def direct(operation: Operation) -> Callable[..., Any] | None:
         return functools.partial(np.add.reduce, axis=None)
     if name == "div" and dtype.kind == "f":
         return operator.truediv
-    return _either if name == "select_n" and len(operation.inputs) == 3 else _OPERATORS.get(name)
+    if name == "select_n" and len(operation.inputs) == 3:
+        return _either
+    return _OPERATORS.get(name)

@@ -56,7 +56,8 @@ class Program(Node):
         return self._as_traced
 
     def constants(self) -> list[Array]:
-        literals, arrays = iter(self.literals), iter(self.arrays)
+        literals = iter(self.literals)
+        arrays = iter(self.arrays)
         return [next(literals if packed else arrays) for packed in self.places]
 
     def __call__(self, *args: PyTree) -> PyTree:

@@ -59,7 +59,8 @@ class Rows(NamedTuple):
         slot[local.rows] = local.cols - kept
 
         plain = matrix.only(matrix.cols < kept)
-        sets, lengths = dict(apart or {}), plain.pattern.lengths.copy()
+        sets = dict(apart or {})
+        lengths = plain.pattern.lengths.copy()
         for rows in sets.values():
             lengths[rows] = 0
         is_long = gram.is_long(lengths, kept)
@@ -71,7 +72,8 @@ class Rows(NamedTuple):
             for name, rows in sets.items()
             if len(rows)
         }
-        order, place = np.concatenate(list(sets.values())), np.full(matrix.height, -1)
+        order = np.concatenate(list(sets.values()))
+        place = np.full(matrix.height, -1)
         place[order] = np.arange(len(order))
         return cls(bands, place, kept, segment_sum(local.value, local.rows, matrix.height), slot, size - kept)
 

@@ -256,7 +256,8 @@ def _bilinear(step: _Step, a: Inexact, b: Inexact) -> list[Inexact]:
         factors = (Inexact(v.astype(dtype), e) for v, e in (a, b))
         (product,) = _product(step._replace(function=lambda u, v: [u * v]), *factors)
         return _reduce_sum(step._replace(params={"axes": (0,)}), product)
-    size_a, size_b = jnp.abs(a.value), jnp.abs(b.value)
+    size_a = jnp.abs(a.value)
+    size_b = jnp.abs(b.value)
     chain = relative(size_b, (length + 1) * step.coarseness)
 
     def product_of(left: Array, right: Array) -> Array:

@@ -56,9 +56,10 @@ def fold_entries(
         places, values = (jax.lax.dynamic_slice_in_dim(array, base, unroll) for array in (rows, data))
         for k in range(unroll):
             # Before `first` the difference wraps around, and is large.
-            value = (
-                jax.lax.select(base - first + k < stop - first, values[k], 0.0) if unroll > 1 else values[k]
-            )
+            if unroll > 1:
+                value = jax.lax.select(base - first + k < stop - first, values[k], 0.0)
+            else:
+                value = values[k]
             carry = visit(carry, places[k].astype(jnp.uint32), value)
         return carry
 

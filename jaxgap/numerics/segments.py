@@ -32,7 +32,8 @@ def segment_total(terms: Inexact, labels: np.ndarray, size: int) -> Inexact:
     Each term is split into a multiple of a power of two and a small rest. The power is so large that every
     partial sum of the multiples is a float, so they add up exactly in any order.
     """
-    xp, numbers = namespace(terms), np.finfo(real())
+    xp = namespace(terms)
+    numbers = np.finfo(real())
     chain = growth(np.bincount(labels, minlength=size) + 2)
     chain = np.where(chain <= 0.4, chain, np.inf)  # `growth` holds no further: 5 million terms in float32.
     if xp is not np and chain.max(initial=0) <= _SHORT_CHAIN:

@@ -50,7 +50,9 @@ def full_precision() -> jax.lax.Precision:
     CPU may be exported to a GPU.
     """
     default_is_full = jax.config.jax_enable_x64 and jax.default_backend() == "cpu"
-    return jax.lax.Precision.DEFAULT if default_is_full else jax.lax.Precision.HIGHEST
+    if default_is_full:
+        return jax.lax.Precision.DEFAULT
+    return jax.lax.Precision.HIGHEST
 
 
 def precisely(function: F) -> F:

@@ -38,19 +38,24 @@ class SparseFactor:
     def __init__(self, matrix: Any, like: "SparseFactor | None" = None):
         # Entries that happen to be zero are not stored, and an order that was found without them may be bad.
         if like is not None and len(like.order) == matrix.shape[0] and matrix.nnz <= like.entries:
-            self.order, self.entries, like.lu = like.order, like.entries, None
+            self.order = like.order
+            self.entries = like.entries
+            like.lu = None
         else:
-            self.order, self.entries = elimination_order(matrix), matrix.nnz
-        matrix, place = matrix.tocoo(), np.empty_like(self.order)
+            self.order = elimination_order(matrix)
+            self.entries = matrix.nnz
+        matrix = matrix.tocoo()
+        place = np.empty_like(self.order)
         place[self.order] = np.arange(len(place))
         ordered = scipy.sparse.csc_array((matrix.data, (place[matrix.row], place[matrix.col])), matrix.shape)
         try:
             is_finite = np.isfinite(ordered.data).all()
-            self.lu = (
-                scipy.sparse.linalg.splu(ordered, permc_spec="NATURAL", relax=1, panel_size=4, **_SYMMETRIC)
-                if is_finite
-                else None
-            )
+            if is_finite:
+                self.lu = scipy.sparse.linalg.splu(
+                    ordered, permc_spec="NATURAL", relax=1, panel_size=4, **_SYMMETRIC
+                )
+            else:
+                self.lu = None
         except RuntimeError:
             self.lu = None
 
@@ -74,8 +79,11 @@ class SparseFactor:
         """
         if not self.has_positive_pivots():
             return np.inf
-        L, U, self.lu = self.lu.L, self.lu.U, None
-        roots, chain = np.sqrt(U.diagonal()), growth(np.diff(U.indptr).max() + 12)
+        L = self.lu.L
+        U = self.lu.U
+        self.lu = None
+        roots = np.sqrt(U.diagonal())
+        chain = growth(np.diff(U.indptr).max() + 12)
         L.data *= np.repeat(roots, np.diff(L.indptr))
         U.data /= roots[U.indices]
         size_l, size_u, skew = (np.linalg.norm(part.data) for part in (L, U, U - L.T))

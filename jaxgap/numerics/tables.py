@@ -23,7 +23,10 @@ def as_numbers(table: Any, name: str) -> np.ndarray:
     columns = _columns(table)
     arrays = [None if _is_categorical(column) else column_as_numbers(column) for column in columns]
     if refused := [j for j, array in enumerate(arrays) if array is None]:
-        encoder = "pandas.get_dummies(frame, columns=...)" if hasattr(table, "iloc") else "to_dummies(...)"
+        if hasattr(table, "iloc"):
+            encoder = "pandas.get_dummies(frame, columns=...)"
+        else:
+            encoder = "to_dummies(...)"
         raise TypeError(
             f"{name} has text, categories or dates in {describe_columns(column_names(table), refused)}. "
             f"Drop them, or encode them as numbers: text and categories with {encoder}, and dates as the "
@@ -36,7 +39,9 @@ def _columns(table: Any) -> list[Any]:
     """By position, since names may repeat."""
     if hasattr(table, "iloc"):
         return [table.iloc[:, j] for j in range(table.shape[1])]
-    return table.get_columns() if hasattr(table, "get_columns") else table.columns
+    if hasattr(table, "get_columns"):
+        return table.get_columns()
+    return table.columns
 
 
 def _is_categorical(column: Any) -> bool:
@@ -67,7 +72,9 @@ def describe_columns(names: list[Any] | None, positions: Any) -> str:
     def describe(j: int) -> str:
         if names is None:
             return str(j)
-        return repr(names[j]) if names.count(names[j]) == 1 else f"{names[j]!r} (at position {j})"
+        if names.count(names[j]) == 1:
+            return repr(names[j])
+        return f"{names[j]!r} (at position {j})"
 
     further = f" and {len(positions) - 10} more" if len(positions) > 10 else ""
     return f"column{'s' * (len(positions) > 1)} {', '.join(map(describe, positions[:10]))}{further}"

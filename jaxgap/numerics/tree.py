@@ -46,7 +46,8 @@ class Node:
             return list(map(field, names[0])), (names, tuple(map(field, names[1])))
 
         def unflatten(aux: Any, children: Any) -> Node:
-            node, (names, structure) = object.__new__(cls), aux
+            node = object.__new__(cls)
+            names, structure = aux
             vars(node).update(zip(names[0] + names[1], (*children, *structure), strict=True))
             return node
 
@@ -90,7 +91,9 @@ _HOST_TYPES = frozenset({np.ndarray, np.float64, np.float32, np.bool_, float, in
 
 def _device_leaves(trees: tuple[PyTree, ...]) -> list[Any]:
     """The leaves, or none if they are plainly NumPy's: building a problem asks this hundreds of times."""
-    return [] if _HOST_TYPES.issuperset(map(type, trees)) else jax.tree_util.tree_leaves(trees)
+    if _HOST_TYPES.issuperset(map(type, trees)):
+        return []
+    return jax.tree_util.tree_leaves(trees)
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -164,9 +167,13 @@ def constant(tree: T) -> T:
     """`tree` without its derivatives; concrete leaves stay as they are."""
 
     def stop(leaf: Any) -> Any:
-        return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+        if isinstance(leaf, jax.core.Tracer):
+            return jax.lax.stop_gradient(leaf)
+        return leaf
 
-    return jax.tree.map(stop, tree) if not is_eager() and is_traced(tree) else tree
+    if not is_eager() and is_traced(tree):
+        return jax.tree.map(stop, tree)
+    return tree
 
 
 def select(condition: Array, yes: T, no: T) -> T:
@@ -248,7 +255,8 @@ class Layout:
 
     def unravel(self, flat: Array) -> PyTree:
         """The pytree of the last axis of `flat`; leading axes are kept."""
-        leaves, start = [], 0
+        leaves = []
+        start = 0
         for i, shape in enumerate(self.shapes):
             stop = start + math.prod(shape) * (1 + (i in self.pairs))
             part = flat if len(self.shapes) == 1 else flat[..., start:stop]

@@ -38,7 +38,8 @@ _Trace = tuple[Code, list[Array]]
 
 def are_one_function(single: Program, double: Program) -> bool:
     """Whether the traces have the same steps and constants, but for the widths of their numbers."""
-    first, second = single.as_traced, double.as_traced
+    first = single.as_traced
+    second = double.as_traced
     pairs = itertools.zip_longest(_outline(*first), _outline(*second))
     have_one_outline = all(_agree(*pair) for pair in pairs)
     return have_one_outline and _decide_alike(first, second, by_itself) and _integers_fit(*second)
@@ -131,9 +132,10 @@ def _plain_parameters(operation: Operation) -> dict[str, Any]:
             with np.errstate(over="ignore"):
                 plain[name] = repr(np.float32(value))
         elif name == "fill_value":
-            plain[name] = (
-                value if isinstance(value, int | np.integer) and abs(int(value)) < 2**31 - 1 else None
-            )
+            if isinstance(value, int | np.integer) and abs(int(value)) < 2**31 - 1:
+                plain[name] = value
+            else:
+                plain[name] = None
         elif all(isinstance(leaf, int | str) for leaf in jax.tree.leaves(value)):
             plain[name] = value
     return plain

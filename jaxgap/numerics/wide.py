@@ -131,7 +131,9 @@ def _fit_to_leave(result: Array) -> Array:
     dtype = jax.typeof(result).dtype
     if dtype in (np.float64, np.complex128):
         raise TypeError(f"A result in {dtype} can't leave a float64 region. Round it first.")
-    return jax.lax.convert_element_type(result, np.int32) if dtype == np.int64 else result
+    if dtype == np.int64:
+        return jax.lax.convert_element_type(result, np.int32)
+    return result
 
 
 class _Body:

@@ -45,7 +45,9 @@ def call_users(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
             return function(*args)
     try:
         with for_a_twin(None):  # The function may call jaxgap.
-            return _by_float32_trace(function, args) if is_widening else function(*args)
+            if is_widening:
+                return _by_float32_trace(function, args)
+            return function(*args)
     except (TypeError, ValueError) as error:
         raise jaxpr.Untraceable(str(error)) from None
 
@@ -61,7 +63,9 @@ def _by_float32_trace(function: Callable[..., PyTree], args: tuple[PyTree, ...])
 
 def wide(constant: Array) -> Array:
     """The same numbers in twice the width, if they are 32-bit floats."""
-    return constant.astype(_WIDER[constant.dtype]) if constant.dtype in _WIDER else constant
+    if constant.dtype in _WIDER:
+        return constant.astype(_WIDER[constant.dtype])
+    return constant
 
 
 def in_wide_numbers(operation: Operation, inputs: list[Array]) -> list[Array]:

@@ -30,7 +30,8 @@ class Coarse(Dense):
             (self.array,) = to_device(copied(np.asarray(exact.rows), np.float32))
         else:  # A `Narrow` matrix is shared, and an accelerator rounds its own.
             self.array = exact.rows.astype(np.float32)
-        self.shape, self.column_norms = exact.shape, exact.column_norms
+        self.shape = exact.shape
+        self.column_norms = exact.column_norms
 
     @property
     def rows(self) -> Array:
@@ -59,5 +60,7 @@ def coarsened(A: Operator, tasks: int = 1) -> Operator | None:
         case Tabulated() if (inner := coarsened(A.inner)) is not None:
             return A.replace(inner=inner)
         case Dense() if not isinstance(A, Ones) and tasks * A.stored > _LARGE:
-            return Coarse(A) if real() == np.float64 and on_host(A) and not A.sharded else None
+            if real() == np.float64 and on_host(A) and not A.sharded:
+                return Coarse(A)
+            return None
     return None

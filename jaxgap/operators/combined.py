@@ -19,7 +19,9 @@ class Repeated(Operator):
     static = ("tasks",)
 
     def __init__(self, inner: Operator, tasks: int):
-        self.inner, self.tasks, self.shape = inner, tasks, (inner.shape[0] * tasks, inner.shape[1] * tasks)
+        self.inner = inner
+        self.tasks = tasks
+        self.shape = (inner.shape[0] * tasks, inner.shape[1] * tasks)
 
     @property
     def stored(self) -> int:
@@ -41,9 +43,10 @@ class Repeated(Operator):
     def _for_each_task(self, product: Callable[[PyTree], PyTree], vectors: PyTree) -> PyTree:
         """The tasks share one pass over a dense matrix. Else they take turns, which spares memory."""
         columns = jax.tree.map(lambda vector: vector.reshape(-1, self.tasks).T, vectors)
-        results = (
-            jax.vmap(product)(columns) if isinstance(self.inner, Dense) else jax.lax.map(product, columns)
-        )
+        if isinstance(self.inner, Dense):
+            results = jax.vmap(product)(columns)
+        else:
+            results = jax.lax.map(product, columns)
         return jax.tree.map(lambda result: result.T.ravel(), results)
 
     def norms(self) -> Array:
@@ -74,7 +77,9 @@ class Beside(Operator):
     """[left, right]."""
 
     def __init__(self, left: Operator, right: Operator):
-        self.left, self.right, self.shape = left, right, (left.shape[0], left.shape[1] + right.shape[1])
+        self.left = left
+        self.right = right
+        self.shape = (left.shape[0], left.shape[1] + right.shape[1])
 
     def apply(self, x: Array) -> Array:
         split = self.left.shape[1]
@@ -124,7 +129,9 @@ class Stacked(Operator):
     """[top; bottom]."""
 
     def __init__(self, top: Operator, bottom: Operator):
-        self.top, self.bottom, self.shape = top, bottom, (top.shape[0] + bottom.shape[0], top.shape[1])
+        self.top = top
+        self.bottom = bottom
+        self.shape = (top.shape[0] + bottom.shape[0], top.shape[1])
 
     def apply(self, x: Array) -> Array:
         return jnp.concatenate([self.top.apply(x), self.bottom.apply(x)])
@@ -134,7 +141,8 @@ class Stacked(Operator):
         return self.top.adjoint(w[:split]) + self.bottom.adjoint(w[split:])
 
     def apply_with_error(self, x: Array) -> tuple[Array, Array]:
-        (a, error_a), (b, error_b) = self.top.apply_with_error(x), self.bottom.apply_with_error(x)
+        a, error_a = self.top.apply_with_error(x)
+        b, error_b = self.bottom.apply_with_error(x)
         return jnp.concatenate([a, b]), error_a + error_b
 
     def adjoint_with_error(self, w: Inexact) -> Inexact:
@@ -170,7 +178,8 @@ class Negated(Operator):
     """−A."""
 
     def __init__(self, inner: Operator):
-        self.inner, self.shape = inner, inner.shape
+        self.inner = inner
+        self.shape = inner.shape
 
     def apply(self, x: Array) -> Array:
         return -self.inner.apply(x)

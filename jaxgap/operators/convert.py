@@ -104,7 +104,10 @@ def _dense(matrix: Any, name: str) -> Dense:
         return Dense.from_numpy(matrix)
     if any(jax.typeof(matrix).sharding.spec):
         matrix = _left_to_xla(matrix, name)
-    sharded = jax.device_count() > 1 if is_traced(matrix) else len(matrix.sharding.device_set) > 1
+    if is_traced(matrix):
+        sharded = jax.device_count() > 1
+    else:
+        sharded = len(matrix.sharding.device_set) > 1
     if Narrow.suits(matrix):
         return Narrow(matrix.astype(np.float32), whole=sharded)
     return Dense(matrix.astype(real()), whole=sharded)

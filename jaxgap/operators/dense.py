@@ -75,7 +75,9 @@ class Dense(Operator):
     matrix: Array
 
     def __init__(self, matrix: Array, *, whole: bool = False, norms: Array = None):
-        self.matrix, self.shape, self.whole = matrix, matrix.shape, whole
+        self.matrix = matrix
+        self.shape = matrix.shape
+        self.whole = whole
         self.column_norms = _column_norms(constant(matrix)) if norms is None else norms
 
     @staticmethod
@@ -83,7 +85,10 @@ class Dense(Operator):
         """Copies `source` once, less the `means` of its columns if they are given."""
         d, n = source.shape
         is_narrow = Narrow.suits(source)
-        rows = aligned((d, n), np.float32) if is_narrow else aligned((tall.padded_height(d, n), n), real())
+        if is_narrow:
+            rows = aligned((d, n), np.float32)
+        else:
+            rows = aligned((tall.padded_height(d, n), n), real())
         rows[d:] = 0
         norms = np.sqrt(_copy_with_squares(source, means, rows[:d]))
         if not (norms.min() > 1e-140 and norms.max() < np.inf):
@@ -94,7 +99,9 @@ class Dense(Operator):
         rows, norms = to_device(rows, norms.astype(real()))
         if is_narrow:
             return Narrow(rows, norms=norms)
-        return Dense(rows, norms=norms) if len(rows) == d else Padded(rows, d, norms)
+        if len(rows) == d:
+            return Dense(rows, norms=norms)
+        return Padded(rows, d, norms)
 
     @property
     def rows(self) -> Array:
@@ -128,7 +135,8 @@ class Dense(Operator):
 
     def _product(self, vector: Array, axis: int) -> tuple[Array, Array]:
         """A product, and the longest chain of roundings in it. Adding a zero is exact."""
-        length, terms = len(vector), jnp.count_nonzero(vector).astype(float)
+        length = len(vector)
+        terms = jnp.count_nonzero(vector).astype(float)
         plain = self.apply if axis == 1 else self.adjoint
         chain = length if axis == 1 or self.whole else tall.chain(*self.rows.shape)
         if real() == np.float32 and length > SHORT_SUM and has_float64():
@@ -204,7 +212,9 @@ class Padded(Dense):
     whole = False
 
     def __init__(self, array: Array, d: int, norms: Array):
-        self.array, self.shape, self.column_norms = array, (d, array.shape[1]), norms
+        self.array = array
+        self.shape = (d, array.shape[1])
+        self.column_norms = norms
 
     @property
     def rows(self) -> Array:
@@ -219,8 +229,13 @@ class Narrow(Dense):
     """A matrix that came in float32 and stays so, though the working dtype is float64. Nothing is rounded."""
 
     def __init__(self, array: Array, *, whole: bool = False, norms: Array = None):
-        self.array, self.shape, self.whole = array, array.shape, whole
-        self.column_norms = _narrow_norms(constant(array), self._height) if norms is None else norms
+        self.array = array
+        self.shape = array.shape
+        self.whole = whole
+        if norms is None:
+            self.column_norms = _narrow_norms(constant(array), self._height)
+        else:
+            self.column_norms = norms
 
     @staticmethod
     def suits(matrix: Array) -> bool:

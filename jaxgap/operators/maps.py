@@ -58,7 +58,9 @@ class Product(Operator):
     has_entries = False
 
     def __init__(self, outer: Operator, inner: Operator):
-        self.outer, self.inner, self.shape = outer, inner, (outer.shape[0], inner.shape[1])
+        self.outer = outer
+        self.inner = inner
+        self.shape = (outer.shape[0], inner.shape[1])
 
     def apply(self, x: Array) -> Array:
         return self.outer.apply(self.inner.apply(x))
@@ -94,7 +96,9 @@ class ComplexMap(Operator):
     has_entries = False
 
     def __init__(self, real: Operator, imag: Operator):
-        self.real, self.imag, self.shape = real, imag, real.shape
+        self.real = real
+        self.imag = imag
+        self.shape = real.shape
 
 
 def on_pairs(M: Operator, *, takes_complex: bool) -> Operator:
@@ -105,7 +109,10 @@ def on_pairs(M: Operator, *, takes_complex: bool) -> Operator:
             return part.matrix if part._entries is None else part._entries
         return part if (matrix := entries(part)) is None else matrix
 
-    matrix = matrix_of(M.real) + 1j * matrix_of(M.imag) if isinstance(M, ComplexMap) else matrix_of(M)
+    if isinstance(M, ComplexMap):
+        matrix = matrix_of(M.real) + 1j * matrix_of(M.imag)
+    else:
+        matrix = matrix_of(M)
     return as_map(paired(matrix, "M", takes_complex=takes_complex), "M")
 
 
@@ -138,7 +145,8 @@ def _rebuilt(M: Operator) -> Any:
     if isinstance(M, Repeated) and (inner := entries(M.inner)) is not None:
         return scipy.sparse.kron(inner, scipy.sparse.eye_array(M.tasks))
     if isinstance(M, Product):
-        outer, inner = entries(M.outer), entries(M.inner)
+        outer = entries(M.outer)
+        inner = entries(M.inner)
         if outer is None or inner is None or fill_in(outer, inner) > _MOST_FILL_IN:
             return None
         return outer @ inner
@@ -188,7 +196,9 @@ def selected_by(M: Operator) -> np.ndarray | None:
     if (matrix := entries(M)) is None:
         return None
     picks = np.all(np.diff(matrix.indptr) == 1) and np.all(matrix.data == 1)
-    return matrix.indices.astype(int) if picks and np.bincount(matrix.indices).max() == 1 else None
+    if picks and np.bincount(matrix.indices).max() == 1:
+        return matrix.indices.astype(int)
+    return None
 
 
 def is_differences(M: Operator) -> bool:

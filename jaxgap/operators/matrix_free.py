@@ -59,7 +59,8 @@ class LinearMap(Operator):
     _inexact_entries: Inexact | None = None
 
     def __init__(self, program: Program, shape: tuple[int, int], entries: Inexact | None = None):
-        self.program, self.shape = program, shape
+        self.program = program
+        self.shape = shape
         self.column_norms = _sketched_norms(jax.lax.stop_gradient(self))
         self._inexact_entries = entries
 

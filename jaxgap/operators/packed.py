@@ -26,7 +26,8 @@ class _Computed(Columns):
     """Each column costs one product."""
 
     def __init__(self, A: Operator):
-        self.A, self.shape = A, A.shape
+        self.A = A
+        self.shape = A.shape
 
     def column(self, j: Array) -> Array:
         return self.A.columns(j[None])[0]
@@ -42,7 +43,8 @@ class _Full(Columns):
     """Column j is `columns[j]`."""
 
     def __init__(self, columns: Array):
-        self.columns, self.shape = columns, columns.shape[::-1]
+        self.columns = columns
+        self.shape = columns.shape[::-1]
 
     @property
     def walkable(self) -> bool:
@@ -74,7 +76,8 @@ class _NarrowFull(Columns):
     """Likewise in float32, for a method that takes only products, and those in float64."""
 
     def __init__(self, columns: Array):
-        self.columns, self.shape = columns, columns.shape[::-1]
+        self.columns = columns
+        self.shape = columns.shape[::-1]
 
     @property
     def _height(self) -> int:
@@ -98,14 +101,20 @@ class Compressed(Columns):
     """Entries in each turn of `fold`. More than one pays only in a `native` loop."""
 
     def __init__(self, data: Array, rows: Array, starts: Array, shape: tuple[int, int]):
-        self.data, self.rows, self.starts, self.shape = data, rows, starts, shape
+        self.data = data
+        self.rows = rows
+        self.starts = starts
+        self.shape = shape
 
     @property
     def walkable(self) -> bool:
         return True
 
     def fold(self, j: Array, visit: Visit[T], carry: T, *, unless: Array = False) -> T:
-        stop = at(self.starts, j + 1) if unless is False else jnp.where(unless, 0, at(self.starts, j + 1))
+        if unless is False:
+            stop = at(self.starts, j + 1)
+        else:
+            stop = jnp.where(unless, 0, at(self.starts, j + 1))
         return fold_entries(self.data, self.rows, at(self.starts, j), stop, visit, carry, self.unroll)
 
     def apply(self, x: Array) -> Array:
@@ -149,7 +158,9 @@ def pack(A: Operator, *, transposed: bool = False, widen: bool = True) -> Column
     if (entries := _entries(A)) is None:
         return _Computed(A.transpose() if transposed else A)
     data, rows, cols = entries
-    return _compress(data, cols, rows, A.shape[::-1]) if transposed else _compress(data, rows, cols, A.shape)
+    if transposed:
+        return _compress(data, cols, rows, A.shape[::-1])
+    return _compress(data, rows, cols, A.shape)
 
 
 def is_full(A: Operator) -> bool:

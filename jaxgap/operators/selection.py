@@ -16,7 +16,8 @@ class Gathered(Columns):
     """Columns of length `d` in a dense `matrix`, which may go on with rows of zeros."""
 
     def __init__(self, matrix: Array, d: int):
-        self.matrix, self.shape = matrix, (d, matrix.shape[1])
+        self.matrix = matrix
+        self.shape = (d, matrix.shape[1])
 
     def _padded(self, array: Array) -> Array:
         return tall.padded(array, len(self.matrix))
@@ -43,7 +44,9 @@ class Selection(Columns):
     """The distinct columns `index[:taken]` of `operator`, left where they are."""
 
     def __init__(self, operator: Operator, index: Array, taken: Array):
-        self.operator, self.index, self.taken = operator, index, taken
+        self.operator = operator
+        self.index = index
+        self.taken = taken
         self.shape = (operator.shape[0], len(index))
 
     @property
@@ -81,7 +84,8 @@ class Selection(Columns):
         return weights.mean() * self.operator.norms()[self.index] ** 2
 
     def gathered(self) -> Gathered:
-        A, (d, size) = self.operator, self.shape
+        A = self.operator
+        d, size = self.shape
         if isinstance(A, Dense) and A.is_all(self.index):
             return Gathered(A.rows, d)
         height = tall.padded_height(d, size)

@@ -80,7 +80,8 @@ class Sparse(Operator):
         self.longest_row = jnp.bincount(self.rows, length=shape[0]).max().astype(float)
         # Norms are of |A|, whose duplicates add up before they are squared.
         fresh = (jnp.diff(self.rows, prepend=-1) != 0) | (jnp.diff(self.cols, prepend=-1) != 0)
-        entry, size = jnp.cumsum(fresh) - 1, jnp.abs(jax.lax.stop_gradient(self.data))
+        entry = jnp.cumsum(fresh) - 1
+        size = jnp.abs(jax.lax.stop_gradient(self.data))
         squares = size * jax.ops.segment_sum(size, entry, len(size))[entry]
         squares = jnp.where(size > 0, jnp.maximum(squares, np.finfo(real()).tiny), 0)  # They may underflow.
         chain = growth(2 * jnp.diff(self.starts) + 4)
@@ -133,16 +134,20 @@ class Sparse(Operator):
     def adjoint_with_error(self, w: Inexact) -> Inexact:
         lengths = jnp.diff(self.starts)
         if real() == np.float32 and has_float64():
-            u, chain = _through_float64(swift_adjoint, self, w.value), jnp.full((), 3)
+            u = _through_float64(swift_adjoint, self, w.value)
+            chain = jnp.full((), 3)
         elif real() == np.float64 and self.shape[0] <= 2**17:
-            u, chain = swift_adjoint(self, w.value), lengths + 2
+            u = swift_adjoint(self, w.value)
+            chain = lengths + 2
         else:
-            u, chain = self._adjoint_in_pieces(w.value), jnp.minimum(lengths, _PIECE) + lengths // _PIECE + 4
+            u = self._adjoint_in_pieces(w.value)
+            chain = jnp.minimum(lengths, _PIECE) + lengths // _PIECE + 4
         return Inexact(u, products.error_of_adjoint(self.column_norms, w, chain))
 
     def _adjoint_in_pieces(self, w: Array) -> Array:
         """Aᵀw with each column summed in short pieces, which keeps a long column's error small."""
-        n, count = self.shape[1], self.stored // _PIECE + self.shape[1]
+        n = self.shape[1]
+        count = self.stored // _PIECE + self.shape[1]
         piece = jnp.arange(self.stored, dtype=jnp.int32) // _PIECE + self.cols
         sums = jax.ops.segment_sum(self.data * w[self.rows], piece, count, indices_are_sorted=True)
         return jax.ops.segment_sum(sums, jnp.zeros(count, jnp.int32).at[piece].set(self.cols), n)
@@ -162,7 +167,8 @@ class Sparse(Operator):
 
     def fold(self, j: Array, visit: Visit[T], carry: T) -> T:
         column = jnp.maximum(j, 0)
-        start, stop = at(self.starts, column), jnp.where(j < 0, 0, at(self.starts, column + 1))
+        start = at(self.starts, column)
+        stop = jnp.where(j < 0, 0, at(self.starts, column + 1))
         return fold_entries(self.data, self.rows, start, stop, visit, carry, unroll())
 
     def transpose(self) -> "Sparse":

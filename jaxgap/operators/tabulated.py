@@ -53,10 +53,14 @@ class Tabulated(Operator):
 
     def as_rows(self, z: Array) -> Array:
         """Returns the user's predictions in the order of `inner`."""
-        return z.reshape(self.order.shape[1], -1).T.ravel() if self.is_by_task else z
+        if self.is_by_task:
+            return z.reshape(self.order.shape[1], -1).T.ravel()
+        return z
 
     def from_rows(self, z: Array) -> Array:
-        return z.reshape(-1, self.order.shape[1]).T.ravel() if self.is_by_task else z
+        if self.is_by_task:
+            return z.reshape(-1, self.order.shape[1]).T.ravel()
+        return z
 
     def apply(self, x: Array) -> Array:
         return self.from_rows(self.inner.apply(jnp.asarray(x)[self.order.ravel()]))
@@ -106,7 +110,9 @@ def _image(A: Operator, arrangement: Arrangement, params: np.ndarray) -> np.ndar
     x = np.empty(params.size, real())
     x[arrangement.order] = params
     z = np.asarray(_applied(A, x))
-    return z.reshape(arrangement.tasks, -1).T if arrangement.is_by_task else z.reshape(-1, arrangement.tasks)
+    if arrangement.is_by_task:
+        return z.reshape(arrangement.tasks, -1).T
+    return z.reshape(-1, arrangement.tasks)
 
 
 _applied = repeatable(lambda A, x: A.apply(x))

@@ -38,7 +38,9 @@ def padded_height(d: int, n: int) -> int:
 def padded(array: Array, height: int) -> Array:
     """`array` with rows of zeros below, up to this height."""
     missing = height - len(array)
-    return jnp.pad(array, [(0, missing)] + [(0, 0)] * (array.ndim - 1)) if missing else array
+    if missing:
+        return jnp.pad(array, [(0, missing)] + [(0, 0)] * (array.ndim - 1))
+    return array
 
 
 def sum_over_rows(left: Array, matrix: Array) -> Array:

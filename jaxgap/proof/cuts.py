@@ -20,7 +20,9 @@ class Aim(NamedTuple):
 
 def cut_at(h: Convex, aim: Aim) -> Cut:
     """It is true whatever the aim."""
-    return h.tangent(aim.point) if aim.slope is None else h.cut(aim.slope, aim.point)
+    if aim.slope is None:
+        return h.tangent(aim.point)
+    return h.cut(aim.slope, aim.point)
 
 
 def cut_through(x: Array, slope: Inexact, value: Inexact) -> Cut:

@@ -23,7 +23,10 @@ def value_near(h: Convex, z: Array, error: Array, *, euclidean: bool = False) ->
     if not h.separable:
         shift *= 1 - 2 * (jnp.arange(len(z)) % 2)
     steepest = jnp.maximum(jnp.abs(h.gradient(z + shift)), jnp.abs(h.gradient(z - shift)))
-    move = error * rounding.norm(steepest) if euclidean else jnp.vdot(error, steepest) * (1 + growth(len(z)))
+    if euclidean:
+        move = error * rounding.norm(steepest)
+    else:
+        move = jnp.vdot(error, steepest) * (1 + growth(len(z)))
     value, own = h.value_with_error(z)
     return Inexact(value, own + jnp.where(jnp.all(error == 0), 0, move * (1 + growth(4))))
 

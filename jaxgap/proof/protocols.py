@@ -43,7 +43,9 @@ class Free(NamedTuple):
     @property
     def first(self) -> int:
         """No direction moves a coordinate before this one."""
-        return int(self.coordinates.min()) if self.basis is None and len(self.coordinates) else 0
+        if self.basis is None and len(self.coordinates):
+            return int(self.coordinates.min())
+        return 0
 
 
 class Convex(Protocol):

@@ -81,7 +81,8 @@ def guarantee(
             "CoordinateDescent(), SDCA() or APPROX(), or give your method's own rate to "
             "linear_strongly_convex, linear_lipschitz or sublinear."
         )
-    epsilon, smooth = positive(epsilon, "epsilon"), check_problem(problem).model.f.smooth
+    epsilon = positive(epsilon, "epsilon")
+    smooth = check_problem(problem).model.f.smooth
     if isinstance(solver, SDCA) or (isinstance(solver, APPROX) and not smooth):
         solver.prepare(problem.model, starting_point(problem, None).x)  # For its errors.
         problem = problem.dual()
@@ -119,7 +120,9 @@ def primal_or_dual(problem: Problem, epsilon: float) -> tuple[Guarantee, Guarant
     primal = guarantee(problem, CoordinateDescent(), epsilon)._replace(theorem="Corollary 11, on the primal")
     dual = guarantee(problem, SDCA(), epsilon)._replace(theorem="Corollary 11, on the dual")
     d, n = problem.model.A.shape
-    return (primal, dual) if primal.steps * n <= dual.steps * d else (dual, primal)
+    if primal.steps * n <= dual.steps * d:
+        return (primal, dual)
+    return (dual, primal)
 
 
 def _algorithm_1(problem: Problem, solver: CoordinateDescent, found: Constants, epsilon: float) -> Guarantee:
@@ -127,7 +130,12 @@ def _algorithm_1(problem: Problem, solver: CoordinateDescent, found: Constants, 
         updates = theorems.coordinate_strongly_convex(found, epsilon)
         return Guarantee(-(-updates // found.n), "Theorem 8", problem, solver, None, "ball")
     start, updates = theorems.coordinate_lipschitz(found, epsilon)
-    theorem, radius = ("Theorem 9", None) if found.radius is None else ("Corollary 10", found.B)
+    if found.radius is None:
+        theorem = "Theorem 9"
+        radius = None
+    else:
+        theorem = "Corollary 10"
+        radius = found.B
     if not problem.model.f.quadratic:
         theorem += ", for the gap at the mean of the dual points"
     averaged = CoordinateDescent(seed=solver.seed, order="uniform", exact=True, average_from=start)
@@ -167,7 +175,8 @@ def _gradient_method(
         needs, theorem = _from_sublinear(found, epsilon, 2 * distance**2 / step, distance)
         return max(1, math.sqrt(needs) - 1), theorem
     if found.mu > 0:  # Each step divides the suboptimality by at least 1 + γμ.
-        C, D = step * found.mu / (1 + step * found.mu), needed(found, "initial")[0]
+        C = step * found.mu / (1 + step * found.mu)
+        D = needed(found, "initial")[0]
         return theorems.linear_strongly_convex(found, epsilon, C=C, D=D), "Theorem 2"
     # Suboptimality ‖x − x*‖²/(2γt); the method is monotone, so it stays in the level set.
     return _from_sublinear(found, epsilon, _distance(found, x) ** 2 / (2 * step), 0)
@@ -175,7 +184,8 @@ def _gradient_method(
 
 def _approx(solver: APPROX, found: Constants, x: Array, epsilon: float) -> tuple[float, str]:
     """After k updates the suboptimality is 4n²C/(k − 1 + 2n)², and E‖x − x*‖²ᵥ ≤ 2C for the curvatures v."""
-    n, v = found.n, np.asarray(solver.curvatures)
+    n = found.n
+    v = np.asarray(solver.curvatures)
     C = (1 - 1 / n) * needed(found, "initial")[0] + v.max() * _distance(found, x) ** 2 / 2
     stray = math.sqrt(2 * C / v[v > 0].min(initial=math.inf))
     needs, theorem = _from_sublinear(found, epsilon, 4 * n**2 * C, stray)

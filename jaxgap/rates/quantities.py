@@ -100,12 +100,18 @@ def constants(
     if is_traced(model):
         raise ValueError("Rates need the problem's numbers. Call jaxgap.rates outside jit, vmap and grad.")
     x = starting_point(problem, init).x
-    (d, n), columns, rows = model.A.shape, pack(model.A), pack(model.A, transposed=True)
+    d, n = model.A.shape
+    columns = pack(model.A)
+    rows = pack(model.A, transposed=True)
     known = Curvature.of(model.f).smoothness() if model.f.smooth else None
-    known = known if smoothness is None else positive(smoothness, "smoothness")
+    if smoothness is not None:
+        known = positive(smoothness, "smoothness")
     gap = float(certify(problem, model.layout.unravel(x)).gap)
-    sigma, R, P = _squared_norm(rows if n <= d else columns), float(_longest(columns)), float(_longest(rows))
-    beta, mu = None if known is None else 1 / float(known), float(Curvature.of(model.g).strong_convexity())
+    sigma = _squared_norm(rows if n <= d else columns)
+    R = float(_longest(columns))
+    P = float(_longest(rows))
+    beta = None if known is None else 1 / float(known)
+    mu = float(Curvature.of(model.g).strong_convexity())
     L, B, ball = _support(problem, x, None if radius is None else positive(radius, "radius"))
     return Constants(d, n, sigma, R, P, beta, mu, L, B, ball, gap if np.isfinite(gap) else None)
 
@@ -133,7 +139,8 @@ def _support(
     problem: Problem, x: Array, radius: float | None
 ) -> tuple[float | None, float | None, float | None]:
     """L, B and the radius of the ball."""
-    model, piecewise = problem.with_evidence().model, problem.model.g.as_piecewise()
+    model = problem.with_evidence().model
+    piecewise = problem.model.g.as_piecewise()
     if Dualisable.of(model.g).norm(x) is not None:
         lam = float(strength(model, problem.lam))
         height = float(level(model, set_up(model, x), x)) if radius is None else radius * lam
@@ -144,12 +151,15 @@ def _support(
         corner = np.broadcast_to(np.maximum(np.abs(piecewise.lower), np.abs(piecewise.upper)), x.shape)
         if np.isfinite(corner).all():
             return float(np.linalg.norm(corner)), float(corner.max()), None
-    return (radius, radius, None) if model.g.constrained else (None, None, None)
+    if model.g.constrained:
+        return (radius, radius, None)
+    return (None, None, None)
 
 
 def _unit_ball(g: Form) -> tuple[float, float]:
     """Bounds on ‖x‖₂ and on ‖x‖_∞ where the norm g(x) is at most 1."""
-    piecewise, groups = g.as_piecewise(), Blockwise.of(g).group_norms()
+    piecewise = g.as_piecewise()
+    groups = Blockwise.of(g).group_norms()
     weights = None if groups is None else groups.weights
     if piecewise is not None:
         weights = piecewise.right

@@ -34,7 +34,8 @@ def linear_lipschitz(constants: Constants, epsilon: float, *, C: float, D: float
         >>> linear_lipschitz(unit, 1e-3, C=0.1, D=1.0)
         159
     """
-    (beta, L), epsilon = needed(constants, "beta", "L"), positive(epsilon, "epsilon")
+    beta, L = needed(constants, "beta", "L")
+    epsilon = positive(epsilon, "epsilon")
     return math.ceil(_decay_time(C, 2 * D * max(1, 4 * constants.sigma * L**2 / (epsilon * beta)) / epsilon))
 
 
@@ -48,10 +49,13 @@ def sublinear(constants: Constants, epsilon: float, *, C: float) -> float:
         >>> sublinear(unit, 0.5, C=1.0)
         32.0
     """
-    (beta, L), epsilon = needed(constants, "beta", "L"), positive(epsilon, "epsilon")
+    beta, L = needed(constants, "beta", "L")
+    epsilon = positive(epsilon, "epsilon")
     curvature = constants.sigma * L**2 / beta
     # Without curvature, Lemma 1 with s = 1 bounds the gap by the suboptimality.
-    return max(C / (2 * curvature), 8 * C * curvature / epsilon**2) if curvature else C / epsilon
+    if curvature:
+        return max(C / (2 * curvature), 8 * C * curvature / epsilon**2)
+    return C / epsilon
 
 
 def coordinate_strongly_convex(constants: Constants, epsilon: float, *, window: int = 1) -> int:
@@ -83,8 +87,10 @@ def coordinate_lipschitz(constants: Constants, epsilon: float) -> tuple[int, int
         >>> coordinate_lipschitz(unit, 0.5)
         (800, 1005)
     """
-    (beta, B, initial), n = needed(constants, "beta", "B", "initial"), constants.n
-    F, epsilon = 4 * B**2 * constants.R**2 / beta, positive(epsilon, "epsilon")
+    beta, B, initial = needed(constants, "beta", "B", "initial")
+    n = constants.n
+    F = 4 * B**2 * constants.R**2 / beta
+    epsilon = positive(epsilon, "epsilon")
     # The bound holds for any larger F too. Where F = 0 it is taken at ε/n², and the logarithm stays finite.
     F = F or epsilon / n**2
     start = math.ceil(_decay_time(1 / n, 2 * initial / (F * n)) + 4 * F * n**2 / epsilon)

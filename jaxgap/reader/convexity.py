@@ -58,7 +58,8 @@ class Prover:
         assumes_domains: bool = False,
         affine: Sequence[Value] = (),
     ):
-        self.matching, self.outputs = matching, outputs
+        self.matching = matching
+        self.outputs = outputs
         self.assumes_domains, self.affine = assumes_domains, set(affine)
         self.x = matching.values[0] if matching.values else outputs[0]
         self.dips: dict[Value, cells.Dip] = {}
@@ -121,12 +122,16 @@ class Prover:
 
     def _by_cells(self) -> dict[Value, Jet]:
         """Better jets for the largest formulas of one variable on which the output depends."""
-        refined, wanted = {}, set(self.outputs)
+        refined = {}
+        wanted = set(self.outputs)
         for value in reversed(self.values):
             jet = self.jets[value]
             if value not in wanted or ((jet.is_convex or jet.is_concave) and not jet.has_kink):
                 continue
-            finding = cells.examine(value) if value.root.degree == 1 and value.is_float else cells.Finding()
+            if value.root.degree == 1 and value.is_float:
+                finding = cells.examine(value)
+            else:
+                finding = cells.Finding()
             if finding.dip is not None:
                 self.dips.setdefault(value.root, finding.dip)
             if finding.up and finding.down:
@@ -205,7 +210,9 @@ class Prover:
         matrix = (a.T @ b + b.T @ a).tocsr()
         if _is_semidefinite(matrix):  # Then it is the square of a norm of an affine value.
             return Jet(RAY, LINE, RAY, order=0.5)
-        return Jet(LINE, LINE, RAY) if _is_semidefinite(matrix[:-1, :-1]) else None
+        if not _is_semidefinite(matrix[:-1, :-1]):
+            return None
+        return Jet(LINE, LINE, RAY)
 
 
 def _ranged(values: list[Value], wanted: Sequence[Value]) -> set[Value]:
@@ -220,7 +227,8 @@ def _ranged(values: list[Value], wanted: Sequence[Value]) -> set[Value]:
 
 
 def _range(numbers: Array) -> Range:
-    low, high = np.float64(np.min(numbers, initial=np.inf)), np.float64(np.max(numbers, initial=-np.inf))
+    low = np.float64(np.min(numbers, initial=np.inf))
+    high = np.float64(np.max(numbers, initial=-np.inf))
     return Range(low, high) if low <= high else LINE
 
 
@@ -231,7 +239,9 @@ def _range_of(value: Value) -> Range:
         return _range(np.asarray(number.value, np.float64))
     if is_square(value) or value.name in ("abs", "exp", "sqrt"):
         return RAY
-    return LINE if value.dtype != bool else Range(np.float64(0), np.float64(1))
+    if value.dtype != bool:
+        return LINE
+    return Range(np.float64(0), np.float64(1))
 
 
 def _written_sign(value: Value) -> int:
@@ -248,7 +258,8 @@ def _augmented(value: Value, x: Value) -> scipy.sparse.csr_array | None:
     shares = linear.expand(value, linear.whole(value), linear.backwards)
     if x not in shares or any(v.degree and v is not x for v in shares):
         return None
-    (rows, cols, weights), offset = shares[x], image_of(value).offset
+    rows, cols, weights = shares[x]
+    offset = image_of(value).offset
     if weights.traced or offset.traced:
         return None
     matrix = scipy.sparse.csr_array(

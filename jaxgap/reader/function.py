@@ -156,7 +156,9 @@ class WrittenFunction(Node):
 
         An error of δ·|x| comes out in each row as δ times the size of that row's own terms.
         """
-        allowances, violations, is_at_an_edge = [], [], jnp.bool_(False)
+        allowances = []
+        violations = []
+        is_at_an_edge = jnp.bool_(False)
         for excess, allowance in self._allowances(x, tolerance, argument):
             allowances.append(allowance)
             violations.append(jnp.where(excess <= allowance, jnp.maximum(excess, 0), 0))
@@ -257,9 +259,11 @@ def _constraints(program: Program) -> tuple[tuple[tuple[int, int], ...], tuple[T
         return (), ()
     origins = _origins(program)
     wanted: dict[int, bool] = {}
-    guards, tests = [], []
+    guards = []
+    tests = []
     for place, (operation, numbers) in reversed(list(enumerate(program.code.numbered()))):
-        name, inputs = operation.name, operation.inputs
+        name = operation.name
+        inputs = operation.inputs
         if name == "select_n" and len(inputs) == 3 and origins[inputs[0]].varies:
             finite = [number for number in (0, 1) if not origins[inputs[1 + number]].is_infinite]
             if len(finite) == 1:

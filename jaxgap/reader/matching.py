@@ -31,7 +31,8 @@ class Matching:
     """
 
     def __init__(self, output: Value, *, prefers_autodiff: bool = False, takes_predictions: bool = False):
-        self.prefers_autodiff, self.takes_predictions = prefers_autodiff, takes_predictions
+        self.prefers_autodiff = prefers_autodiff
+        self.takes_predictions = takes_predictions
         self.values = [value for value in ancestors([output], lambda v: not v.degree) if value.degree]
         self.atoms: dict[Value, Atom] = {}
         self.conic: set[Value] = set()

@@ -140,7 +140,8 @@ class WrittenObjective(Node):
 
         With no `allowances` the constraints are left out. Outside those of a form the value is NaN.
         """
-        total, remaining = jnp.zeros(()), iter(allowances or ())
+        total = jnp.zeros(())
+        remaining = iter(allowances or ())
         for part, argument in self._placed(x, A):
             if isinstance(part.h, Form):
                 value = part.h.value(argument(x))

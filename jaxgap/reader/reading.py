@@ -34,7 +34,9 @@ class Reading:
 
     @np.errstate(all="ignore")
     def __init__(self, program: Program, size: int, name: str):
-        self.program, self.size, self.name = program, size, name
+        self.program = program
+        self.size = size
+        self.name = name
         self.straight = in_pairs(straightened(program, size), size)
         self.graph = Graph(self.straight, size, respelled)
         self.function = WrittenFunction(self.straight)
@@ -80,7 +82,9 @@ def check_broadcasts(reading: Reading) -> None:
 
     A pairwise computation differs: it has a square of data or the argument on both axes, or sums by rows.
     """
-    graph, size, name = reading.graph, reading.size, reading.name
+    graph = reading.graph
+    size = reading.size
+    name = reading.name
 
     def axis(value: Value) -> int | None:
         """The axis along which a square that is a repeated vector varies."""

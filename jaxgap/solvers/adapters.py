@@ -115,7 +115,8 @@ class FromJaxopt(Solver):
         self.numbers = [leaf for leaf in leaves if is_number(leaf)]
 
     def _call(self, method: Any, *first: Any) -> Any:
-        numbers, (structure, others) = iter(self.numbers), self.places
+        numbers = iter(self.numbers)
+        structure, others = self.places
         args, kwargs = jax.tree.unflatten(structure, [next(numbers) if o is None else o for o in others])
         return method(*first, *args, **kwargs)
 

@@ -80,11 +80,17 @@ class APPROX(Solver):
     curvatures: Array
 
     def __init__(self, *, seed: int = 0, restart: bool = True):
-        self.seed, self.restart = sampling.as_seed(seed), restart
+        self.seed = sampling.as_seed(seed)
+        self.restart = restart
 
     def prepare(self, model: Model, x: Array) -> Self:
-        f, g, dual = model.f, model.g, not model.f.smooth
-        remedy = "Use SDCA or the default solver." if dual else "Use CoordinateDescent or the default solver."
+        f = model.f
+        g = model.g
+        dual = not model.f.smooth
+        if dual:
+            remedy = "Use SDCA or the default solver."
+        else:
+            remedy = "Use CoordinateDescent or the default solver."
         if dual:
             curved = g.strongly_convex and not g.free().dimension
             self.require(curved, "a smooth f, or a strongly convex g and no intercept", remedy)
@@ -132,7 +138,8 @@ class APPROX(Solver):
         assert terms is not None
 
         def visit(now: _Progress, j: Array) -> tuple[_Progress, None]:
-            (_, z, Au, Az), theta = now.vectors, now.next_theta
+            _, z, Au, Az = now.vectors
+            theta = now.next_theta
 
             def term(a: Array, read: Callable) -> Array:
                 image = self.sign * (theta**2 * read(Au) + read(Az))
@@ -140,7 +147,8 @@ class APPROX(Solver):
 
             old, step = at(z, j), bounded(1 / (n * theta * at(self.curvatures, j)))
             new = coordinate_prox(self.g, z, j)(old - step * self.sign * A.total(j, term), step)
-            t, lean = new - old, (n * theta - 1) / theta**2
+            t = new - old
+            lean = (n * theta - 1) / theta**2
 
             def move(v: _Vectors) -> _Vectors:
                 leaning = put(v.u, j, at(v.u, j) + lean * t)

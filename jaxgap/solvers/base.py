@@ -32,7 +32,8 @@ class Solver(Node):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         own = vars(cls)
-        cls.centres, cls.scales = own.get("centres", False), own.get("scales", False)
+        cls.centres = own.get("centres", False)
+        cls.scales = own.get("scales", False)
 
     @property
     def is_seeded(self) -> bool:

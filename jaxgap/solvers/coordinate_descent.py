@@ -71,10 +71,13 @@ class CoordinateDescent(Solver):
     ):
         if order not in _ORDERS:
             raise ValueError(f"order must be one of {_ORDERS}, not {order!r}.")
-        self.seed, self.order, self.exact = sampling.as_seed(seed), order, exact
-        self.average_from = (
-            None if average_from is None else inputs.non_negative(average_from, "average_from")
-        )
+        self.seed = sampling.as_seed(seed)
+        self.order = order
+        self.exact = exact
+        if average_from is None:
+            self.average_from = None
+        else:
+            self.average_from = inputs.non_negative(average_from, "average_from")
 
     def prepare(self, model: Model, x: Array) -> Self:
         super().prepare(model, x)
@@ -91,7 +94,10 @@ class CoordinateDescent(Solver):
         return self.replace(A=A, parabolas=parabolas)
 
     def init(self, model: Model, x: Array, w: Array | None) -> State:
-        lag = None if self.average_from is None else Lag(jnp.zeros_like(x), jnp.zeros(model.A.shape[0]))
+        if self.average_from is None:
+            lag = None
+        else:
+            lag = Lag(jnp.zeros_like(x), jnp.zeros(model.A.shape[0]))
         return State(x, jnp.int32(0), lag)
 
     def step(self, model: Model, state: State) -> State:
@@ -109,7 +115,8 @@ class CoordinateDescent(Solver):
 
     def _epoch(self, model: Model, state: State) -> State:
         z = self.A.apply(state.x)
-        z = z if model.f.closed_form else perturbed(z)
+        if not model.f.closed_form:
+            z = perturbed(z)
         least = _least_curvature(model, z) if self.parabolas is None else self.parabolas
         if not model.g.separable:
             g = Grouped(Blockwise.of(model.g).group_norms())  # type: ignore[arg-type]
@@ -121,7 +128,10 @@ class CoordinateDescent(Solver):
             return State(end.x, state.epoch + 1, None)
 
         order = self._order(state.epoch, len(state.x))
-        rule = updates.best_coordinate if self.exact and self.parabolas is None else updates.next_coordinate
+        if self.exact and self.parabolas is None:
+            rule = updates.best_coordinate
+        else:
+            rule = updates.next_coordinate
 
         def visit(point: Tracked, j: Array) -> tuple[Tracked, Array]:
             new = rule(model, self.A, *point, j, at(least, j))

@@ -77,7 +77,8 @@ def _descend(old: Array, slope: Array, curvature: Array, prox: Prox, slope_after
         new, h, _, trials = trial
         move = new - old
         secant = jnp.sum((slope_after(move) - slope) * move) / jnp.sum(move**2)
-        safe, haste = secant <= h, 1 + trials**2
+        safe = secant <= h
+        haste = 1 + trials**2
         h = jnp.maximum(jnp.fmin(_MARGIN * secant, jnp.where(h > 0, 10 * haste * h, jnp.inf)), haste * h)
         return _Trial(jnp.where(safe, new, proposal(h)), h, safe, trials + 1)
 

@@ -28,4 +28,6 @@ def bending(f: Form, z: Array) -> tuple[Callable[[Array], Array], Array]:
 def common_curvature(f: Form) -> Array | None:
     """Returns the c of an f whose Hessian is known to be c·I."""
     piecewise = f.as_piecewise()
-    return piecewise.curvature if piecewise is not None and jnp.ndim(piecewise.curvature) == 0 else None
+    if piecewise is not None and jnp.ndim(piecewise.curvature) == 0:
+        return piecewise.curvature
+    return None

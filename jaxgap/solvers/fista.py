@@ -49,7 +49,8 @@ class FISTA(ProximalGradient):
         return State(point, point, jnp.ones(()), rate)
 
     def step(self, model: Model, state: Any) -> Any:
-        point, previous = state.point, state.previous
+        point = state.point
+        previous = state.previous
         y, z = extrapolated((point.x, point.z), (previous.x, previous.z), state.momentum)
         ahead = Point(y, z, *model.oracle(z))
         inside = jnp.isfinite(ahead.value)  # Momentum can carry y out of the domain of f.

@@ -22,7 +22,9 @@ def as_minimiser(model: Model, x: Array, w: Array) -> Array:
 @as_minimiser.defjvp
 @own_rules
 def _minimiser_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    model, x, w = primals[0], as_minimiser(*primals), primals[2]
+    model = primals[0]
+    x = as_minimiser(*primals)
+    w = primals[2]
     if model.f.smooth:
         return x, _through_gradient(model, tangents[0], x)
     return x, _through_saddle(model, tangents[0], x, w)
@@ -63,7 +65,8 @@ def _rate(model: Model, x: Array) -> Array:
     curvature = (
         jnp.abs(jax.jvp(model.f.gradient, (z,), (signs(0, z.shape),))[1]).mean() * model.A.norms() ** 2
     )
-    curvature = curvature if model.g.separable else curvature.mean()
+    if not model.g.separable:
+        curvature = curvature.mean()
     return 1 / jnp.where(curvature > 0, curvature, 1)
 
 
@@ -75,7 +78,8 @@ def _through_saddle(model: Model, change: Model, x: Array, w: Array) -> Array:
     tau = gamma * unit**2
 
     def residual(model: Model, pair: Array) -> Array:
-        x, w = unit * pair[: model.A.shape[1]], pair[model.A.shape[1] :] / gamma
+        x = unit * pair[: model.A.shape[1]]
+        w = pair[model.A.shape[1] :] / gamma
         z = model.A.apply(x)
         primal = (x - model.g.prox(x - tau * model.A.adjoint(w), tau)) / unit
         return jnp.concatenate([primal, z - model.f.prox(z + gamma * w, gamma)])

@@ -216,7 +216,9 @@ def _is_small(model: Model) -> bool:
 
 def _for_steps(model: Model, solver: Solver) -> Model:
     """A method that takes another model than the user's needs nothing of what only a certificate reads."""
-    return model.replace(written=None, redundancy=None) if solver.centres else model
+    if solver.centres:
+        return model.replace(written=None, redundancy=None)
+    return model
 
 
 @compiled
@@ -239,7 +241,9 @@ def _first_leg(
 
 def _running(run: Run) -> Array:
     code = run.standing.verdict.code
-    return code == RUNNING if is_traced(code) else np.asarray(code) == RUNNING
+    if is_traced(code):
+        return code == RUNNING
+    return np.asarray(code) == RUNNING
 
 
 def _is_long(run: Run) -> bool:
@@ -252,11 +256,17 @@ def _beyond_rounding(model: Model, run: Run, tolerance: Tolerance) -> Bound | No
         return None
     if not on_host(model, run.x):
         return None
-    objective, bound = run.standing.objective, run.standing.bound
+    objective = run.standing.objective
+    bound = run.standing.bound
     target = float(tolerance.at(objective.value))
     w = bound.w.value if not model.f.smooth else _gradient(model, run.x)
-    found = by_minorant(model, run.x, w, target, float(objective.value) - target) if target > 0 else None
-    return found if found is not None and float(found.value) > float(bound.value) else None
+    if target > 0:
+        found = by_minorant(model, run.x, w, target, float(objective.value) - target)
+    else:
+        found = None
+    if found is not None and float(found.value) > float(bound.value):
+        return found
+    return None
 
 
 @compiled
@@ -312,7 +322,9 @@ def _advance(model: Model, units: Units, run: Run, limits: Limits, may_resize: b
         estimate = solver.estimate(now.state)
         objective = solver.objective(now.state)
         target = limits.tolerance.at(standing.objective.value if objective is None else objective)
-        return jnp.bool_(False) if estimate is None else (estimate <= target) & may_pause(now)
+        if estimate is None:
+            return jnp.bool_(False)
+        return (estimate <= target) & may_pause(now)
 
     def wants_room(now: _Position) -> Array:
         wanted = solver.needs_resize(now.state) if may_resize else None

@@ -69,7 +69,8 @@ class PrimalDual(Solver):
     @staticmethod
     def proves_by_terms(model: Model) -> bool:
         """Whether the dual iterates are the certificate: g is a sum of closed forms, with no prox itself."""
-        f, g = model.f, model.g
+        f = model.f
+        g = model.g
         if not isinstance(g, Composite) or g.exact_prox or any(t.is_mapped_constraint for t in g.terms):
             return False
         if not all(term.form.exact_prox for term in g.terms):
@@ -92,7 +93,8 @@ class PrimalDual(Solver):
         There a sparse factor fills in, and short paths make a first-order method quick. A factor fills in
         sooner with a matrix, and for a function it would first have to be stored.
         """
-        g, A = model.g, model.A
+        g = model.g
+        A = model.A
         if not isinstance(g, Composite):
             return False
         large = 10_000 if isinstance(A, Identity) else 4000 if A.has_entries else 1000

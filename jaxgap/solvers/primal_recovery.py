@@ -21,7 +21,8 @@ def proximal_weight(model: Model, share: float) -> Array:
 
     With them each free column adds `share` times as much to the trace of the dual Hessian as all others do.
     """
-    curvature, squares = model.g.as_piecewise().curvature, model.A.norms() ** 2
+    curvature = model.g.as_piecewise().curvature
+    squares = model.A.norms() ** 2
     trace = jnp.sum(jnp.where(curvature > 0, squares / curvature, 0))
     weights = squares / (share * jnp.where(trace > 0, trace, 1))
     return jnp.where(curvature > 0, 0, jnp.where(weights > 0, weights, 1))
@@ -41,7 +42,9 @@ class PrimalRecovery(Node):
         self.slopes = None if g is None or g.quadratic else (g.left, g.right)
         self.box = (g.lower, g.upper) if g is not None and g.constrained else None
         if g is None:
-            self.kink, self.rho, self.gain = 0.0, 0.0, 1 / Curvature.of(model.g).strong_convexity()
+            self.kink = 0.0
+            self.rho = 0.0
+            self.gain = 1 / Curvature.of(model.g).strong_convexity()
         else:
             self.rho = proximal_weight(model, share) if g.free().dimension else 0.0
             self.kink, self.gain = g.kink, 1 / (g.curvature + self.rho)

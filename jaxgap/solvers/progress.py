@@ -38,8 +38,10 @@ class GapBar:
 
     def _show(self, steps: Array, objective: Array, gap: Array, target: Array, ended: Array) -> None:
         self.open()
-        gap, target = float(gap), max(float(target), 1e-300)
-        self.first = gap if math.isinf(self.first) else self.first
+        gap = float(gap)
+        target = max(float(target), 1e-300)
+        if math.isinf(self.first):
+            self.first = gap
         done = 1.0 if gap <= target else 0.0
         if target < gap < self.first:
             done = (math.log(self.first) - math.log(gap)) / (math.log(self.first) - math.log(target))
@@ -47,4 +49,5 @@ class GapBar:
         self.bar.update(int(100 * done) - self.bar.n)
         if ended:
             self.bar.close()
-            self.bar, self.first = None, math.inf
+            self.bar = None
+            self.first = math.inf

@@ -44,7 +44,10 @@ class ProximalGradient(Solver):
     @own_rules
     def __init__(self, *, backtracking: bool = True, step_size: Array | None = None):
         self.backtracking = backtracking
-        self.step_size = None if step_size is None else inputs.non_negative(step_size, "step_size")
+        if step_size is None:
+            self.step_size = None
+        else:
+            self.step_size = inputs.non_negative(step_size, "step_size")
 
     @property
     def centres(self) -> bool:  # type: ignore[override]

@@ -141,7 +141,8 @@ class QuasiNewton(Solver):
     def init(self, model: Model, x: Array, w: Array | None) -> State:
         model = self._seen(model)
         table = _table(model)
-        (d, n), tasks = table.shape, table.tasks
+        d, n = table.shape
+        tasks = table.tasks
         z = jax.lax.cond(jnp.any(x), model.A.apply, lambda _: jnp.zeros(d * tasks), x)
         point = Point(x, z, *model.oracle(z))
         watched = _watched(jnp.full_like(z, jnp.nan))
@@ -199,7 +200,8 @@ def _ridge(model: Model) -> Array:
 
 
 def _state(model: Model, point: Point, hessian: Hessian, leverage: Array, age: Array) -> State:
-    gradient, ridge = model.A.adjoint(point.w) + model.g.gradient(point.x), _ridge(model)
+    gradient = model.A.adjoint(point.w) + model.g.gradient(point.x)
+    ridge = _ridge(model)
     # The gap is Σ gradient²/2μ, once the slope of a free coordinate is cancelled; that may move any other
     # slope by as much, relative to its column.
     squares = model.A.norms() ** 2

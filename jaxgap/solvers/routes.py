@@ -76,7 +76,8 @@ def default_solver(model: Model, cones: Cones = lambda: None) -> Solver:
 
 def needs_cones(model: Model) -> bool:
     """Whether no method that takes f and g whole suits `model`. Such methods are the quicker ones."""
-    f, g = model.f, model.g
+    f = model.f
+    g = model.g
     if nodes_of((f, g), (ProxOracle, OwnProx)) and _has_steps(model):
         return False  # The user has said how the function is to be handled.
     if PrimalDual.suits(model) and not is_denoising(model):
@@ -179,7 +180,9 @@ def _passes(A: Operator) -> float:
 
 def _factors_on_accelerator(model: Model) -> bool:
     """There a dense factor is cheap, and the only rival is PDHG. A tall A needs no strongly convex g."""
-    f, g, (d, n) = model.f, model.g, model.A.shape
+    f = model.f
+    g = model.g
+    d, n = model.A.shape
     if f.smooth or f.constrained or f.as_piecewise() is None or g.as_piecewise() is None:
         return False
     has_factor = min(d, n) <= _LARGEST_FACTOR and (d >= n or has_primal_recovery(g))

@@ -54,7 +54,9 @@ class Saddle:
 
     def slope_of_f(self, y: list[Array]) -> Array:
         """w. Where f is the primal term, its slope cancels those of the others."""
-        return _gathered(self.loss, y[: len(self.loss)], self.A.shape[0]) if self.loss else -self.adjoint(y)
+        if self.loss:
+            return _gathered(self.loss, y[: len(self.loss)], self.A.shape[0])
+        return -self.adjoint(y)
 
     def slopes_of_g(self, y: list[Array], of_primal: Array) -> list[Array]:
         """One for each of its terms, in their order."""

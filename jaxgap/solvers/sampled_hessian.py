@@ -48,7 +48,8 @@ class Table(NamedTuple):
             return inner._replace(arranged=A)
         if not isinstance(A, Beside):
             return None
-        left, right = cls.of(A.left), cls.of(A.right)
+        left = cls.of(A.left)
+        right = cls.of(A.right)
         if left is None or right is None or left.tasks != right.tasks:
             return None
         return cls(left.parts + right.parts, left.tasks)
@@ -64,11 +65,15 @@ class Table(NamedTuple):
 
     def by_feature(self, x: Array) -> Array:
         """Returns params as a matrix with a column for each task."""
-        return x.reshape(-1, self.tasks) if self.arranged is None else x[self.arranged.order]
+        if self.arranged is None:
+            return x.reshape(-1, self.tasks)
+        return x[self.arranged.order]
 
     def flat(self, matrix: Array) -> Array:
         """Undoes `by_feature`."""
-        return matrix.ravel() if self.arranged is None else matrix.ravel()[self.arranged.places]
+        if self.arranged is None:
+            return matrix.ravel()
+        return matrix.ravel()[self.arranged.places]
 
     def bending(self, f: Form, z: Array) -> Callable[[Array], Array]:
         """Returns the product with ∇²f(z), for matrices with a row for each sample."""
@@ -165,7 +170,8 @@ def factorise(
     # A row that makes up much of a column matters to it, however little curvature f has there.
     importance = (weights + floor).sum(axis=1) * leverage + means.sum() * jnp.maximum(leverage - 1, 0)
     index, multiples = _sample(importance, size)
-    rows, squares = table.rows(index), table.squares
+    rows = table.rows(index)
+    squares = table.squares
     # The sample may have missed the few rows that make up a column.
     missed = jnp.maximum(squares / 2 - multiples.astype(rows.dtype) @ rows**2, 0)
 

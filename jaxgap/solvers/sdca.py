@@ -72,15 +72,17 @@ class SDCA(Solver):
     lengths: Array
 
     def __init__(self, *, seed: int = 0, shrinking: bool = True):
-        self.seed, self.shrinking = sampling.as_seed(seed), shrinking
+        self.seed = sampling.as_seed(seed)
+        self.shrinking = shrinking
 
     def prepare(self, model: Model, x: Array) -> Self:
         f = model.f
         has_terms = Blockwise.of(f).scalars() is not None
         self.require(has_terms, "a separable f, with a prox for each term", "Use the default solver.")
-        remedy = (
-            "Use the default solver." if f.smooth else "Add a small Ridge term to g, or use a smooth loss."
-        )
+        if f.smooth:
+            remedy = "Use the default solver."
+        else:
+            remedy = "Add a small Ridge term to g, or use a smooth loss."
         self.require(has_primal_recovery(model.g), "a strongly convex g, such as Ridge or ElasticNet", remedy)
         self.require_prox(model)
         rows = pack(model.A, transposed=True)
@@ -89,11 +91,15 @@ class SDCA(Solver):
         has_flat_dual = not f.smooth and model.A.shape[0] > model.A.shape[1]
         factor = _OVERRELAXATION if self.shrinking and has_flat_dual else 1.0
         recovery, lengths = _geometry(model, rows, factor)
-        interval = int(np.clip(2e8 // model.A.stored, 10, 200)) if f.closed_form else self.interval
+        if f.closed_form:
+            interval = int(np.clip(2e8 // model.A.stored, 10, 200))
+        else:
+            interval = self.interval
         return self.replace(rows=rows, recovery=recovery, lengths=lengths, interval=interval)
 
     def init(self, model: Model, x: Array, w: Array | None) -> State:
-        w = jnp.zeros(model.A.shape[0]) if w is None else w
+        if w is None:
+            w = jnp.zeros(model.A.shape[0])
         # A short step lands in dom f*, which need not hold zero or the dual point of another problem.
         w = _ascend(model.f, w, self.rows.adjoint(x), 1e-12 * self.lengths)
         v = self.recovery.enter(model, -self.rows.apply(w), x)
@@ -117,7 +123,8 @@ class SDCA(Solver):
     def _state(self, model: Model, w: Array, move: Array, v: Array, centre: Array, epoch: Array) -> State:
         x = self.recovery(v)
         z = self.rows.adjoint(x)
-        loss, estimate = model.f.value(z), None
+        loss = model.f.value(z)
+        estimate = None
         if model.f.closed_form:  # By the choice of x, g has no Fenchel-Young gap but along free coordinates.
             conjugate = Dualisable.of(model.f).conjugate(w)
             estimate = loss + conjugate - jnp.vdot(w, z) + jnp.sum(self.recovery.rho * (x - centre) ** 2)

@@ -128,11 +128,13 @@ class SeparableInteriorPoint(Solver):
         if not has_primal_recovery(g):
             x = jnp.clip(x, g.lower, g.upper)
             return Best(x, w, model.f.value(self._apply(x)) + g.value(x), jnp.zeros(()) + slack)
-        recovery, u = PrimalRecovery(model, 1.0), -self._adjoint(w)
+        recovery = PrimalRecovery(model, 1.0)
+        u = -self._adjoint(w)
         touch = recovery(recovery.enter(model, u, x))
         if not g.quadratic:
             x = jnp.where(touch == g.kink, touch, x)
-            x = jnp.clip(x, g.lower, g.upper) if g.constrained else x
+            if g.constrained:
+                x = jnp.clip(x, g.lower, g.upper)
         objective = model.f.value(self._apply(x)) + g.value(x)
         estimate = objective + Dualisable.of(model.f).conjugate(w) + jnp.vdot(u, touch) - g.value(touch)
         return Best(x, w, objective, jnp.where(jnp.isnan(estimate), jnp.inf, estimate))

@@ -106,9 +106,14 @@ def outcome(
     scale: Array,
 ) -> Array:
     """The `Status` to end with, or `RUNNING`. `scale` is the size of f at zero."""
-    value, gap, floor = findings.objective.value, verdict.gap, findings.floor
-    target, obstacle, proved = tolerance.at(value), findings.obstacle, jnp.isfinite(verdict.gap)
-    stalled, at_floor = detector.stalled(step), (gap <= 4 * floor) & (target < floor) & (detector.idle > 0)
+    value = findings.objective.value
+    gap = verdict.gap
+    floor = findings.floor
+    target = tolerance.at(value)
+    obstacle = findings.obstacle
+    proved = jnp.isfinite(verdict.gap)
+    stalled = detector.stalled(step)
+    at_floor = (gap <= 4 * floor) & (target < floor) & (detector.idle > 0)
     vanishing = (obstacle == Status.NO_MINIMISER) & (gap <= 1e-6 * scale) & (jnp.abs(value) <= 2 * gap)
     hopeless = (verdict.code == Status.CONTRADICTED) | ~jnp.isfinite(value)
     cases = (

@@ -60,7 +60,9 @@ class Rescaled(Proximable):
     separable = True
 
     def __init__(self, inner: Form, scale: Array):
-        self.inner, self.scale, self.size = inner, scale, inner.size
+        self.inner = inner
+        self.scale = scale
+        self.size = inner.size
 
     def original(self, u: Array) -> Array:
         """scale·u, without the rounding that may have carried it over a bound."""
@@ -80,7 +82,9 @@ class ScaledColumns(Operator):
     """inner·diag(scale)."""
 
     def __init__(self, inner: Operator, scale: Array):
-        self.inner, self.scale, self.shape = inner, scale, inner.shape
+        self.inner = inner
+        self.scale = scale
+        self.shape = inner.shape
 
     @property
     def stored(self) -> int:
@@ -99,7 +103,9 @@ class ScaledColumns(Operator):
 def into_box(g: Form, x: Array) -> Array:
     """A point that is feasible but for rounding, moved inside the bounds of g."""
     pieces = g.as_piecewise()
-    return jnp.clip(x, pieces.lower, pieces.upper) if g.constrained and pieces is not None else x
+    if g.constrained and pieces is not None:
+        return jnp.clip(x, pieces.lower, pieces.upper)
+    return x
 
 
 def standardised(model: Model, centres: bool, scales: bool) -> tuple[Model, Units]:
@@ -126,7 +132,8 @@ def _scale(A: Operator) -> Array:
 
 def _centred(model: Model) -> tuple[Operator, Centring | None]:
     """The operator with centred columns, if it has a constant column that g does not depend on."""
-    A, g = model.A, model.g
+    A = model.A
+    g = model.g
     if A.sharded or not len(free := g.free().coordinates):
         return A, None
     if isinstance(A, Dense):
@@ -141,7 +148,11 @@ def _centred(model: Model) -> tuple[Operator, Centring | None]:
         or top.left.shape[1] != features.shape[1] * top.right.shape[1]
     ):
         return A, None
-    moved, means = _centred_dense(features) if isinstance(features, Dense) else _centred_sparse(features)
+    moved: Operator
+    if isinstance(features, Dense):
+        moved, means = _centred_dense(features)
+    else:
+        moved, means = _centred_sparse(features)
     constant = np.append(np.zeros(len(means), real()), real().type(1))
     centring = Centring(namespace(means).append(means, real().type(0)), constant)
     if moved is features:
@@ -207,7 +218,8 @@ def _centred_dense(A: Dense, spared: int | None = None) -> tuple[Dense, Array]:
 
 def _centred_sparse(A: Sparse) -> tuple[Sparse, Array]:
     """Centres the full columns alone, and so adds no entry. A zero keeps the mean within √d deviations."""
-    (d, n), means = A.shape, np.zeros(A.shape[1], real())
+    d, n = A.shape
+    means = np.zeros(A.shape[1], real())
     if not on_host(A):
         return A, means
     starts = np.asarray(A.starts)
@@ -219,8 +231,11 @@ def _centred_sparse(A: Sparse) -> tuple[Sparse, Array]:
     columns = np.asarray(A.data)[places]
     if not (wanted := distinct & _are_far(columns)).any():
         return A, means
-    full, places, columns = full[wanted], places[:, wanted], columns[:, wanted]
-    data, norms = copied(np.asarray(A.data), real()), copied(np.asarray(A.column_norms), real())
+    full = full[wanted]
+    places = places[:, wanted]
+    columns = columns[:, wanted]
+    data = copied(np.asarray(A.data), real())
+    norms = copied(np.asarray(A.column_norms), real())
     means[full] = _means(columns)
     data[places] = columns - means[full]
     norms[full] = np.linalg.norm(data[places], axis=0)

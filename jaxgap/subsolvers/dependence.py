@@ -47,7 +47,8 @@ def dependence(matrix: Matrix, droppable: int) -> Dependence:
     if not len(columns):
         return Dependence(columns, vectors, True)
     # An exact null vector often has entries that are floats only after a scaling.
-    extended, exact = matrix.astype(np.longdouble), np.zeros(len(columns), bool)
+    extended = matrix.astype(np.longdouble)
+    exact = np.zeros(len(columns), bool)
     own_entry = np.append(matrix.data, 1)[matrix.indptr[columns]]
     for scale in (np.ones(len(columns)), own_entry, 1 / _smallest(vectors)):
         if not exact.all():
@@ -83,8 +84,10 @@ def _candidates(matrix: Matrix) -> tuple[np.ndarray, Matrix]:
     if len(owners) > MANY:
         graph = incidence(matrix)
         if len(graph.nodes) and len(graph.border) - len(graph.roots) <= min(_WIDEST, 2**27 / len(owners)):
-            owners, basis = graph.border, eliminated(matrix, graph)
-            images, terms = Matrix(matrix @ basis), abs(matrix) @ abs(basis)
+            owners = graph.border
+            basis = eliminated(matrix, graph)
+            images = Matrix(matrix @ basis)
+            terms = abs(matrix) @ abs(basis)
     sizes = _norms(terms)
     vanishes = _norms(images) <= _NEGLIGIBLE * sizes
     rest = np.flatnonzero(~vanishes)
@@ -98,10 +101,13 @@ def _candidates(matrix: Matrix) -> tuple[np.ndarray, Matrix]:
 
 def _by_factoring(matrix: Matrix) -> tuple[np.ndarray, Matrix]:
     """`_candidates` for columns of about unit length, by a QR factorisation with pivoting."""
-    (d, k), none = matrix.shape, (np.zeros(0, int), Matrix((matrix.shape[1], 0)))
+    d, k = matrix.shape
+    none = (np.zeros(0, int), Matrix((matrix.shape[1], 0)))
     if not 0 < k <= _WIDEST or (k > d and d * d * k > 2**30):
         return none
-    rows, triangle, pieces = matrix.tocsr(), np.zeros((0, k)), -(-d // max(8 * k, 4096))
+    rows = matrix.tocsr()
+    triangle = np.zeros((0, k))
+    pieces = -(-d // max(8 * k, 4096))
     for piece in range(pieces):
         triangle = np.linalg.qr(np.vstack([triangle, rows[piece::pieces].toarray()]), "r")
         if len(triangle) == k and np.abs(np.diag(triangle)).min() > 1e-7:
@@ -111,7 +117,8 @@ def _by_factoring(matrix: Matrix) -> tuple[np.ndarray, Matrix]:
     if rank in (k, d):  # Columns that span everything leave nothing to prove.
         return none
     weights = scipy.linalg.solve_triangular(triangle[:rank, :rank], -triangle[:rank, rank:])
-    extended, vectors = matrix.astype(np.longdouble), np.zeros((k, k - rank), np.longdouble)
+    extended = matrix.astype(np.longdouble)
+    vectors = np.zeros((k, k - rank), np.longdouble)
     for i, column in enumerate(order[rank:]):
         used = np.flatnonzero(np.abs(weights[:, i]) > 1e3 * _NEGLIGIBLE)
         factor = np.linalg.qr(triangle[:rank, used], "r")
@@ -122,12 +129,14 @@ def _by_factoring(matrix: Matrix) -> tuple[np.ndarray, Matrix]:
 
 def _refined(columns: Matrix, target: Matrix, factor: np.ndarray) -> np.ndarray:
     """The v that minimises ‖columns·v + target‖, in extended precision; `factor` is the columns' R."""
-    v, offset = np.zeros(len(factor), np.longdouble), target.toarray().ravel()
+    v = np.zeros(len(factor), np.longdouble)
+    offset = target.toarray().ravel()
     for _ in range(4 if len(v) else 0):
         slope = (columns.T @ (columns @ v + offset)).astype(np.float64)
         v -= scipy.linalg.cho_solve((factor, False), slope, check_finite=False)
     # Rows with large terms have large roundings, which must not be fitted at the cost of the small rows.
-    image, terms = columns @ v + offset, abs(columns) @ np.abs(v) + np.abs(offset)
+    image = columns @ v + offset
+    terms = abs(columns) @ np.abs(v) + np.abs(offset)
     rows = np.flatnonzero(terms)
     if np.any(np.abs(image) > _EPS * terms) and 0 < len(rows) * len(v) <= 2**25:
         relative = (columns[rows].toarray() * v / terms[rows, None]).astype(np.float64)

@@ -33,7 +33,8 @@ def incidence(matrix: Matrix) -> Incidence:
     """The graph of a matrix with no stored zeros."""
     degrees = np.diff(matrix.indptr)
     filled = np.flatnonzero(degrees)
-    sizes, starts = np.abs(matrix.data), matrix.indptr[filled]
+    sizes = np.abs(matrix.data)
+    starts = matrix.indptr[filled]
     dummies = filled[np.minimum.reduceat(sizes, starts) == np.maximum.reduceat(sizes, starts)]
     dummies = dummies[np.argsort(degrees[dummies], kind="stable")]
     # Each row keeps its two rarest dummies, so that of three factors the one with the fewest levels goes.
@@ -61,7 +62,8 @@ def _by_rows(matrix: Matrix) -> tuple[scipy.sparse.csr_array, np.ndarray]:
 
 
 def _edges(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    (d, ground), (rows, place) = matrix.shape, _by_rows(matrix)
+    d, ground = matrix.shape
+    rows, place = _by_rows(matrix)
     where = place, np.repeat(np.arange(d), np.diff(rows.indptr))
     ends = np.full((2, d), ground, np.int32)
     gains = np.zeros((2, d))
@@ -79,7 +81,9 @@ def eliminated(matrix: Matrix, graph: Incidence) -> Matrix:
 
     The rows of the forest determine the nodes, so these vectors span all that have the image zero.
     """
-    nodes, ends, ground = graph.nodes, graph.ends, len(graph.nodes)
+    nodes = graph.nodes
+    ends = graph.ends
+    ground = len(graph.nodes)
     others = np.setdiff1d(graph.border, graph.roots)
     parents = csgraph.breadth_first_order(_graph(ends, ground), ground, directed=False)[1]
     edge = np.zeros(ground + 1, int)

@@ -18,7 +18,8 @@ from jaxgap.numerics.tree import Array, PyTree, select
 
 _PROBES = 16
 _POWER_STEPS = 30
-_SUFFICIENT, _NECESSARY = 0.2, 0.8
+_SUFFICIENT = 0.2
+_NECESSARY = 0.8
 """A restart is due when the error has fallen by the first factor, or by the second and now rises."""
 _LONGEST = 0.36
 """The largest share of all iterations that may pass without a restart."""
@@ -74,7 +75,8 @@ class State(NamedTuple):
 
 
 def start(x: Array, y: PyTree, steps: Steps, near: PyTree = None) -> State:
-    point, unknown = Pair(x, y), jnp.full((), jnp.inf, x.dtype)
+    point = Pair(x, y)
+    unknown = jnp.full((), jnp.inf, x.dtype)
     return State(point, point, point, steps, unknown, unknown, jnp.int32(0), jnp.int32(0), near)
 
 
@@ -102,7 +104,8 @@ def advance(
     length = sum(_squared_lengths(move, state.steps))
     coupling = 2 * jnp.vdot(saddle.adjoint(move.y), move.x)
     error = jnp.sqrt(jnp.maximum(length - coupling, 0))
-    age, total = state.age + iterations, state.iterations + iterations
+    age = state.age + iterations
+    total = state.iterations + iterations
     first_error = state.first_error
     going = state._replace(result=result, point=point, error=error, age=age, iterations=total, near=near)
 

@@ -51,10 +51,13 @@ def _falls(y: Array, width: Array) -> Array:
         start = string.start
 
         def take_in(state: _Piece) -> _Piece:
-            k, low, high = state.k, state.low, state.high
+            k = state.k
+            low = state.low
+            high = state.high
             total = state.total + (at(y, k) - at(y, start))  # Heights count from the piece's first entry.
             slack, count = jnp.where(k == n - 1, 0, width), (k - start + 1).astype(y.dtype)
-            least, most = (total - slack) / count, (total + slack) / count
+            least = (total - slack) / count
+            most = (total + slack) / count
             sign = jnp.where(most < low, 1, jnp.where(least > high, -1, zero))
             low, low_at = select(least >= low, (least, k), (low, state.low_at))
             high, high_at = select(most <= high, (most, k), (high, state.high_at))

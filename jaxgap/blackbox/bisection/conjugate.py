@@ -48,7 +48,8 @@ def conjugate_bound(terms: Terms, u: Inexact, start: Array, far: Array, loosenes
     def turn(state: _Search) -> _Search:
         left, right = bisection.excesses(slopes, state.bracket, state.best)
         rightwards = jnp.where(state.turn < 4, state.turn % 2 == 1, right > left)
-        side, origin = jnp.where(rightwards, 1.0, -1.0), state.best.t
+        side = jnp.where(rightwards, 1.0, -1.0)
+        origin = state.best.t
         room = jnp.where(rightwards, state.bracket.high - origin, origin - state.bracket.low)
         distance = jnp.minimum(state.stride, room / 2)
         # The first turns look to both sides of the start, and then at the far points.

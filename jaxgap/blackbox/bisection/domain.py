@@ -97,7 +97,8 @@ def _concave_point(line: Sample) -> Array:
     """Along the first axis: where a tangent is above the next value, or the domain has a hole."""
     a = _rows(line, np.s_[:-1])
     b = _rows(line, np.s_[1:])
-    width, rise = b.t - a.t, b.value.value - a.value.value
+    width = b.t - a.t
+    rise = b.value.value - a.value.value
     excess = jnp.maximum(a.slope.value * width - rise, rise - b.slope.value * width)
     sizes = sum(
         jnp.abs(s.value.value) + jnp.abs(s.slope.value) * (jnp.abs(a.t) + jnp.abs(b.t)) for s in (a, b)
@@ -122,7 +123,8 @@ def _falling_slope(around: Sample) -> Array:
 def _has_kink(around: Sample) -> Array:
     """The change of slope across a kink stays as the interval shrinks; across a smooth joint it goes."""
     slope, error = around.slope
-    narrow, wide = slope[2] - slope[1], slope[3] - slope[0]
+    narrow = slope[2] - slope[1]
+    wide = slope[3] - slope[0]
     jumps = (narrow > 16 * (error[1] + error[2])) & (narrow > wide / 2)
 
     def steady(near: int, far: int) -> Array:

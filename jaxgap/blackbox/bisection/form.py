@@ -28,9 +28,13 @@ class Bisection(Oracle, Proximable, DualDomain, Blockwise):
     separable = True
 
     def __init__(self, terms: Terms, size: int, seen: DomainSample, *, smooth: bool, proved: bool):
-        self.terms, self.size, self.smooth = terms, size, smooth
+        self.terms = terms
+        self.size = size
+        self.smooth = smooth
         self.proved = proved
-        self.inside, self.far, self.slopes = seen.inside, seen.far, seen.slopes
+        self.inside = seen.inside
+        self.far = seen.far
+        self.slopes = seen.slopes
         self.constrained = not on_host(seen) or bool(np.isinf(seen.slopes).any())
         self.coercive = on_host(seen) and bool(np.all((seen.slopes[0] < 0) & (seen.slopes[1] > 0)))
         self.bounded_below = self.coercive

@@ -33,7 +33,8 @@ def _rank(t: Array) -> Array:
 
 
 def _midpoint(low: Array, high: Array) -> Array:
-    a, b = _rank(low), _rank(high)
+    a = _rank(low)
+    b = _rank(high)
     rank = (a >> 1) + (b >> 1) + (a & b & 1)
     return lax.bitcast_convert_type(jnp.where(rank < 0, np.iinfo(rank.dtype).min - rank, rank), real())
 

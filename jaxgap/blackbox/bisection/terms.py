@@ -149,8 +149,10 @@ def _rate(dual: _Dual) -> Array:
 
 def _branch(name: str, a: _Dual, b: _Dual) -> _Dual:
     """A primitive that compares `a` with `b`: at a tie their rates decide."""
-    overflow, tie = a.overflow | b.overflow, a.value == b.value
-    left, right = jnp.where(tie, _rate(a), a.value), jnp.where(tie, _rate(b), b.value)
+    overflow = a.overflow | b.overflow
+    tie = a.value == b.value
+    left = jnp.where(tie, _rate(a), a.value)
+    right = jnp.where(tie, _rate(b), b.value)
     if name in COMPARISONS:
         return _Dual(getattr(operator, name)(left, right), None, overflow)
     if name == "sign":
@@ -168,7 +170,8 @@ def _scaled_bessel(size: _Dual) -> _Dual:
 
 
 def _smooth(operation: Operation, args: list[_Dual]) -> _Dual:
-    name, values = operation.name, [a.value for a in args]
+    name = operation.name
+    values = [a.value for a in args]
     moving = {i: a for i, a in enumerate(args) if a.rate is not None}
 
     def apply(changed: dict[int, Array]) -> Array:

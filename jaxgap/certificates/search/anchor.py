@@ -100,7 +100,9 @@ def from_weaker_penalty(model: Model, block: FreeColumns | None, x: Array, fallb
     unbounded below, and where zero is on the edge of dom g*, as it is for a cone. Each round tries harder,
     on a problem closer to the real one, in case the weaker one is unbounded.
     """
-    f, g, A = model.f, model.g, model.A
+    f = model.f
+    g = model.g
+    A = model.A
     if not f.smooth or g.missing_prox() is not None:
         return fallback
     x, z = _start(model, x)
@@ -132,9 +134,10 @@ def from_weaker_penalty(model: Model, block: FreeColumns | None, x: Array, fallb
     rounds = 5 if A.shape[1] > A.shape[0] else 8
     if g.strongly_convex:  # Any admissible tangent is an anchor, so more steps would not help.
         rounds = 2
-    unfound = (
-        fallback if g.coercive else fallback._replace(conjugate_bound=fallback.conjugate_bound + jnp.inf)
-    )
+    if g.coercive:
+        unfound = fallback
+    else:
+        unfound = fallback._replace(conjugate_bound=fallback.conjugate_bound + jnp.inf)
 
     def unfinished(last: _Round) -> Array:
         return (last.number < rounds) & ~last.anchor.feasible

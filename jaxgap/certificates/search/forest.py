@@ -17,7 +17,8 @@ class _Growth(NamedTuple):
 
 def widest_forest(levels: Levels, room: Array) -> SpanningForest:
     """Grows a forest from the ground, by rows with much `room` for a correction wherever there are any."""
-    count, (first, second) = levels.count, levels.ends
+    count = levels.count
+    first, second = levels.ends
     numbers = jnp.arange(len(room), dtype=jnp.int32)
 
     def grow(state: _Growth) -> _Growth:

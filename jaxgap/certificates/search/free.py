@@ -27,8 +27,10 @@ class FreeColumns(FreeBlock):
     matrix: Dense | None
 
     def __init__(self, model: Model):
-        free, A = model.free(), model.A
-        k, self.levels = free.dimension, model.levels()
+        free = model.free()
+        A = model.A
+        k = free.dimension
+        self.levels = model.levels()
         self.cancellable = k <= A.shape[0] and (k <= _MOST_DIRECTIONS or self.levels is not None)
         are_few = k <= 8 or 2 * k * A.shape[0] <= A.stored
         if not A.has_entries:

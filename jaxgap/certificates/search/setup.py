@@ -56,7 +56,9 @@ def _compute(model: Model, x: Array) -> Setup:
     enough = model.f.bounded_below or _found(setup)
     hopeless = setup.block is not None and not setup.block.cancellable
     # The bottom of f has w ≈ 0, which is an anchor only if zero is inside dom g*.
-    return setup if hopeless or (model.g.coercive and enough) else _deepen(model, x, setup)
+    if hopeless or (model.g.coercive and enough):
+        return setup
+    return _deepen(model, x, setup)
 
 
 def set_up(model: Model, x: Array) -> Setup | None:
@@ -65,7 +67,8 @@ def set_up(model: Model, x: Array) -> Setup | None:
     It is kept on a concrete model, even under a trace, in an attribute that flattening drops: a model with
     other leaves can't inherit it. `x` is used only if f is infinite at zero.
     """
-    f, g = model.f, model.g
+    f = model.f
+    g = model.g
     is_anchored_at_zero = f.bounded_below and g.coercive
     free = g.free()
     is_light = free.dimension == 0 or are_intercepts(model.A, free.first)
@@ -81,4 +84,6 @@ def set_up(model: Model, x: Array) -> Setup | None:
             # A failed search is repeated only if another x could help.
             is_final = _found(setup) or bool(jnp.isfinite(f.value(jnp.zeros(f.size))))
         model._setup = (setup, is_final)
-    return setup if is_final or not is_traced(x) else _compute(model, constant(x))
+    if is_final or not is_traced(x):
+        return setup
+    return _compute(model, constant(x))

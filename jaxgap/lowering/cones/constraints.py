@@ -26,10 +26,14 @@ def constrain(builder: Builder, comparison: Comparison) -> list[Cones]:
     Raises:
         Refusal: if an equality is not affine, or a − b falls with an epigraph variable.
     """
-    test, (a, b) = comparison.test, comparison.sides
+    test = comparison.test
+    a, b = comparison.sides
     if not comparison.is_equality and (matrix := _matrix_inequality(builder, comparison)) is not None:
         return [builder.constrain("semidefinite", matrix)]
-    tolerance_columns = builder.rows(b).cols if comparison.is_band and b.degree else np.zeros(0, int)
+    if comparison.is_band and b.degree:
+        tolerance_columns = builder.rows(b).cols
+    else:
+        tolerance_columns = np.zeros(0, int)
     if np.any(builder.is_convex[tolerance_columns]):  # The tolerance of `isclose` grows with |t|.
         slacks = [_band_of_a_constant(builder, test)]
     else:

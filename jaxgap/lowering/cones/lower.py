@@ -194,7 +194,8 @@ class _Lowering(NamedTuple):
         by_test: dict[Value, list[_Found]] = {}
         for each in found:
             by_test.setdefault(each.comparison.test, []).append(each)
-        constraints, first = [], 0
+        constraints = []
+        first = 0
         for reading, *_ in self.terms:
             for value in reading.graph.known.values():
                 test = first + reading.tests[value] if value in reading.tests else None

@@ -134,12 +134,15 @@ def _passed_on(value: Value, source: Value, share: Share, rows_of: RowsOf) -> Ma
         if share.cols is not everything(source.size):
             entries = entries.take(share.cols)
         entries = entries.scaled(inexact(share.weights))
-    return entries if share.rows is everything(value.size) else entries.collect(share.rows, value.size)
+    if share.rows is everything(value.size):
+        return entries
+    return entries.collect(share.rows, value.size)
 
 
 def _chosen(value: Value, rows_of: RowsOf) -> Matrix:
     """By masks, since a weight of zero would not silence an infinite entry."""
-    which, rows = fold(value.inputs[0]).value, Matrix.zeros(value.size)
+    which = fold(value.inputs[0]).value
+    rows = Matrix.zeros(value.size)
     for i, case in enumerate(value.inputs[1:]):
         if not on_host(which) or np.any(which == i):
             own = rows_of(case) if case.degree else constant_rows(fold(case), value.size)

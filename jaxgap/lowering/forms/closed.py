@@ -48,7 +48,8 @@ def piecewise_of(size: int, **parts: Number) -> PiecewiseQuadratic:
 
 def _curves(piece: Piece, way: int) -> bool:
     """Whether a piece is convex (`way` = 1) or concave (−1), as far as can be seen."""
-    (left, right), square = piece.slopes, piece.squares[0]
+    left, right = piece.slopes
+    square = piece.squares[0]
     are_slopes_in_order = left.traced or right.traced or np.all(way * left.value <= way * right.value)
     return bool(are_slopes_in_order and (square.traced or np.all(way * square.value >= 0)))
 
@@ -65,7 +66,12 @@ def _form(piece: Piece, weights: Number, size: int) -> PiecewiseQuadratic | None
     factor = None
     if weights.traced and weights.is_sharp and not piece.is_affine:
         # Kept apart, a traced weight hides nothing of the term's shape.
-        piece, weights = (piece, weights) if _curves(piece, 1) else (pieces.negated(piece), -weights)
+        if _curves(piece, 1):
+            piece = piece
+            weights = weights
+        else:
+            piece = pieces.negated(piece)
+            weights = -weights
         factor = weights.unless(weights.value < 0).array()
     else:
         piece = piece.map(weights.__mul__)
@@ -82,7 +88,9 @@ def _form(piece: Piece, weights: Number, size: int) -> PiecewiseQuadratic | None
     form.coercive &= not has_traced_kink or piece.slopes[1].equals(-left) or (-piece.slopes[1]).equals(left)
     if factor is not None:
         form = piecewise_rules.scaled(factor, form.replace(roundings=2 * SHARP))
-    return form if constant.is_zero else piecewise_rules.merged(form, piecewise_of(size, constant=constant))
+    if constant.is_zero:
+        return form
+    return piecewise_rules.merged(form, piecewise_of(size, constant=constant))
 
 
 def as_piecewise(terms: list[EntrywiseTerm], size: int) -> list[Form] | None:
@@ -117,7 +125,9 @@ def _direction(term: EntrywiseTerm) -> Number | None:
     if len(lines) != 1 or (line := lines[0]) is None or not line.is_affine:
         return None
     through_zero = line.kink.is_zero and line.height.is_zero and line.slopes[0].within(1)
-    return term.share.of(line.slopes[0]) if through_zero and not line.slopes[0].traced else None
+    if through_zero and not line.slopes[0].traced:
+        return term.share.of(line.slopes[0])
+    return None
 
 
 def as_logistic(terms: list[EntrywiseTerm], size: int) -> Form | None:
@@ -126,7 +136,8 @@ def as_logistic(terms: list[EntrywiseTerm], size: int) -> Form | None:
         return None
     rising, falling, slope = np.zeros((3, size))
     for term in terms:
-        signs, weights = _direction(term), term.share.weights
+        signs = _direction(term)
+        weights = term.share.weights
         if signs is None or weights.traced or not weights.is_sharp:
             return None
         if term.value.degree == 1:

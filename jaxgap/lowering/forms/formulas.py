@@ -120,7 +120,9 @@ def _scalar_terms(term: EntrywiseTerm, size: int) -> Terms:
             if value not in known:
                 known[value] = value.step.call(*(known[v] for v in value.inputs))
         result = weight * known[term.value]
-        return result if len(term.places) == size else jnp.where(weight != 0, result, 0)
+        if len(term.places) == size:
+            return result
+        return jnp.where(weight != 0, result, 0)
 
     parameters, errors = [weights.array()], [weights.error()]
     constants = [(fold(value), value.dtype) for value in fixed]

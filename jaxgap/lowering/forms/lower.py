@@ -175,7 +175,8 @@ class _Lowering:
 
     def _take_shares(self) -> Shares:
         """The constant terms, which the first form that can carry them takes."""
-        shares, self.constants = self.constants, []
+        shares = self.constants
+        self.constants = []
         return shares
 
     def _take_constant(self) -> Number:
@@ -183,7 +184,9 @@ class _Lowering:
 
     def _on(self, form: Form, base: Value) -> Form:
         """`form` of the linear part of the affine value `base`, as a function of x."""
-        return form if base is self.x else placed(form, [Entries(base, everything(base.size))])
+        if base is self.x:
+            return form
+        return placed(form, [Entries(base, everything(base.size))])
 
     # Convexity.
 
@@ -233,7 +236,8 @@ class _Lowering:
         if not self.is_loss and (kink := first_kink(values)) is not None:
             raise Unreadable(f"the operation `{kink}`")
         root = bottleneck(values, self.x)
-        program, proved = self._program(shares, root, alone), self._is_proved(shares)
+        program = self._program(shares, root, alone)
+        proved = self._is_proved(shares)
         concave = self._refuted(program, values, root.size, proved)
         if _surely(concave):
             raise _concave(f"a term with `{values[0].name}` that is not convex", only=alone)

@@ -28,7 +28,9 @@ def norms_of(reading: Reading, value: Value, share: Share) -> Norms | None:
     if atom is None or (norms := atom.form(share)) is None:
         return None
     norms = without_common_scale(norms)
-    return norms if norms.weights.is_sharp and all(part.is_sharp for part in norms.entries) else None
+    if norms.weights.is_sharp and all(part.is_sharp for part in norms.entries):
+        return norms
+    return None
 
 
 def smoothed_norms(value: Value, share: Share) -> Form | None:
@@ -41,7 +43,10 @@ def smoothed_norms(value: Value, share: Share) -> Form | None:
     if value.size < _MANY_NORMS or exponent(value) != 0.5 or total.name != "add":
         return None
     constant, squares = by_degree(total.inputs)
-    found = None if constant.degree else sum_of_powers(squares, each_entry(share, value.size), 2.0)
+    if constant.degree:
+        found = None
+    else:
+        found = sum_of_powers(squares, each_entry(share, value.size), 2.0)
     if found is None or (floor := share.of(fold(constant)).non_negative()) is None:
         return None
     entries, labels = found
@@ -62,7 +67,8 @@ def smoothed_norms(value: Value, share: Share) -> Form | None:
 
 def _weighted(unit: Form, weights: Number) -> Form:
     """A norm times weights that are not known to be negative, with an allowance for their roundings."""
-    weights = weights.unless(weights.value < 0) if weights.traced else weights
+    if weights.traced:
+        weights = weights.unless(weights.value < 0)
     form: Any = calculus.scaled(weights.array(), unit)
     return form.replace(roundings=form.roundings + SHARP)
 
@@ -70,7 +76,9 @@ def _weighted(unit: Form, weights: Number) -> Form:
 def _unit_norm(p: float | tuple[int, ...], size: int) -> Form:
     if isinstance(p, tuple):
         return NuclearNorm(p)
-    return PiecewiseQuadratic(size, left=-1.0, right=1.0, roundings=0) if p == 1 else PNorm(size, p)
+    if p == 1:
+        return PiecewiseQuadratic(size, left=-1.0, right=1.0, roundings=0)
+    return PNorm(size, p)
 
 
 def _only(norms: Norms, label: int) -> list[Entries]:

@@ -36,7 +36,8 @@ def _sparse(share: Share, shape: tuple[int, int]) -> Operator:
     if _is_bias(share, shape):
         return Repeated(Ones(shape[0] // shape[1]), shape[1])
     if data.traced:
-        rows, cols = jnp.asarray(share.rows), jnp.asarray(share.cols)
+        rows = jnp.asarray(share.rows)
+        cols = jnp.asarray(share.cols)
         return Sparse(jnp.broadcast_to(data.value, cols.shape), rows, cols, shape)
     entries = (np.broadcast_to(data.value, share.cols.shape), (share.rows, share.cols))
     matrix = scipy.sparse.csc_array(entries, shape=shape)
@@ -144,7 +145,9 @@ def _multiplied_out(entries: list[Entries], x: Value) -> Share | None:
         return value.name == "bcoo_dot_general"
 
     def until_dense_products(value: Value, share: Share) -> list[tuple[Value, Share]] | None:
-        return linear.backwards(value, share) if is_sparse(value) else until_products(value, share)
+        if is_sparse(value):
+            return linear.backwards(value, share)
+        return until_products(value, share)
 
     shares = []
     first = 0

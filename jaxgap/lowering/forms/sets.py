@@ -49,11 +49,16 @@ def _at_most(reading: Reading, a: Value, b: Value) -> Interval | Form | None:
     if b.name == "reduce_min" and not a.degree and a.size == 1:
         return _at_most(reading, a, b.inputs[0])
     roots = {v.root for v in (a, b) if v.degree}
-    p, q = piece_of(a), piece_of(b)
+    p = piece_of(a)
+    q = piece_of(b)
     if len(roots) == 1 and p is not None and q is not None:
         difference = add(p, negated(q))
-        return None if difference is None else _interval(roots.pop(), difference)
-    return _ball(reading, a, fold(b)) if a.size == 1 and not b.degree else None
+        if difference is None:
+            return None
+        return _interval(roots.pop(), difference)
+    if a.size == 1 and not b.degree:
+        return _ball(reading, a, fold(b))
+    return None
 
 
 def _interval(root: Value, piece: Piece) -> Interval | None:
@@ -61,15 +66,19 @@ def _interval(root: Value, piece: Piece) -> Interval | None:
     left, right = piece.slopes
     if not piece.is_straight or left.traced or right.traced:
         return None
-    falls, rises = left.value < 0, right.value > 0
+    falls = left.value < 0
+    rises = right.value > 0
     if not np.all(falls & rises | (left.value == right.value) & (falls | rises)):
         return None
 
     def end(slope: Number, has: Array) -> Number:
         return piece.kink - piece.height / choose(has, slope, ONE)
 
-    lower, upper = choose(falls, end(left, falls), -INFINITY), choose(rises, end(right, rises), INFINITY)
-    return Interval(root, lower, upper) if lower.is_sharp and upper.is_sharp else None
+    lower = choose(falls, end(left, falls), -INFINITY)
+    upper = choose(rises, end(right, rises), INFINITY)
+    if lower.is_sharp and upper.is_sharp:
+        return Interval(root, lower, upper)
+    return None
 
 
 def _ball(reading: Reading, value: Value, bound: Number) -> Form | None:
@@ -88,7 +97,8 @@ def _ball(reading: Reading, value: Value, bound: Number) -> Form | None:
     radius = (bound / found.weights.take(0)).non_negative()
     if radius is None or not (radius.within(4) and all(part.is_sharp for part in found.entries)):
         return None
-    size, length = len(found.labels), radius.array()
+    size = len(found.labels)
+    length = radius.array()
     if found.p == math.inf or radius.is_zero:
         return placed(PiecewiseQuadratic(size, lower=-length, upper=length), found.entries)
     return placed(DualBall(PNorm(size, conjugate_exponent(found.p), length)), found.entries)

@@ -43,7 +43,8 @@ def program_of(shares: list[tuple[Value, Share]], root: Value) -> Program:
 
 
 def _weighted(entries: Array, share: Share) -> Array:
-    weights, size = share.weights.array(), len(entries)
+    weights = share.weights.array()
+    size = len(entries)
     if not share.weights.is_sharp:
         # The error analysis takes each constant to be one rounding off. This zero brings in the others.
         slack = jnp.asarray(share.weights.error() / growth(1))

@@ -86,7 +86,8 @@ class Summands:
 
     def __init__(self, reading: Reading):
         graph = reading.graph
-        self.reading, self.x = reading, graph.x
+        self.reading = reading
+        self.x = graph.x
         sides = (side for test in reading.tests for side in test.inputs if side.degree)
         if len(reading.tests) > _MOST_CONSTRAINTS and not all(map(_is_of_coordinates, sides)):
             raise Unreadable("a long list of constraints")

@@ -40,12 +40,15 @@ def lower_bound(norm: QuadraticForm, minorant: Minorant, guess: Array | None) ->
     and may use up half. The rest has a dual norm of at most a half if N ⪰ 4·‖rest‖²·I, here in units in which
     N has ones on its diagonal. The bound is true only if the program `is_convex` as well.
     """
-    xp, slope = namespace(minorant, guess), pick(minorant.slope, slice(norm.size))
-    rest, is_short = slope, np.True_
+    xp = namespace(minorant, guess)
+    slope = pick(minorant.slope, slice(norm.size))
+    rest = slope
+    is_short = np.True_
     if guess is not None:
         image = norm.apply(guess)
         length = total(product(image, Inexact(guess, 0.0)))
-        rest, is_short = minus(slope, image), length.value + length.error <= 0.24
+        rest = minus(slope, image)
+        is_short = length.value + length.error <= 0.24
     rest_length = norm_above(product(rest, Inexact(norm.units(), 0.0)))
     # 0.24 and 4.1 stand for ¼ and 4, with room for the roundings of these lines.
     outweighed = is_short & norm.exceeds(4.1 * rest_length**2)

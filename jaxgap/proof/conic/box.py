@@ -78,7 +78,8 @@ def box_of(program: ConeProgram, *, by_equalities: bool = True) -> Box:
 def box_bounds(box: Box, below: Minorant, v: Array, radii: Array) -> BoxBounds:
     """The least of the minorant at `v`, without its norm, over the box. The program must be convex."""
     xp = namespace(box, below, v, radii)
-    slope, error = below.slope.value[: len(v)], below.slope.error[: len(v)]
+    slope = below.slope.value[: len(v)]
+    error = below.slope.error[: len(v)]
     # From the nearest point of the box: the steepest fall and the room for it, downwards and then upwards.
     falls = xp.maximum(xp.concatenate([slope + error, error - slope]), 0) * (1 + growth(4))
     low = lower(box.low)

@@ -93,7 +93,9 @@ class SecondOrder(Cone):
 
     def log_det_below(self, y: Array, margin: Array) -> Array:
         """No objective has the logarithm of such a cone, so −inf serves."""
-        xp, tails, tail = namespace(y, margin), self.tails.array, y[self.count :]
+        xp = namespace(y, margin)
+        tails = self.tails.array
+        tail = y[self.count :]
         squares = segment_sum(tail**2 + (tail != 0) * np.finfo(real()).tiny, tails, self.count)
         needed = (xp.sqrt(squares) + margin) * (1 + growth(np.bincount(tails, minlength=self.count) + 6))
         return xp.where(y[: self.count] >= needed, -np.inf, np.nan)
@@ -124,7 +126,8 @@ class PositiveSemidefinite(Cone):
 
         M is shifted by more than that, so y − margin·I ⪰ LLᵀ.
         """
-        xp, side = namespace(y, margin), self.side
+        xp = namespace(y, margin)
+        side = self.side
         matrix = y.reshape(side, side)
         slack = (
             growth(2 * side + 8) * (xp.abs(xp.diag(matrix)).sum() + margin) + side**2 * np.finfo(real()).tiny

@@ -75,8 +75,10 @@ class QuadraticForm:
 
     def scaled(self, shift: Array) -> tuple[Array, Array]:
         """For N in its `units`, less shift·I: the local rows of its factor, and their Schur complement."""
-        units, (kept, local, between) = self.units(), self.blocks
-        outer, inner = units[: self.kept], units[self.kept :]
+        units = self.units()
+        kept, local, between = self.blocks
+        outer = units[: self.kept]
+        inner = units[self.kept :]
         if self.sparse:
             scale = scipy.sparse.diags_array(outer)
             return between, scale @ kept @ scale - shift * scipy.sparse.eye_array(self.size)
@@ -87,7 +89,8 @@ class QuadraticForm:
 
     def _error(self) -> Array:
         """At least the norm of the difference between the true N and the computed one, in its `units`."""
-        units, xp = self.units(), self.xp
+        units = self.units()
+        xp = self.xp
         counts = (np.bincount(part.cols).max(initial=0) for part in (self.rows, self.left, self.right))
         chain = growth(sum(counts) + 12)
 

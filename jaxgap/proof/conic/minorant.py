@@ -59,7 +59,8 @@ class Minorant(NamedTuple):
 
 def minorant(program: ConeProgram, evidence: Evidence) -> Minorant:
     """The minorant at `evidence.v`, given that the Lagrangian's quadratic and smooth terms are convex."""
-    xp, columns = namespace(program, evidence), program.columns
+    xp = namespace(program, evidence)
+    columns = program.columns
     u = Inexact(program.extended(evidence.v), 0.0)
     lagrangian = minus(
         program.objective.adjoint(Inexact(program.weights, 0.0), program.width),
@@ -70,7 +71,8 @@ def minorant(program: ConeProgram, evidence: Evidence) -> Minorant:
         Inexact, program.by_term(lagrangian.value), program.by_term(lagrangian.error)
     )
     value, from_margins = _from_cones(program, evidence, u)
-    value, rows = plus(value, total(product(slope, u))), [from_margins]
+    value = plus(value, total(product(slope, u)))
+    rows = [from_margins]
     # The slope is a sum of products of matrices with vectors, which are kept for the sizes of its terms.
     factors = [(program.objective, program.weights), (program.rows, evidence.y)]
 
@@ -78,7 +80,8 @@ def minorant(program: ConeProgram, evidence: Evidence) -> Minorant:
     curvature = Inexact(xp.abs(evidence.curvature), 0.0)
     if program.left.height:
         value = minus(value, Inexact(curvature.value / 4, 0.0))
-        left, right = program.left.apply(u), program.right.apply(u)
+        left = program.left.apply(u)
+        right = program.right.apply(u)
         at_v = total(product(on_products, product(left, right)))
         if evidence.touches is not None:
             drop, from_squares = _from_squares(program, on_products, left, evidence)
@@ -119,7 +122,8 @@ def _from_squares(
     q² of those excesses is at least √curvature·q − curvature/4, and √curvature·q ≥ ‖B·d‖ −
     ‖√(curvature·w)·m‖. Any square may be left out of q, and the long ones are, which keeps the norm sparse.
     """
-    xp, left = namespace(weights, bases, evidence), program.left
+    xp = namespace(weights, bases, evidence)
+    left = program.left
     misses = minus(bases, Inexact(evidence.touches, 0.0))
     least_weights = xp.where(program.squares & (weights.value >= weights.error), 1, np.nan) * (
         weights.value - weights.error
@@ -134,7 +138,9 @@ def _from_squares(
 
 def _from_cones(program: ConeProgram, evidence: Evidence, u: Inexact) -> tuple[Inexact, Matrix]:
     """(c, B) with ⟨y, s⟩ − Σ w·log det s ≥ c + ‖B·d‖₂ for the slacks s of a feasible v + d."""
-    xp, margins, labels = namespace(program, evidence), abs(evidence.margins), program.labels()
+    xp = namespace(program, evidence)
+    margins = abs(evidence.margins)
+    labels = program.labels()
     if not program.cones:
         return Inexact(0.0, 0.0), Matrix.zeros(0)
     ends = np.cumsum([cone.count for cone in program.cones])

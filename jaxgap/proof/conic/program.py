@@ -24,8 +24,10 @@ class SmoothTerm(Node):
     static = ("inputs", "outputs")
 
     def __init__(self, function: Program, argument: Matrix, inputs: np.ndarray, outputs: np.ndarray):
-        self.function, self.argument = function, argument
-        self.inputs, self.outputs = Fixed(inputs), Fixed(outputs)
+        self.function = function
+        self.argument = argument
+        self.inputs = Fixed(inputs)
+        self.outputs = Fixed(outputs)
 
     @property
     def blocks(self) -> int:
@@ -43,7 +45,9 @@ class Domain(Node):
     static = ("side", "text")
 
     def __init__(self, rows: Matrix, side: int, text: str):
-        self.rows, self.side, self.text = rows, side, text
+        self.rows = rows
+        self.side = side
+        self.text = text
 
 
 class ColumnCounts(NamedTuple):
@@ -88,8 +92,12 @@ class ConeProgram(Node):
         products: tuple[Matrix, Matrix, bool],
         smooth: list[SmoothTerm],
     ):
-        self.columns, self.objective, self.logarithms = columns, objective, logarithms
-        self.rows, self.cones, self.smooth = rows, cones, smooth
+        self.columns = columns
+        self.objective = objective
+        self.logarithms = logarithms
+        self.rows = rows
+        self.cones = cones
+        self.smooth = smooth
         self.left, self.right, self.squares = products
         self.weights = np.ones(2)
 

@@ -33,7 +33,8 @@ def recedes(program: ConeProgram, direction: Array) -> Array:
     columns = program.columns
     rates = [box, Inexact(np.zeros(columns.fixed), 0.0)]
     if program.left.height:
-        left, right = change(program.left), change(program.right)
+        left = change(program.left)
+        right = change(program.right)
         origin = Inexact(np.eye(1, columns.affine, columns.variables)[0], 0.0)
         rates.append(
             plus(product(left, program.right.apply(origin)), product(program.left.apply(origin), right))

@@ -73,5 +73,8 @@ def _measure(function: Program, weights: Inexact, z: Array, points: Array) -> tu
         return measured(gradient, Inexact.exact(point), weights), jnp.isfinite(function(point))
 
     batch = max(1, min(len(points), 2**20 // len(z)))
-    found = jax.vmap(at)(points) if batch == len(points) else jax.lax.map(at, points, batch_size=batch)
+    if batch == len(points):
+        found = jax.vmap(at)(points)
+    else:
+        found = jax.lax.map(at, points, batch_size=batch)
     return measured(function, Inexact.exact(jnp.asarray(z))), found[0], found[1].all(axis=0)

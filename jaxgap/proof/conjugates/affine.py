@@ -26,15 +26,22 @@ class Transformation(NamedTuple):
     constant: Array
 
     def inner_slope(self, u: Inexact) -> Inexact:
-        u = u if self.slope is None else minus(u, rounded(self.slope, _ROUNDINGS))
-        return u if self.factor is None else over(u, rounded(self.factor, _ROUNDINGS))
+        if self.slope is not None:
+            u = minus(u, rounded(self.slope, _ROUNDINGS))
+        if self.factor is None:
+            return u
+        return over(u, rounded(self.factor, _ROUNDINGS))
 
     def outer_slope(self, v: Inexact) -> Inexact:
         v = self._scaled(v)
-        return v if self.slope is None else plus(v, rounded(self.slope, _ROUNDINGS))
+        if self.slope is None:
+            return v
+        return plus(v, rounded(self.slope, _ROUNDINGS))
 
     def _scaled(self, v: Inexact) -> Inexact:
-        return v if self.factor is None else times(v, rounded(self.factor, _ROUNDINGS))
+        if self.factor is None:
+            return v
+        return times(v, rounded(self.factor, _ROUNDINGS))
 
     def against_shift(self, v: Inexact) -> Inexact:
         """⟨v, shift⟩."""

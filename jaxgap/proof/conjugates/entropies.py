@@ -80,7 +80,8 @@ def multinomial_box(u: Array, own: Array, weights: Array, roundings: int) -> Ine
     Off the label, the probabilities are not negative and sum to at most 1. The slope meant has the computed
     entries there, and exactly minus their sum on the label.
     """
-    p, classes = jnp.where(own, 0, jnp.maximum(u, 0)), own.shape[1]
+    p = jnp.where(own, 0, jnp.maximum(u, 0))
+    classes = own.shape[1]
     total = p.sum(axis=1, keepdims=True) * (1 + growth(2 * (classes + roundings + 4)))
     slope = multinomial_slope(p / jnp.maximum(total, 1), own, weights)
     return Inexact(slope, jnp.where(own.ravel(), rounding.relative(slope, classes), 0))

@@ -17,7 +17,8 @@ Pair = tuple[Inexact, Inexact]
 def value_error(distance: Inexact, sides: Pair | None, curvature: Inexact | None) -> Array:
     """How far φ on a box of distances d may be above its computed value at the centre."""
     d, move = distance
-    size, error = jnp.abs(d) + move, jnp.zeros_like(d)
+    size = jnp.abs(d) + move
+    error = jnp.zeros_like(d)
     if sides is not None:
         # A side counts only if the box reaches it.
         for slope, reached in zip(sides, (d < move, d > -move), strict=True):
@@ -29,10 +30,13 @@ def value_error(distance: Inexact, sides: Pair | None, curvature: Inexact | None
 
 def supremum(u: Inexact, sides: Pair, curvature: Inexact, ends: Pair | None) -> Array:
     """At least u·d − φ for every d between the `ends`, and every u in the box that is in dom φ*."""
-    rising, falling = minus(u, sides[1]).upper, minus(sides[0], u).upper
-    least, straight = jnp.maximum(curvature.lower, 0), curvature.value == 0
+    rising = minus(u, sides[1]).upper
+    falling = minus(sides[0], u).upper
+    least = jnp.maximum(curvature.lower, 0)
+    straight = curvature.value == 0
     if ends is not None:
-        low, high = ends[0].lower, ends[1].upper
+        low = ends[0].lower
+        high = ends[1].upper
         return jnp.maximum(
             _on_one_side(rising, least, straight, low, high),
             _on_one_side(falling, least, straight, -high, -low),
@@ -49,7 +53,8 @@ def _on_one_side(excess: Array, curvature: Array, straight: Array, low: Array, h
     d = jnp.clip(jnp.where(excess > 0, jnp.where(curvature > 0, excess / curvature, jnp.inf), 0), near, high)
     # Along an unbounded straight side only slopes with no excess are in the domain.
     endless = straight & jnp.isinf(d)
-    d, excess = jnp.where(endless, near, d), jnp.where(endless, 0, excess)
+    d = jnp.where(endless, near, d)
+    excess = jnp.where(endless, 0, excess)
     value = d * (excess - curvature / 2 * d) + growth(6) * d * (jnp.abs(excess) + curvature * d)
     return jnp.where(high < 0, -jnp.inf, value)
 

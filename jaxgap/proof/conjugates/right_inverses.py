@@ -63,7 +63,8 @@ class Cover(RightInverse):
             owners[rows] = i
         if np.any(touched & (owners < 0)):
             raise Unproved
-        self.owners, self.untouched = Fixed(owners), Fixed(np.flatnonzero(owners < 0))
+        self.owners = Fixed(owners)
+        self.untouched = Fixed(np.flatnonzero(owners < 0))
         self.takers = tuple(np.unique(owners[owners >= 0]).tolist())
 
     def shares(self, terms: Terms, r: Rounded) -> dict[int, Inexact]:
@@ -89,10 +90,12 @@ class ThroughRows(RightInverse):
     static: ClassVar[tuple[str, ...]] = ("rows",)
 
     def __init__(self, rows: Rows):
-        self.takers, self.rows = tuple(rows), tuple(map(Fixed, rows.values()))
+        self.takers = tuple(rows)
+        self.rows = tuple(map(Fixed, rows.values()))
 
     def _by_term(self, terms: Terms, q: Inexact) -> dict[int, Inexact]:
-        shares, start = {}, 0
+        shares = {}
+        start = 0
         for i, rows in zip(self.takers, self.rows, strict=True):
             own, start = slice(start, start + len(rows.array)), start + len(rows.array)
             shares[i] = Inexact(*(jnp.zeros(terms[i][0].size).at[rows.array].set(part[own]) for part in q))
@@ -110,7 +113,8 @@ class EdgeRows(NamedTuple):
     @classmethod
     def of(cls, entries: Inexact) -> "EdgeRows":
         K, error = entries
-        counts, ground = np.diff(K.indptr), K.shape[1]
+        counts = np.diff(K.indptr)
+        ground = K.shape[1]
         if error.count_nonzero() or not np.all((counts <= 1) | (counts == 2) & (K.sum(axis=1) == 0)):
             raise Unproved
         rows = np.flatnonzero(counts)
@@ -133,7 +137,8 @@ class Forest(ThroughRows):
 
     def __init__(self, rows: Rows, entries: Inexact, parents: np.ndarray):
         super().__init__(rows)
-        K, (edges, heads, tails, n) = entries.value, EdgeRows.of(entries)
+        K = entries.value
+        edges, heads, tails, n = EdgeRows.of(entries)
         starts, below = _preorder(parents, n)
         parents = np.append(parents, -1)
         child = np.where(parents[heads] == tails, heads, np.where(parents[tails] == heads, tails, -1))
@@ -148,12 +153,17 @@ class Forest(ThroughRows):
         tops = np.delete(np.arange(n), children)
         is_alone = np.bincount(part)[part[tops]] == 1
         self.untouched = Fixed(tops[is_alone])
-        self.basis = None if is_alone.all() else (part[tops[~is_alone], None] == part[:n]).astype(real())
+        if is_alone.all():
+            self.basis = None
+        else:
+            self.basis = (part[tops[~is_alone], None] == part[:n]).astype(real())
 
-        spans, self.scales = np.zeros((2, K.shape[0]), int), np.ones(K.shape[0], real())
+        spans = np.zeros((2, K.shape[0]), int)
+        self.scales = np.ones(K.shape[0], real())
         spans[:, edges[used]] = starts[children], starts[children] + below[children]
         self.scales[edges[used]] = K[edges[used], children] if len(used) else 1
-        self.order, self.spans = Fixed(np.argsort(starts[:n])), Fixed(spans)
+        self.order = Fixed(np.argsort(starts[:n]))
+        self.spans = Fixed(spans)
 
     def shares(self, terms: Terms, r: Rounded) -> dict[int, Inexact]:
         sums = rounding.running_total(*(part[self.order.array] for part in r.box))
@@ -174,12 +184,15 @@ def _preorder(parents: np.ndarray, root: int) -> tuple[np.ndarray, np.ndarray]:
     if len(visits) < root:  # The others hang from a cycle.
         raise Unproved
     links = list(zip(visits.tolist(), parents[visits].tolist(), strict=True))
-    below, starts, vacant = [1] * (root + 1), [0] * (root + 1), [0] * (root + 1)
+    below = [1] * (root + 1)
+    starts = [0] * (root + 1)
+    vacant = [0] * (root + 1)
     for node, parent in reversed(links):
         below[parent] += below[node]
     for node, parent in links:
         starts[node] = vacant[parent]
-        vacant[node], vacant[parent] = starts[node] + 1, starts[node] + below[node]
+        vacant[node] = starts[node] + 1
+        vacant[parent] = starts[node] + below[node]
     return np.array(starts), np.array(below)
 
 
@@ -196,7 +209,8 @@ class Frame(RightInverse):
         if K.shape[0] < K.shape[1]:
             raise Unproved
         if K.shape[0] == K.shape[1]:  # Either Gram matrix has the singular values, and this one is sparser.
-            K, error = K.T.tocsr(), error.T.tocsr()
+            K = K.T.tocsr()
+            error = error.T.tocsr()
         gram = K.T @ K
         # An entry may be two roundings from the user's, and the product has its own.
         size = abs(K) + error
@@ -231,23 +245,29 @@ class PseudoInverse(ThroughRows):
     def __init__(self, rows: Rows, entries: Inexact, touched: np.ndarray, evidence: Singular):
         super().__init__(rows)
         K, error = entries
-        xp, n, rank = namespace(K, evidence), K.shape[1], len(evidence.values)
-        values, V = abs(evidence.values), evidence.vectors
+        xp = namespace(K, evidence)
+        n = K.shape[1]
+        rank = len(evidence.values)
+        values = abs(evidence.values)
+        V = evidence.vectors
         assert V.shape == (n, n) and V.dtype == K.dtype
         if rank < min(K.shape) and not _has_rank_at_most(entries, rank):
             raise Unproved
         # An entry may be two roundings from the user's. Adding a zero is exact.
         chain = 1.01 * eps() + (xp.count_nonzero(K, axis=1) + 1) * float(np.finfo(K.dtype).eps)
-        images, errors = V @ K.T, abs(V) @ (chain * abs(K).T + error.T)
+        images = V @ K.T
+        errors = abs(V) @ (chain * abs(K).T + error.T)
 
         # For x = Σ cⱼvⱼ/sⱼ: ‖Kx‖ ≥ gain·‖c‖ and ‖x‖ ≤ √(1 + skew)·‖c‖/min s. Such x fill `rank` dimensions,
         # and K has no higher rank, so that bounds its least nonzero singular value.
-        skew, units = _skew(V), values[:, None]
+        skew = _skew(V)
+        units = values[:, None]
         gain = xp.sqrt(xp.maximum(1 - _skew(images[:rank] / units), 0)) * (1 - growth(4))
         gain -= _norm(errors[:rank] / units)
         least = gain * values.min() / xp.sqrt(1 + skew) * (1 - growth(12))
         self.least = xp.asarray(xp.where(least > 0, least, 0), real())
-        self.inverse, self.untouched = xp.asarray(evidence.inverse, real()), Fixed(np.flatnonzero(~touched))
+        self.inverse = xp.asarray(evidence.inverse, real())
+        self.untouched = Fixed(np.flatnonzero(~touched))
         if rank == n:
             return
 
@@ -275,7 +295,9 @@ class PseudoInverse(ThroughRows):
 def product(a: Inexact, b: Inexact) -> Inexact:
     """Of two sparse matrices in float64. An entry that is shown to be exact has no error."""
     wide = a.value.astype(np.longdouble) @ b.value
-    value, mass, unit = wide.astype(float), abs(a.value) @ abs(b.value), float(np.finfo(wide.dtype).eps)
+    value = wide.astype(float)
+    mass = abs(a.value) @ abs(b.value)
+    unit = float(np.finfo(wide.dtype).eps)
     value.eliminate_zeros()
     # A sum is exact if its terms are whole multiples of one power of two, and of fewer than 1/unit in all.
     is_rounded = mass * (_fineness(a.value) @ _fineness(b.value)) >= 1 / unit

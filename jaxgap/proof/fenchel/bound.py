@@ -63,7 +63,8 @@ def anchor_at(g: Convex, A: Map, admissible: Admissible, x: Array, scale: Array 
 def anchor_at_zero(f: Convex, g: Convex, block: FreeBlock | None) -> Anchor:
     """w = 0. Its residual is g's own slope along the free directions, so it serves only if that is zero."""
     assert f.bounded_below
-    w, x = jnp.zeros(f.size), jnp.zeros(g.size)
+    w = jnp.zeros(f.size)
+    x = jnp.zeros(g.size)
     cut = Cut(Inexact.exact(w), f.cut(w, w).offset)
     if block is not None:
         cut = cut._replace(offset=jnp.where(jnp.all(block.slope.magnitude == 0), cut.offset, jnp.inf))

@@ -28,7 +28,9 @@ class Levels(Node):
     def __init__(self, coordinates: Array, ends: Array, gains: Array, border: Array):
         self.coordinates = Fixed(coordinates)
         self.count = len(coordinates) - len(border)
-        self.ends, self.gains, self.border = ends, gains, border
+        self.ends = ends
+        self.gains = gains
+        self.border = border
 
     def spread(self, y: Array) -> Array:
         """Sy, for the columns S of the nodes."""
@@ -76,7 +78,8 @@ class Tree(NamedTuple):
 def tree_of(levels: Levels, forest: SpanningForest) -> Tree:
     """A row that misses its node has a zero there, and then carries nothing."""
     rows = jnp.clip(forest.rows, 0, levels.border.shape[1] - 1)
-    ends, gains = jnp.asarray(levels.ends)[:, rows], jnp.asarray(levels.gains)[:, rows]
+    ends = jnp.asarray(levels.ends)[:, rows]
+    gains = jnp.asarray(levels.gains)[:, rows]
     here = ends == jnp.arange(levels.count)
     parent = jnp.where(here[0], ends[1], ends[0])
     own = jnp.where(here, gains, 0).sum(axis=0)
@@ -119,8 +122,10 @@ def correction_bound(levels: Levels, tree: Tree, Q: Array, size: Array) -> Array
     Brouwer's theorem gives a solution in the box.
     """
     width, d = levels.border.shape
-    load, rest = size[: levels.count], size[levels.count :]
-    t, dense = _flow_bound(tree, load), jnp.zeros(d)
+    load = size[: levels.count]
+    rest = size[levels.count :]
+    t = _flow_bound(tree, load)
+    dense = jnp.zeros(d)
     if width:
         on_forest = jnp.abs(jnp.asarray(levels.border)[:, tree.rows])
         a = 2 * (rest + on_forest @ t)

@@ -34,10 +34,13 @@ class FreeBlock(Node):
     static = ("first",)
 
     def __init__(self, g: Convex, A: Map, free: Free, store: Callable[..., Map] | None):
-        self.coordinates, self.basis, self.tilt = jnp.asarray(free.coordinates), free.basis, free.tilt
+        self.coordinates = jnp.asarray(free.coordinates)
+        self.basis = free.basis
+        self.tilt = free.tilt
         self.first = free.first
         self.slope = self.along(g.free_slope())
-        self.matrix, self.column_error = None, None
+        self.matrix = None
+        self.column_error = None
         if store is None or not (A.has_entries or self.basis is None):
             return
         if not A.has_entries:  # Its columns are products, with their errors.
@@ -45,7 +48,10 @@ class FreeBlock(Node):
             columns, self.column_error = jax.lax.map(A.apply_with_error, units)
             self.matrix = store(columns.T, norms=None)
             return
-        columns = A.columns(self.coordinates) if len(self.coordinates) else jnp.zeros((0, A.shape[0]))
+        if len(self.coordinates):
+            columns = A.columns(self.coordinates)
+        else:
+            columns = jnp.zeros((0, A.shape[0]))
         self.column_error = jnp.zeros(len(columns))
         if self.basis is not None:
             images, errors = jax.lax.map(A.apply_with_error, self.basis)

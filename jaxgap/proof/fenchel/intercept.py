@@ -18,7 +18,8 @@ from jaxgap.proof.protocols import Convex, Cut, Map
 def shrunk(f: Convex, A: Map, block: FreeBlock, aim: Aim) -> Admissible:
     """The cut at `aim` with its heavier side shrunk, for a separable f that is bounded below."""
     assert f.separable and f.bounded_below and block.dimension == 1
-    cut, zero = cut_at(f, aim), jnp.zeros(f.size)
+    cut = cut_at(f, aim)
+    zero = jnp.zeros(f.size)
     w = cut.slope
     share = _share(A, block, w)
     # The shrunk slope is never computed. This box holds it.

@@ -31,7 +31,8 @@ def straightened(parts: Parts, errors: Parts, straight: Array, sign: Array) -> t
         side = np.where(sign > 0, right, np.where(sign < 0, left, 0))
         return {"left": np.where(straight, side, left), "right": np.where(straight, side, right)}
 
-    parts, errors = parts | sides(parts), errors | sides(errors)
+    parts = parts | sides(parts)
+    errors = errors | sides(errors)
     for name, absent in _ABSENT.items():
         if np.any(parts[name] != absent):
             parts[name] = np.where(straight, absent, parts[name])

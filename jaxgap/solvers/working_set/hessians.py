@@ -31,17 +31,17 @@ class Gram:
     `step` is a safe step for each block; `bare` is the diagonal before damping.
     """
 
-    rounds, forcing = 12, 1e-4
+    rounds = 12
+    forcing = 1e-4
 
     def __init__(self, dense: Array, f: Form, z: Array, columns: Columns, damping: Array, g: BlockPenalty):
         curve, weights = bending(f, z)
         if (common := common_curvature(f)) is not None:
             weights = common
-        gram = (
-            columns.inner(1.0, jax.vmap(curve, 1, 1)(dense[: len(z)]))
-            if weights is None
-            else columns.inner(weights, dense)
-        )
+        if weights is None:
+            gram = columns.inner(1.0, jax.vmap(curve, 1, 1)(dense[: len(z)]))
+        else:
+            gram = columns.inner(weights, dense)
         self.bare = jnp.maximum(jnp.diag(gram), 0)
         self.g, self.diagonal, self.eye = g, self.bare + damping, jnp.eye(g.size, dtype=bool)
         self.matrix, self.step = jnp.where(self.eye, self.diagonal, gram), 1 / self.diagonal
@@ -115,7 +115,9 @@ def _walk(solve: Callable[[Array, bool], Array], face: Face, x: Array, target: A
     slots = jnp.arange(len(x))
 
     def leg(walk: _Walk) -> _Walk:
-        move, target, held = walk.move, walk.target, walk.held
+        move = walk.move
+        target = walk.target
+        held = walk.held
         direction = jnp.where(walk.free, solve(target, True), 0)
         edge = jnp.where(direction > 0, face.high, face.low) - x
         times = jnp.where(direction == 0, jnp.inf, (edge - move) / direction)
@@ -150,7 +152,9 @@ class Products:
 
     def __init__(self, f: Form, z: Array, columns: Columns, damping: Array, g: BlockPenalty):
         self.curve, self.weights = bending(f, z)
-        self.columns, self.damping, self.g = columns, damping, g
+        self.columns = columns
+        self.damping = damping
+        self.g = g
         self.sweeps = self.weights is not None and columns.walkable
         self.rounds = 3 if self.sweeps else 12
         if self.weights is None:
@@ -196,7 +200,9 @@ class Products:
 
         def product(v: Array) -> Array:
             image = self.product(v) + face.curvature * v
-            return image if face.bend is None else image - face.bend * self.g.shared(face.bend * v)
+            if face.bend is None:
+                return image
+            return image - face.bend * self.g.shared(face.bend * v)
 
         def weight(v: Array) -> Array:
             return jnp.vdot(self.diagonal, jnp.where(face.free, v, 0) ** 2)

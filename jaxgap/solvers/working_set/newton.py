@@ -62,7 +62,8 @@ class _Backtrack(NamedTuple):
 
 def _relax_and_solve(hessian: Gram | Products, guess: _Guess, enough: Array, _: Array) -> _Guess:
     """Coordinate descent finds the face, and a Newton step solves on it whatever the conditioning."""
-    g, step = hessian.g, hessian.step
+    g = hessian.g
+    step = hessian.step
     y, slope = hessian.relax(guess.y, guess.slope)
     relaxed = _Guess(y, slope, jnp.bool_(False))
     face = g.face(y, slope, step)
@@ -98,7 +99,8 @@ def _minimise_model(
     hessian: Gram | Products, x: Array, gradient: Array, forcing: Array
 ) -> tuple[_Guess, Array]:
     """Minimises ⟨gradient, y − x⟩ + ½(y − x)ᵀH(y − x) + g(y); returns y, and the violation at `x`."""
-    g, step = hessian.g, hessian.step
+    g = hessian.g
+    step = hessian.step
     violation = _violation(g, x, gradient, step)
     noise = (
         eps() * jnp.where(g.live, jnp.abs(x) / jnp.sqrt(step) + jnp.abs(gradient) * jnp.sqrt(step), 0).max()

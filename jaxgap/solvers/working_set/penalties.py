@@ -66,7 +66,9 @@ class BlockPenalty:
     """Whether `proposal` is a few elementwise operations, so that a sweep may be `native`."""
 
     def __init__(self, g: Form, scalars: Scalars):
-        self.scalars, self.size, self.count = scalars, g.size, g.size
+        self.scalars = scalars
+        self.size = g.size
+        self.count = g.size
         self.terms: Callable[[Array], Array] = g.value
 
     @property
@@ -80,7 +82,8 @@ class BlockPenalty:
         """
         part = copy.copy(self)
         part.scalars = self.scalars._replace(parameters=_take(self.scalars.parameters, ranking))
-        part.size, part.count = capacity, jnp.minimum(count, capacity)
+        part.size = capacity
+        part.count = jnp.minimum(count, capacity)
         part.terms = lambda inner: self.terms(x.at[ranking].set(inner, unique_indices=True))
         return part, ranking
 
@@ -98,7 +101,8 @@ class BlockPenalty:
 
     def change(self, x: Array, new: Array) -> Inexact:
         """g(new) − g(x), and about its rounding error. The finer the `terms` of g, the smaller that is."""
-        before, after = self.terms(x), self.terms(new)
+        before = self.terms(x)
+        after = self.terms(new)
         moved = new != x if before.ndim else True
         rounding = jnp.where(moved, 4 * eps() * jnp.abs(before), 0)
         return Inexact(jnp.where(after == before, 0, after - before).sum(), rounding.sum())
@@ -150,7 +154,8 @@ class Piecewise(BlockPenalty):
 
     def face(self, x: Array, gradient: Array, step: Array) -> Face:
         left, right, kink, curvature, lower, upper = self.pieces
-        above, sharp = x > kink, left < right
+        above = x > kink
+        sharp = left < right
         low = jnp.where(sharp & above, jnp.maximum(kink, lower), lower)
         high = jnp.where(sharp & ~above, jnp.minimum(kink, upper), upper)
         free = (low < x) & (x < high)
@@ -171,21 +176,27 @@ class Grouped(BlockPenalty):
     is_plain = True
 
     def __init__(self, groups: GroupNorms):
-        labels, loose = np.array(groups.labels, np.int32), groups.labels < 0
+        labels = np.array(groups.labels, np.int32)
+        loose = groups.labels < 0
         weights = jnp.broadcast_to(groups.weights, max(labels.max() + 1, np.size(groups.weights)))
         labels[loose] = len(weights) + np.arange(loose.sum())
-        self.weights, self.labels = jnp.pad(weights, (0, int(loose.sum()))), labels
+        self.weights = jnp.pad(weights, (0, int(loose.sum())))
+        self.labels = labels
         self.sizes = np.bincount(labels, minlength=len(self.weights)).astype(np.int32)
         self.starts = np.cumsum(self.sizes, dtype=np.int32) - self.sizes
         self.rest: Piecewise = Piecewise(groups.rest or PiecewiseQuadratic(len(labels)))
         self.size, self.count, self.blocks = len(labels), len(labels), len(self.weights)
 
     def restricted(self, x: Array, ranking: Array, count: Array, capacity: int) -> tuple[Self, Array]:
-        part, slots = copy.copy(self), jnp.arange(capacity, dtype=jnp.int32)
-        part.sizes, part.weights = jnp.asarray(self.sizes)[ranking], self.weights[ranking]
+        part = copy.copy(self)
+        slots = jnp.arange(capacity, dtype=jnp.int32)
+        part.sizes = jnp.asarray(self.sizes)[ranking]
+        part.weights = self.weights[ranking]
         ends = jnp.cumsum(part.sizes)
-        part.starts, fits = ends - part.sizes, (ends <= capacity) & (jnp.arange(len(ranking)) < count)
-        part.size, part.blocks = capacity, fits.sum(dtype=jnp.int32)
+        part.starts = ends - part.sizes
+        fits = (ends <= capacity) & (jnp.arange(len(ranking)) < count)
+        part.size = capacity
+        part.blocks = fits.sum(dtype=jnp.int32)
         part.count = jnp.where(fits, ends, 0).max()
         part.labels = jnp.cumsum(jnp.zeros_like(slots).at[ends].add(1, mode="drop"))
         first = jnp.asarray(self.starts)[ranking] - part.starts
@@ -211,7 +222,9 @@ class Grouped(BlockPenalty):
 
     def change(self, x: Array, new: Array) -> Inexact:
         """‖b‖ − ‖a‖ = ⟨b − a, b + a⟩/(‖b‖ + ‖a‖), which does not cancel."""
-        (weight, before, _), after, rest = self._polar(x), self._polar(new)[1], self.rest.change(x, new)
+        weight, before, _ = self._polar(x)
+        after = self._polar(new)[1]
+        rest = self.rest.change(x, new)
         terms = jnp.where(new == x, 0, weight * (new - x) * (new + x) / (before + after))
         return Inexact(rest.value + terms.sum(), rest.error + 4 * eps() * jnp.abs(terms).sum())
 
@@ -222,10 +235,12 @@ class Grouped(BlockPenalty):
 
     def face(self, x: Array, gradient: Array, step: Array) -> Face:
         """The Hessian of λ‖x‖ is λ/‖x‖·(I − uuᵀ), for u = x/‖x‖."""
-        rest, (weight, norm, unit) = self.rest.face(x, gradient, step), self._polar(x)
+        rest = self.rest.face(x, gradient, step)
+        weight, norm, unit = self._polar(x)
         free = rest.free & ((norm > 0) | (weight == 0))
         stiffness = jnp.where(free & (norm > 0), weight / norm, 0)
-        slope, bend = rest.slope + stiffness * x, jnp.sqrt(stiffness) * unit
+        slope = rest.slope + stiffness * x
+        bend = jnp.sqrt(stiffness) * unit
         return Face(free, slope, rest.curvature + stiffness, rest.low, rest.high, bend)
 
     def snap(self, face: Face, x: Array, move: Array, step: Array) -> Array:

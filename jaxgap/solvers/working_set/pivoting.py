@@ -76,7 +76,8 @@ def _pivot(
     enough: Array,
 ) -> Array:
     """On arrays alone, so that one tracing serves every loss and every number of rows."""
-    size, (left, right, kink, curvature, lower, upper) = len(x), pieces
+    size = len(x)
+    left, right, kink, curvature, lower, upper = pieces
     slots, diagonal = jnp.arange(size, dtype=jnp.int32), jnp.diag(matrix) + curvature + shift
     scale = jnp.where(live, jax.lax.rsqrt(diagonal), 0)
     free &= live
@@ -99,7 +100,8 @@ def _pivot(
         walk = jax.lax.while_loop(
             lambda now: now.unsolved, advance, progress._replace(unsolved=count >= 0)
         ).walk
-        y, slope = walk.point[:size], walk.point[size:]
+        y = walk.point[:size]
+        slope = walk.point[size:]
         rise = jnp.where(y < upper, slope + jnp.where(y >= kink, right, left), 0)
         fall = jnp.where(y > lower, -slope - jnp.where(y > kink, right, left), 0)
         merit = jnp.where((count < 0) & free, -jnp.inf, scale * jnp.minimum(rise, fall))
@@ -182,6 +184,7 @@ def _leave(j: Array, leaves: Array, walk: _Walk) -> _Walk:
 
         return jax.lax.fori_loop(0, rank - 1, one, vectors)
 
-    basis, target = reflected(walk.basis, column), reflected(walk.target, reach)
+    basis = reflected(walk.basis, column)
+    target = reflected(walk.target, reach)
     newton = _combine(zeros, target, basis, rank - 1)
     return walk._replace(basis=basis, rank=walk.rank - leaves, target=target, newton=newton)

@@ -53,12 +53,20 @@ def plan_for(model: Model, support: int, coherence: float = np.inf) -> Plan:
     It has a Gram matrix where that fits in memory, and is cheap or needed. `coherence` is that of an earlier
     Gram matrix.
     """
-    (d, n), A, quadratic = model.A.shape, model.A, model.f.quadratic
+    d, n = model.A.shape
+    A = model.A
+    quadratic = model.f.quadratic
     groups = Blockwise.of(model.g).group_norms()
-    widest = 1 if groups is None else np.bincount(groups.labels[groups.labels >= 0], minlength=1).max()
-    needed = max(_ROOM * support, 8 * int(widest), len(model.g.free().coordinates))
+    if groups is None:
+        widest = 1
+    else:
+        widest = int(np.bincount(groups.labels[groups.labels >= 0], minlength=1).max())
+    needed = max(_ROOM * support, 8 * widest, len(model.g.free().coordinates))
     # Least squares on few columns is done after one Gram matrix of them all.
-    lower = 0 if quadratic and n <= _SMALLEST and not A.walkable else sum(d > rows for rows in _TALL)
+    if quadratic and n <= _SMALLEST and not A.walkable:
+        lower = 0
+    else:
+        lower = sum(d > rows for rows in _TALL)
     size = _rung(_SMALLEST >> lower, 2, needed, n)
     if needed <= (room := int(_ROOM * d)) and LARGEST_PIVOT < room < size:  # A Lasso needs at most d columns.
         size = room
@@ -71,7 +79,9 @@ def plan_for(model: Model, support: int, coherence: float = np.inf) -> Plan:
     steps = 1 if quadratic else 3
     if A.walkable:  # Empty slots cost only in vector operations, so the rungs are far apart.
         return Plan(_rung(4096 if A.stored > 2**18 else 1024, 8, needed, n), False, True, steps)
-    return Plan(size, False, False, steps) if size * d <= 0.7 * A.stored else Plan(n, False, True, steps)
+    if size * d <= 0.7 * A.stored:
+        return Plan(size, False, False, steps)
+    return Plan(n, False, True, steps)
 
 
 def _rung(first: int, factor: int, needed: float, n: int) -> int:

@@ -74,14 +74,13 @@ class WorkingSet(Solver):
         self.require(not model.A.sharded, "all of A on one device", "Use FISTA, which never gathers A.")
         interval = min(max(50_000_000 // model.A.stored, 2), 50)
         solver = self.replace(plans=(plan_for(model, 0),), interval=interval)
-        return (
-            solver.with_fixed_shapes(model)
-            if not is_eager() and (is_staging() or is_traced(model, x))
-            else solver
-        )
+        if not is_eager() and (is_staging() or is_traced(model, x)):
+            return solver.with_fixed_shapes(model)
+        return solver
 
     def with_fixed_shapes(self, model: Model) -> Self:
-        first, whole = plan_for(model, min(model.A.shape[0], 256)), plan_for(model, model.A.shape[1])
+        first = plan_for(model, min(model.A.shape[0], 256))
+        whole = plan_for(model, model.A.shape[1])
         return self.replace(plans=(first, whole) if first.gram and first != whole else (whole,))
 
     @precisely
@@ -113,7 +112,8 @@ class WorkingSet(Solver):
         return state.violations.objective
 
     def needs_resize(self, state: State) -> Array:
-        plan, seen = self.plans[-1], state.violations
+        plan = self.plans[-1]
+        seen = state.violations
         return plan.is_outgrown(seen.support, seen.demand) | (not plan.gram and state.age >= _PATIENCE)
 
     def resize(self, model: Model, state: State) -> tuple[Self, State]:
@@ -129,7 +129,8 @@ def _has_blocks(model: Model) -> bool:
 
 @precisely
 def _step(solver: WorkingSet, model: Model, state: State) -> State:
-    g, before = as_blocks(model.g), state.violations
+    g = as_blocks(model.g)
+    before = state.violations
     outgrown = solver.plans[0].is_outgrown(before.support, before.demand)
     branches = [functools.partial(_improve, model, g, plan) for plan in solver.plans]
     at = jax.lax.switch(outgrown.astype(jnp.int32), branches, state)
@@ -141,7 +142,9 @@ def _step(solver: WorkingSet, model: Model, state: State) -> State:
 
 def _improve(model: Model, g: BlockPenalty, plan: Plan, state: State) -> Iterate:
     """Descends on one working set. The gradient of the result is stale."""
-    at, seen, n = state.at, state.violations, len(state.x)
+    at = state.at
+    seen = state.violations
+    n = len(state.x)
     is_whole = plan.copies and plan.capacity == n
     part, index = g.whole() if is_whole else _choose(g, plan, seen, at.x)
 

@@ -40,7 +40,9 @@ def kkt_violations(model: Model, at: Iterate) -> Violations:
 @jax.jit
 def _violations(form: Form, squares: Array, at: Iterate) -> Violations:
     """It sees neither f nor the rows, so that one tracing serves them all."""
-    g, x, gradient = as_blocks(form), at.x, at.gradient
+    g = as_blocks(form)
+    x = at.x
+    gradient = at.gradient
     step = 1 / ((at.curvature + at.damping) * g.shared(squares))
     ahead = x - step * gradient
     p = g.prox(ahead, step)
@@ -48,9 +50,11 @@ def _violations(form: Form, squares: Array, at: Iterate) -> Violations:
     def length(v: Array) -> Array:
         return jnp.sqrt(g.by_block(v * v))
 
-    violation, norms = length((x - p) / step), jnp.sqrt(g.by_block(squares))
+    violation = length((x - p) / step)
+    norms = jnp.sqrt(g.by_block(squares))
     slope = jnp.where(jnp.abs(ahead - p) > 4 * eps() * jnp.abs(ahead), (ahead - p) / step, 0)
-    active, sizes = g.by_block(1.0 * g.face(x, gradient, step).free) > 0, g.by_block(jnp.ones_like(x))
+    active = g.by_block(1.0 * g.face(x, gradient, step).free) > 0
+    sizes = g.by_block(jnp.ones_like(x))
 
     # A block is nearly violated if twice its gradient would move it.
     nearness = length((x - g.prox(x - 2 * step * gradient, step)) / step)
