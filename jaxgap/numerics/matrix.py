@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from jaxgap.numerics.arithmetic import plus
+from jaxgap.numerics.arithmetic import plus, rounded
 from jaxgap.numerics.rounding import Inexact, growth
 from jaxgap.numerics.segments import ranges, segment_sum, segment_total
 from jaxgap.numerics.settings import precisely
@@ -61,6 +61,18 @@ def join(parts: Sequence[Inexact]) -> Inexact:
     return Inexact(xp.concatenate(values), xp.concatenate(errors))
 
 
+def _added_by_label(terms: Inexact, labels: np.ndarray, size: int) -> Inexact:
+    """The sum of the terms with each label.
+
+    Pairs, as in the sum of two matrices, round once. Unlike in `segment_total`, an infinite limit then stays
+    infinite, and a weight that cancels leaves no error.
+    """
+    if np.bincount(labels).max() > 2:
+        return segment_total(terms, labels, size)
+    value, error = (segment_sum(part, labels, size) for part in terms)
+    return rounded(value, 1, error * (1 + growth(4)))
+
+
 class Matrix(Node):
     """Some matrix whose entries are within `error` of `value`. It has as many columns as it needs."""
 
@@ -84,7 +96,7 @@ class Matrix(Node):
         if is_first.all():
             return cls(rows[order], cols[order], entries, height)
         first = order[is_first]
-        summed = segment_total(_in_full(entries, len(order)), np.cumsum(is_first) - 1, len(first))
+        summed = _added_by_label(_in_full(entries, len(order)), np.cumsum(is_first) - 1, len(first))
         return cls(rows[first], cols[first], summed, height).without_zeros()
 
     @classmethod

@@ -112,6 +112,21 @@ def test_a_domain_is_no_constraint_under_an_infinite_limit():
     assert found.converged and 1 - 1e-5 <= found.lower_bound <= 1
 
 
+def test_an_infinite_limit_stays_infinite_beside_an_offset():
+    g = lambda x: where(jnp.all(x + 0.5 <= np.array([1.5, np.inf])))
+    found = solve(lambda x: ((x - 2) ** 2).sum(), g)
+    assert found.converged and 1 - 1e-5 <= found.lower_bound <= 1
+
+
+def test_a_weight_that_cancels_leaves_an_equality_affine():
+    def g(x):
+        size = jnp.abs(x).max()
+        return where(0.3 * size + x[0] - 0.3 * size == 1)
+
+    found = solve(lambda x: ((x - 2) ** 2).sum(), g)
+    assert found.converged and 1 - 1e-5 <= found.lower_bound <= 1
+
+
 def test_a_running_maximum_does_not_impose_the_domain_of_a_later_entry():
     g = lambda x: jax.lax.cummax(jnp.where(x >= 0, x, jnp.inf))[0] + where(x.sum() <= 5)
     with pytest.raises(ValueError, match="running maximum"):
