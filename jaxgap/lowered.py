@@ -145,6 +145,11 @@ class Lowered(Node):
         self.penalty = None if penalty is grouped.g else penalty
 
     def _choose_route(self, design: assembly.Design, refuted: ValueError | None) -> None:
+        """Notes whether the problem needs a cone program, and builds whatever can't be left for later.
+
+        Raises:
+            ValueError: `refuted`, the error of a term that is not convex alone, unless the cones overrule it.
+        """
         self._awaits_cones = routes.needs_cones(self.model) and routes.can_store(self.operator)
         self._awaits_evidence = True
         if refuted is not None and not _overrules(self.conic):
@@ -191,6 +196,7 @@ class Lowered(Node):
         self._awaits_evidence = False
 
     def _complete_forms(self) -> None:
+        """Gives the sums in f and g the right inverses that were put off."""
         loss, penalty = self.forms
         complete = loss.with_evidence(), penalty.with_evidence()
         if complete[0] is not loss or complete[1] is not penalty:
@@ -211,6 +217,10 @@ class Lowered(Node):
         return self.cones
 
     def _make_cones(self) -> None:
+        """Tries once to make an awaited cone program. It sets `cones`, or `refusal`, or else neither.
+
+        With neither, the problem is left to the methods that take f and g whole.
+        """
         if not self._awaits_cones:
             return
         model = self.model
@@ -218,6 +228,7 @@ class Lowered(Node):
         try:
             self.cones = self._as_cones(_LARGEST_STORED_MAP if has_proxes else np.inf)
         except Refusal as refusal:
+            # The refusal is kept, for `cones_for` to raise, where the default may not fall back on them.
             lacks_prox = model.f.missing_prox() is not None or model.g.missing_prox() is not None
             is_left_to_proxes = has_proxes and isinstance(refusal, TooLarge)
             is_refuted = refusal.nonconvex and routes.has_apex(model)
@@ -230,7 +241,7 @@ class Lowered(Node):
         operator = self.operator
         shifts = Shifts.PREDICTIONS
         with self._as_when_built():
-            if self._source is None:
+            if self._source is None:  # The problem was flattened, or derived from another.
                 loss = Resolved(self.forms[0], self.output)
                 sides = Sides(terms_of(loss, self.output), terms_of(self.g, self.coef))
             else:
@@ -261,6 +272,7 @@ class Lowered(Node):
             raise
 
     def _blamed(self, refusal: Refusal) -> str:
+        """Returns the refusal's message, with the name of the constraint at fault if there is one."""
         conditions = self._source and self._source.conditions
         return conditions.blamed(refusal) if conditions else str(refusal)
 

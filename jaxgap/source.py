@@ -64,7 +64,10 @@ class Parts(NamedTuple):
 
 
 def read(f: Any, g: Any, A: Any, like: PyTree, intercept: bool, constraints: Any) -> tuple[Source, Parts]:
-    """Traces each of the user's functions once, and lowers the terms to forms."""
+    """Traces each of the user's functions once, and lowers the terms to forms.
+
+    The `Parts` make the model. The `Source` is kept for what may come later: the cone program, and pickling.
+    """
     loss_function = as_function(f, LOSS)
     is_matrix = not (A is None or callable(A))
 
@@ -106,13 +109,13 @@ def read(f: Any, g: Any, A: Any, like: PyTree, intercept: bool, constraints: Any
         loss = calculus.scaled(jnp.where(design.linear, 1.0, jnp.nan), loss)
 
     # Where f takes the params, the data matrix may be inside it. Where there is no g, so may the penalty.
-    found = None
+    inner_matrix = None
     if takes_params and sides.g:
-        loss, found = _beside_a_penalty(loss, penalty, design.coef)
+        loss, inner_matrix = _beside_a_penalty(loss, penalty, design.coef)
     elif takes_params:
-        loss, found, penalty = calculus.split_loss(loss)
-    if found is not None:
-        design = design._replace(operator=found, output=Layout.array(found.shape[0]))
+        loss, inner_matrix, penalty = calculus.split_loss(loss)
+    if inner_matrix is not None:
+        design = design._replace(operator=inner_matrix, output=Layout.array(inner_matrix.shape[0]))
     is_split = takes_params and loss is not forms.f
 
     source = Source(

@@ -205,7 +205,11 @@ def _partition(terms: Sequence[Term], chosen: Sequence[bool]) -> tuple[list[Term
 
 
 def split_loss(form: Form) -> tuple[Form, Operator | None, Form]:
-    """A whole objective as f, A and g: its data terms, their stacked maps (None for none), and the rest."""
+    """Returns a whole objective as f, A and g: its data terms, their stacked maps or None, and the rest.
+
+    Any split leaves the objective as it is. The data terms are those that pass the first test below which
+    some term passes. In a Lasso they are the squares, and the absolute values are left for g.
+    """
     size = form.size
     terms = _terms(form)
     if (
@@ -221,11 +225,15 @@ def split_loss(form: Form) -> tuple[Form, Operator | None, Form]:
         return isinstance(h, Gauge) or (isinstance(h, PiecewiseQuadratic) and h.symmetric)
 
     for is_data in (
+        # A smooth function of predictions.
         lambda h, M: M is not None and h.smooth,
+        # A smooth function of the params that does not look like a ridge.
         lambda h, M: (
             M is None and h.smooth and not h.strongly_convex and not isinstance(h, PiecewiseQuadratic)
         ),
+        # A function of predictions with kinks, such as a hinge, that is neither a constraint nor a norm.
         lambda h, M: M is not None and not h.constrained and not is_norm(h),
+        # Any smooth function of the params.
         lambda h, M: M is None and h.smooth,
     ):
         data, others = _partition(terms, [is_data(*term) for term in terms])

@@ -86,6 +86,7 @@ def solve_conic(
     if options.progress:
         bar.report(outcome.steps, objective, gap, tolerance.at(objective), True)
     if outcome.iterate is not None:
+        # The model is traced. Each result keeps its value, and takes on the derivative of the exact optimum.
         iterate = outcome.iterate._replace(smoothing=constant(getattr(solver, "smoothing", None)))
         pair = as_optimal(model.program, iterate)
         x = with_slope_of(x, model.to_params(pair[0]))
@@ -93,6 +94,8 @@ def solve_conic(
         minimum = dual_value(model.program, iterate, pair)
         objective = with_slope_of(objective, minimum)
         lower_bound = with_slope_of(lower_bound, minimum)
+    # The fixed columns are the constant and any shifts of the predictions. The dual point is the slope of the
+    # minimum in those shifts; without them, it is the gradient of f.
     if model.program.columns.fixed > 1:
         w = outcome.shift_slope
     else:

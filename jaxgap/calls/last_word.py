@@ -53,6 +53,7 @@ def confirmed(problem: Problem, result: Result, params: PyTree) -> Result:
     if abs(own - claimed) <= explained:
         return result
 
+    # The two values differ. Only now are the allowances and the rounding of the user's functions analysed.
     valuation = _with_errors(written, x, A, widest_tolerance(len(x)))
     own = float(_by_xla(written, x, A, valuation.allowances))
     explained += 4 * float(valuation.value.error)

@@ -86,31 +86,37 @@ def solve(
 
 
 def _by_its_route(problem: Problem, solver: Solver | None, options: Options) -> Solution:
-    """Where a default method can't start or fails, the cone program is tried."""
+    """Solves by the cone program or by a specialised method, whichever `solver` or the default asks for.
+
+    Where a default method can't start or fails, the cone program is tried. A user's solver has no fallback.
+    """
     if (conic := problem.cones_for(solver)) is not None:
         return solve_conic(problem, conic, options, solver)
     first = start.starting_point(problem, options.init)
     if solver is not None:
-        return _solve(problem, first, options, solver)
+        return _by_specialised_method(problem, first, options, solver)
     if first.is_outside and not is_traced(options):
-        return general_answer(problem, options) or _solve(problem, first, options, None)
-    solution = _solve(problem, first, options, None)
+        return general_answer(problem, options) or _by_specialised_method(problem, first, options, None)
+    solution = _by_specialised_method(problem, first, options, None)
     if has_failed(problem, solution, options.max_steps is not None):
         return general_answer(problem, options, gap=solution.gap) or solution
     return solution
 
 
-def _solve(problem: Problem, first: start.Start, options: Options, solver: Solver | None) -> Solution:
+def _by_specialised_method(
+    problem: Problem, first: start.Start, options: Options, solver: Solver | None
+) -> Solution:
+    """Runs a method that takes f and g whole, from the point `first`."""
     tol, rtol, max_steps, _, progress, deadline = options
     plan = start.planned(problem, solver, first)
     report = GapBar().report if progress else None
     # The default methods for a likelihood need few steps, unless its coefficients run off for ever.
     if solver:
-        is_endless = None
+        has_no_minimiser = None
     else:
-        is_endless = functools.cache(lambda: missing_minimiser(problem) is not None)
+        has_no_minimiser = functools.cache(lambda: missing_minimiser(problem) is not None)
     tolerance = tolerance_for(plan.model, tol, rtol)
-    run = plan.run(tolerance, max_steps, report=report, has_no_minimiser=is_endless, deadline=deadline)
+    run = plan.run(tolerance, max_steps, report=report, has_no_minimiser=has_no_minimiser, deadline=deadline)
     return as_solution(problem, plan.certifier, run)
 
 
@@ -121,7 +127,7 @@ def as_solution(problem: Problem, certifier: Certifier, run: loop.Run) -> Soluti
     objective = run.standing.objective.value
     bound = run.standing.bound
     ruling = run.standing.verdict
-    if not is_eager() and is_traced(model):
+    if not is_eager() and is_traced(model):  # The run saw only constants, so derivatives are attached here.
         x = as_minimiser(model, x, bound.w.value)
         objective = as_objective(objective, model, x)
         ruling = ruling._replace(lower_bound=as_objective(ruling.lower_bound, model, x))

@@ -66,6 +66,7 @@ def given_point(problem: Problem, init: PyTree) -> Array:
 
 
 def starting_point(problem: Problem, init: PyTree) -> Start:
+    """Returns `init`, or else zero, moved into the domain of D where it may be outside."""
     model = problem.model
     x = np.zeros(model.A.shape[1], real()) if init is None else given_point(problem, init)
     # An earlier result may be of another problem, with other samples.
@@ -116,6 +117,7 @@ class _Search(NamedTuple):
 @compiled
 def _into_domain(model: Model, x: Array, hint: Array) -> _Search:
     """The first of x, the `hint`, 0 and some constant vectors at which D is finite, once moved into dom g."""
+    # One entry for each attempt. The first two take x and the hint instead, and the last goes back to x.
     levels = jnp.array([0, 0, 0, 1 / len(x), 1, -1, 0])
 
     def attempt(search: _Search) -> _Search:

@@ -28,7 +28,11 @@ Certifier = Setup | ByTerms | ByCones | Widened | None
 @compiled
 @precisely
 def examine(model: Model, certifier: Certifier, x: Array, candidate: Array | TermSlopes = None) -> Findings:
-    """The objective at `x`, and the best bound from the cuts of f at Ax and at the `candidate` slope."""
+    """Returns the objective at `x` and a bound on the minimum, checked against the user's own functions.
+
+    The `certifier` says where the bound comes from. Mostly that is the cuts of f at Ax and at the solver's
+    `candidate` slope; else it is a slope for each term, or one solve of the cone program.
+    """
     if isinstance(certifier, ByCones):
         return by_cones(certifier, model.point(x).w, x)
     return against_written(model, x, _as_read(model, certifier, x, candidate))
@@ -65,6 +69,7 @@ def by_cuts_of_f(model: Model, setup: Setup, x: Array, candidate: Array | None) 
     best = found.bound.unless(is_rank_deficient & (model.free().dimension < A.shape[0]))
     best = best.unless(~setup.redundancy_holds)  # A direction was left out as flat, and is not.
     if model.radius is not None:
+        # Within a radius any cut gives a bound, admissible or not.
         for each in (cut_at(f, Aim(image.z, candidate)), cut):
             best = best.best(bound.within_radius(g, A, each, model.radius, x))
 

@@ -47,14 +47,17 @@ def solved(model: ConicModel, twin: Twin = lambda: None) -> ByCones:
     return ByCones(constant(model), outcome)
 
 
-def by_cones(setup: ByCones, rows: Array, x: Array) -> Findings:
-    """The user's objective at `x`, beside the solve's bound. `rows` is a slope of f, for lack of a better."""
+def by_cones(setup: ByCones, gradient: Array, x: Array) -> Findings:
+    """Returns the user's objective at `x`, beside the solve's bound.
+
+    The `gradient` of f at Ax stands in for the dual point, if the solve gives none.
+    """
     model, outcome = setup
     value, violations, *_ = jax.tree.map(lambda part: part[0], model.evaluate(x[None]))
     objective = with_violations(value, model.charge(outcome.multipliers, violations))
     has_no_minimum = (outcome.code == Status.UNBOUNDED) | (outcome.code == Status.NO_FEASIBLE_POINT)
     obstacle = jnp.where(has_no_minimum, outcome.code, Status.CERTIFIED).astype(jnp.int32)
     slope = outcome.shift_slope
-    w = jnp.pad(slope, (0, len(rows) - len(slope))) if len(slope) else rows
+    w = jnp.pad(slope, (0, len(gradient) - len(slope))) if len(slope) else gradient
     bound = Bound(jnp.asarray(outcome.bound, x.dtype), Inexact.exact(w.astype(x.dtype)))
     return Findings(objective, bound, objective.error, obstacle, outcome.code == Status.CONTRADICTED)

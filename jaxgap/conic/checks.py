@@ -20,17 +20,13 @@ _LARGEST_DENSE_NORM = 2500
 
 
 def bounds(candidate: Candidate, request: Request) -> Iterator[Proved]:
-    """Bounds on the minimum, the cheaper and the likelier first."""
+    """Yields bounds on the minimum, the cheaper and the likelier first. The caller stops at a tight one.
+
+    A method leaves the Lagrangian some slope, which a bound must pay for: by the limits on single variables
+    (the box), or by the norm that margins and curvature give. Each bound is true, and may be −inf.
+    """
     arrays, point, _, _, is_central = candidate
-    asked = request.deeper(arrays.is_curved).gap(candidate.value) / arrays.degree
-    mu = interior_point.complementarity(arrays, point)
-    if is_central:
-        mu = max(mu, asked / 8)
-    elif arrays.smooth:  # Newton's method leaves a residual that needs all the margins that are affordable.
-        mu = asked / 2
-    else:
-        mu = np.clip(mu, asked / 100, asked / 8)
-    mu *= arrays.has_objective
+    mu = _mu_for_margins(candidate, request)
     spreads = evidence.spreads()
 
     # A free variable needs the norm, for which the multipliers may do as they are.
@@ -42,6 +38,7 @@ def bounds(candidate: Candidate, request: Request) -> Iterator[Proved]:
         own_spreads = np.roll(spreads, 1) if arrays.smooth else spreads[:1]
         yield from _by_norm(candidate, mu, candidate.touches(), own_spreads)
 
+    # By the box, once the multipliers are repaired so that the slope is zero to ulps or points to a limit.
     level = repair.level_evidence(candidate)
     size = max(arrays.length(point.v), np.finfo(float).tiny)
     below = _beyond_the_box(arrays, level)
@@ -55,6 +52,7 @@ def bounds(candidate: Candidate, request: Request) -> Iterator[Proved]:
             yield proved._replace(lower_bound=in_box.nearby, rests_on_ulps=np.True_)
             spreads = spreads[:2]  # The program may well have no outright bound, so less is tried.
 
+    # The box has not given a tight bound, so the norm gets its remaining tries.
     if is_central and is_limited:
         yield from _by_norm(candidate, mu, None, spreads)
     repaired = candidate._replace(point=point._replace(v=level.v, y=level.y))
@@ -65,10 +63,28 @@ def bounds(candidate: Candidate, request: Request) -> Iterator[Proved]:
         yield from _by_norm(repaired, wider, level.touches, spreads)
 
 
+def _mu_for_margins(candidate: Candidate, request: Request) -> float:
+    """Returns the μ that sizes the margins. A larger one outweighs more slope, and gives a looser bound."""
+    arrays, point, _, _, is_central = candidate
+    # On the central path, this μ would give the gap that was asked for.
+    asked = request.deeper(arrays.is_curved).gap(candidate.value) / arrays.degree
+    mu = interior_point.complementarity(arrays, point)
+    if is_central:
+        mu = max(mu, asked / 8)
+    elif arrays.smooth:  # Newton's method leaves a residual that needs all the margins that are affordable.
+        mu = asked / 2
+    else:
+        mu = np.clip(mu, asked / 100, asked / 8)
+    return mu * arrays.has_objective
+
+
 def _by_norm(
     candidate: Candidate, mu: float, touches: np.ndarray | None, spreads: np.ndarray
 ) -> Iterator[Proved]:
-    """Until one is finite. Beside a sparse method, a norm that stays sparse is tried first."""
+    """Yields the bounds by the norm for one of the `spreads` after another, until one is finite.
+
+    Beside a sparse method, a norm that stays sparse is tried first.
+    """
     arrays, point, at, _, is_central = candidate
     program = arrays.program
     too_weak = 0.0

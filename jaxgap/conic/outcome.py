@@ -63,7 +63,11 @@ class Outcome(Node):
 
 
 def judged(model: ConicModel, request: Request, answer: Answer, *, may_use_ulps: bool) -> Outcome:
-    """The outcome of an `answer`. Under a trace the assumptions are those that its method `may_use_ulps`."""
+    """Returns the outcome of an `answer`: its best point by the user's functions, its bound and its status.
+
+    Under a trace it is not known whether the bound rests on ulps. That assumption is then listed whenever the
+    method `may_use_ulps`.
+    """
     xp = namespace(model, request, answer)
     outcome = _best_point(model, answer)
     outcome.bound = answer.proved.lower_bound
@@ -80,15 +84,15 @@ def judged(model: ConicModel, request: Request, answer: Answer, *, may_use_ulps:
     if answer.ray is not None:
         is_endless = (outcome.bound == -np.inf) & _falls_steadily(model, answer)
     # A gap of this much may be due to rounding.
-    nearness = 10 * np.finfo(model.dtype).eps ** 0.25 * abs(value) + 1e6 * request.zero
+    rounding_gap = 10 * np.finfo(model.dtype).eps ** 0.25 * abs(value) + 1e6 * request.zero
     # A program that is solved far below the user's own function at the solution was misread.
     excess = value - outcome.objective.error - outcome.charge - answer.value
-    is_misread = xp.isfinite(excess) & (excess > 100 * abs(answer.value - outcome.bound) + nearness)
+    is_misread = xp.isfinite(excess) & (excess > 100 * abs(answer.value - outcome.bound) + rounding_gap)
     is_contradicted = ~answer.is_convex | is_misread | (outcome.lower_bound > value)
     outcome.bound = xp.where(is_contradicted, -np.inf, outcome.bound)
 
     gap = outcome.gap
-    cases = {
+    cases = {  # The first that holds is the status.
         Status.CONTRADICTED: is_contradicted,
         Status.CONVERGED: xp.isfinite(gap) & (gap <= request.gap(value)),
         Status.NO_FEASIBLE_POINT: answer.is_empty & ~xp.isfinite(value),
@@ -96,7 +100,7 @@ def judged(model: ConicModel, request: Request, answer: Answer, *, may_use_ulps:
         Status.MAX_STEPS: answer.steps >= request.steps,
         Status.TIME_LIMIT: request.is_late(),
         Status.NOT_FINITE: xp.isnan(value) | xp.isnan(model.program.rows.value).any(),
-        Status.PRECISION_LIMIT: xp.isfinite(gap) & (gap <= nearness),
+        Status.PRECISION_LIMIT: xp.isfinite(gap) & (gap <= rounding_gap),
         Status.NO_BOUND: xp.isfinite(value) & (outcome.bound == -np.inf),
     }
     holds = [xp.asarray(each) for each in cases.values()]
@@ -105,7 +109,10 @@ def judged(model: ConicModel, request: Request, answer: Answer, *, may_use_ulps:
 
 
 def _best_point(model: ConicModel, answer: Answer) -> Outcome:
-    """Of the answer's variables, with and without their tiny entries, and of its spare ones."""
+    """Returns an outcome, as yet without a bound, at the point whose objective, error and charge are least.
+
+    It tries the answer's variables, with and without their tiny entries, and its spare ones.
+    """
     xp = namespace(model, answer)
     v = answer.point.v
     y = answer.point.y
@@ -117,6 +124,7 @@ def _best_point(model: ConicModel, answer: Answer) -> Outcome:
 
     found = model.evaluate(points)
     values = xp.where(_leans_on_its_size(model, answer, found.violations), np.inf, found.objective.value)
+    # Without constraints the charge is a scalar. The zeros give it an entry for each point.
     charges = model.charge(y, found.violations) + 0 * found.objective.error
     totals = values + found.objective.error + charges
     best = xp.argmin(xp.where(xp.isfinite(totals), totals, np.inf))

@@ -81,13 +81,14 @@ class Search:
         )
 
     def _try(self, method: str) -> None:
+        """Considers the proposals of one method, until they run out or the program is settled."""
         if method == costs.ENGINE:
             proposals = sequential.proposals(self.arrays.shifted(self.shift), self._remaining(), self.z)
         else:
             proposals = self._by_dense_method()
         for proposal in proposals:
             self._consider(proposal, is_central=method == costs.DENSE)
-            if costs.ENGINE in self.methods and self._gives_way(proposal.claim):
+            if costs.ENGINE in self.methods and self._shift_rows_if_needed(proposal.claim):
                 self._try(costs.ENGINE)
                 return
             # A bound that rests on ulps waits for the method's next try, which may make it outright.
@@ -95,8 +96,8 @@ class Search:
             if self._is_finished(self.request.deeper(self.arrays.is_curved)) and not waits:
                 return
 
-    def _gives_way(self, claim: Claim) -> bool:
-        """Whether the rows have just been shifted, so that a point which nearly met them meets them exactly.
+    def _shift_rows_if_needed(self, claim: Claim) -> bool:
+        """Shifts the rows so that a point which nearly met them meets them exactly; returns whether it did.
 
         Rows may contradict each other by less than their tolerance, as rounded marginals do. The engine's
         multipliers then run off, or grow so large that the charge for the violations spoils the gap.
@@ -141,6 +142,7 @@ class Search:
         return self.request.replace(steps=self.request.steps - self.steps)
 
     def _by_dense_method(self) -> Iterator[Proposal]:
+        """Yields the points of the central path. Each round resumes it, with its floor under μ rescaled."""
         arrays = self.arrays
         request = self._remaining()
         end = path.first(arrays, request, self.z)
@@ -194,6 +196,7 @@ class Search:
         return Search(freed, self.request.replace(imposed=None), self.z).answer()
 
     def _consider(self, proposal: Proposal, *, is_central: bool) -> None:
+        """Checks what a proposal claims, and keeps what that proves: a point and a bound, or a ray."""
         arrays = self.arrays
         point = proposal.point
         claim = proposal.claim

@@ -40,6 +40,7 @@ def outcome_of(model: ConicModel, request: Request, twin: Twin = lambda: None) -
     if real() == np.float32 and not is_eager():
 
         def on_twin() -> Outcome | None:
+            """Returns None if the twin can't stand in for the model, which is then solved in float32."""
             wide = twin()
             if wide is None or not _are_alike(model.program, wide.program):
                 return None
@@ -64,6 +65,11 @@ def outcome_of(model: ConicModel, request: Request, twin: Twin = lambda: None) -
 
 @precisely
 def _run(model: ConicModel, request: Request) -> Outcome:
+    """Finds an answer to the program, and has the user's own functions judge it.
+
+    A concrete program gets the whole `Search`. So does a traced one that suits Clarabel, by a callback. Any
+    other stays in the trace, with the dense method alone.
+    """
     program = model.program
     request = request.replace(
         hint=model.to_variables(model.hint if request.hint is None else request.hint),
@@ -71,15 +77,15 @@ def _run(model: ConicModel, request: Request) -> Outcome:
         tolerance=model.tolerance,
         imposed=model.imposed if model.domains else None,
     )
-    is_sparse = costs.methods(program)[0] == costs.ENGINE
+    suits_engine = costs.methods(program)[0] == costs.ENGINE
     if on_host(program):
         answer = _searched(program, request)
-    elif is_sparse:
-        answer = on_the_host(_searched_whole, Answer.like(program), program, request)
+    elif suits_engine:
+        answer = on_the_host(_searched_for_callback, Answer.like(program), program, request)
     else:
         arrays = Arrays(program, request.tolerance)
         answer = traced.answer(arrays, request, convexity.inner_arguments(arrays, request.hint))
-    outcome = within_domains(model, judged(model, request, answer, may_use_ulps=is_sparse))
+    outcome = within_domains(model, judged(model, request, answer, may_use_ulps=suits_engine))
     if request.is_sharp:
         outcome.iterate = Iterate.of(program, answer, jnp.isfinite(outcome.objective.value))
     return outcome
@@ -93,7 +99,7 @@ def _searched(program: ConeProgram, request: Request) -> Answer:
     return Search(arrays, request, convexity.inner_arguments(arrays, request.hint)).answer()
 
 
-def _searched_whole(program: ConeProgram, request: Request) -> Answer:
+def _searched_for_callback(program: ConeProgram, request: Request) -> Answer:
     """With zeros for no ray, since the result of a callback has a fixed structure."""
     answer = _searched(program, request)
     if answer.ray is not None:

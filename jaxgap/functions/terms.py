@@ -106,6 +106,7 @@ class Sides(NamedTuple):
             own = Summand(form, term.steps)
             written.append(own if term.reading is None else own.replace(h=_on_device(term.reading.function)))
             # A form that evaluates this very program has nothing to be compared with.
+            # Its constraints, if it has any, are still measured by the user's function.
             is_own = term.reading is None or getattr(form, "program", None) is term.reading.program
             compared.append(own if is_own and not (term.reading and term.reading.tests) else written[-1])
 
@@ -149,6 +150,7 @@ def _merged(forms: Sequence[Form], steps: Sequence[tuple[Step, ...]]) -> Form:
     """The sum of forms inside their steps. Neighbours within one step are added first, for a closed form."""
     summands = []
     terms = zip(forms, steps, strict=True)
+    # The terms of a wrapped sum share the very object of their outermost step. One with no step is alone.
     for _, group in itertools.groupby(terms, lambda term: id(term[1][0]) if term[1] else object()):
         own_forms, own_steps = zip(*group, strict=True)
         if own_steps[0]:

@@ -137,18 +137,21 @@ class _Loop(NamedTuple):
     call: Caller
 
     def turn(self, run: Run) -> Run:
-        return self._after(run.solver, self._advanced(run), run.standing)
+        """Returns the run after one more leg of steps, and the certificate at its end."""
+        return self._after_leg(run.solver, self._advanced(run), run.standing)
 
     def opening(self, solver: Solver, x: Array, w: Array | None) -> Run:
         """The start under a trace; outside one, the run after its first turn."""
         units = self.units
         if solver.is_brief and _is_small(self.model) and self.report is None and is_eager():
+            # Without a change of units `_first_leg` derives the working model, so A is passed only once.
             changed = None if units.centring is None and units.scale is None else self.working
             leg, standing = self.call(
                 _first_leg, self.model, changed, units, self.certifier, solver, x, w, self.limits
             )
-            return self._after(solver, leg, standing, is_certified=True)
+            return self._after_leg(solver, leg, standing, is_certified=True)
 
+        # If the start has to be compiled, these shapes are likely new to the steps and the certificate too.
         compilations = _begin.compilations
         start = Run(solver, *self.call(_begin, self.working, units, solver, x, w))
         if not is_eager():
@@ -167,7 +170,7 @@ class _Loop(NamedTuple):
         # It does not see the state, so that all the shapes of a solver share one certificate.
         return self.call(_certify, self.model, self.certifier, leg.reached, standing, self.limits)
 
-    def _after(self, solver: Solver, leg: Leg, standing: Standing, *, is_certified: bool = False) -> Run:
+    def _after_leg(self, solver: Solver, leg: Leg, standing: Standing, *, is_certified: bool = False) -> Run:
         """The run at the end of a leg. One that only needed more room goes on without a certificate."""
         state = leg.state
         x, _, steps = leg.reached
@@ -178,7 +181,7 @@ class _Loop(NamedTuple):
                 return Run(solver, state, x, steps, standing)
         if not is_certified:
             standing = self._certified(leg, standing)
-        run = self._if_held_up(Run(solver, state, x, steps, standing), leg)
+        run = self._with_remedies(Run(solver, state, x, steps, standing), leg)
         if self.report is not None:
             value = run.standing.objective.value
             self.report(
@@ -186,7 +189,7 @@ class _Loop(NamedTuple):
             )
         return run
 
-    def _if_held_up(self, run: Run, leg: Leg) -> Run:
+    def _with_remedies(self, run: Run, leg: Leg) -> Run:
         """The remedies, outside a trace: for approximate steps, rounding, a missing minimiser, and time."""
         if run.solver.is_approximate and _running(run) and int(run.standing.detector.idle):
             solver, state = run.solver.resize(self.working, run.state)
@@ -306,7 +309,7 @@ def _advance(model: Model, units: Units, run: Run, limits: Limits, may_resize: b
     """Takes the steps that are due; fewer if the budget ends, or the method wants a certificate or room."""
     solver = run.solver
     standing = run.standing
-    is_first = jnp.isnan(standing.detector.objective)
+    is_first = jnp.isnan(standing.detector.objective)  # `_begin` leaves it NaN until the first certificate.
     due = _interval(solver, model, run.steps)
     if solver.estimate(run.state) is None:  # Only a certificate can tell that the start is good enough.
         due = jnp.where(is_first, 0, due)
@@ -371,6 +374,7 @@ def _certify(
         both = jax.lax.map(lambda point: examine(model, certifier, point, candidate), jnp.stack([x, limit]))
         findings, guessed = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))
         bound = bound.best(guessed.bound)
+    # A bound on the minimum holds wherever it was found, so the run keeps its best.
     bound = findings.bound.best(bound)
     ruling = verdict(findings, bound)
     detector = standing.detector.after(findings, ruling.gap, steps)

@@ -78,17 +78,21 @@ def needs_cones(model: Model) -> bool:
     """Whether no method that takes f and g whole suits `model`. Such methods are the quicker ones."""
     f = model.f
     g = model.g
-    if nodes_of((f, g), (ProxOracle, OwnProx)) and _has_steps(model):
+    if nodes_of((f, g), (ProxOracle, OwnProx)) and _has_proximal_steps(model):
         return False  # The user has said how the function is to be handled.
     if PrimalDual.suits(model) and not is_denoising(model):
         return False
     if _stays_on_accelerator(model):
         return False
-    if has_apex(model) or _projects_onto_an_edge(model) or not g.exact_prox or not _has_bounds(model):
+    # Any other method takes the prox of g, and is proved by cuts. A sum such as a simplex plus a half-space
+    # has no exact prox.
+    if has_apex(model) or _projects_onto_an_edge(model) or not g.exact_prox or not _is_certifiable(model):
         return True
+    # Gradient steps suit a smooth f, but a linear one only on a compact set.
     is_linear = isinstance(f, PiecewiseQuadratic) and f.smooth and not f.has("curvature")
     if f.smooth and (not is_linear or _is_compact(g)):
         return False
+    # That leaves the methods on the dual, which must recover x from a slope of g.
     is_separable = Blockwise.of(f).scalars() is not None and not f.constrained
     return not (has_primal_recovery(g) and (is_linear or is_separable))
 
@@ -115,7 +119,7 @@ def has_apex(model: Model) -> bool:
 
 def has_proxes(model: Model) -> bool:
     """Whether PDHG or a gradient method can take the terms as they were read, and certify the result."""
-    return _has_bounds(model) and _has_steps(model)
+    return _is_certifiable(model) and _has_proximal_steps(model)
 
 
 def can_store(A: Operator) -> bool:
@@ -123,12 +127,17 @@ def can_store(A: Operator) -> bool:
     return not A.sharded and A.stored <= _MOST_ENTRIES
 
 
-def _has_steps(model: Model) -> bool:
+def _has_proximal_steps(model: Model) -> bool:
+    """Whether g has a prox, and f a gradient or a prox."""
     return model.g.missing_prox() is None and (model.f.smooth or model.f.missing_prox() is None)
 
 
-def _has_bounds(model: Model) -> bool:
-    """A loss that has no form is left to autodiff, whatever kinks and constraints it has."""
+def _is_certifiable(model: Model) -> bool:
+    """Whether the proof can take cuts of f and of g.
+
+    A loss that has no form is left to autodiff, whatever kinks and constraints it has. So it may only seem
+    to have cuts.
+    """
     only_seems_smooth = any(oracle.has_cones for oracle in nodes_of(model.f, GradientOracle))
     return has_cuts(model.f) and has_cuts(model.g) and not only_seems_smooth
 
@@ -156,8 +165,8 @@ def _may_factor(model: Model) -> bool:
     return model.f.as_piecewise() is not None and model.g.as_piecewise() is not None
 
 
-def _is_fixed(model: Model) -> bool:
-    """Under jit the loop can't change its method on the way."""
+def _must_keep_method(model: Model) -> bool:
+    """Whether the loop can't change its method on the way, as under jit."""
     return is_staging() or is_traced(model)
 
 
@@ -171,7 +180,7 @@ def _is_fast_transform(A: Operator) -> bool:
     return not A.has_entries and entries > max(2**22, 64 * A.stored)
 
 
-def _passes(A: Operator) -> float:
+def _passes_per_newton_step(A: Operator) -> float:
     """The time of a Newton step, in passes over A. A dense product is about 30 times as quick as a loop."""
     side, length = sorted(A.shape)
     gram = A.stored**2 / (2 * length) / (1 if _is_sparse(A) else 15)
@@ -194,20 +203,20 @@ def _factors_at_once(model: Model) -> bool:
         return _factors_on_accelerator(model)
     if not _may_factor(model):
         return False
-    if _is_fixed(model):
+    if _must_keep_method(model):
         return min(model.A.shape) <= _LARGEST_FACTOR / 4
-    return not _is_sparse(model.A) and _passes(model.A) <= _CHEAP_STEP
+    return not _is_sparse(model.A) and _passes_per_newton_step(model.A) <= _CHEAP_STEP
 
 
 def _factors_later(model: Model) -> bool:
-    return _may_factor(model) and not _is_fixed(model)
+    return _may_factor(model) and not _must_keep_method(model)
 
 
 _ROUTES = (
     Route(_factors_at_once, lambda _: SeparableInteriorPoint()),
     Route(
         _factors_later,
-        lambda model: SDCAThenInteriorPoint(_NEWTON_STEPS * (5 + _passes(model.A) / 2)),
+        lambda model: SDCAThenInteriorPoint(_NEWTON_STEPS * (5 + _passes_per_newton_step(model.A) / 2)),
         needs_cpu=True,
     ),
     Route(_has_dual_method, lambda _: SDCA(), needs_cpu=True),

@@ -22,6 +22,8 @@ _ATTEMPTS = 5
 
 
 class Found(NamedTuple):
+    """A cut of f whose residual along the free directions is zero. Its offset is +inf if none was found."""
+
     admissible: Admissible
     receding: Array = False
     """Whether the minimum along the free directions was far away or not found: a sign of `NO_MINIMISER`."""
@@ -98,7 +100,8 @@ def by_hull(
         has_room = attempt.hull.margin >= attempt.hull.size
         return (attempt.count < _ATTEMPTS) & ~has_room
 
-    never = jnp.full((), jnp.inf, z.dtype)
-    untried = hull.Hull(Admissible(Cut(cuts.blank(), never), never), never, -never)
+    # The loop starts from a hull that proves nothing, whose margin of −inf asks for a first attempt.
+    infinity = jnp.full((), jnp.inf, z.dtype)
+    untried = hull.Hull(Admissible(Cut(cuts.blank(), infinity), infinity), infinity, -infinity)
     end = jax.lax.while_loop(too_narrow, widen, _Attempt(untried, 6 * landing.noise, jnp.int32(0)))
     return end.hull.admissible, landing.z

@@ -60,7 +60,10 @@ class FreeColumns(FreeBlock):
 
 
 def are_intercepts(A: Operator, first: int) -> bool:
-    """Whether the columns from `first` on are intercepts, which are orthogonal and need no storing."""
+    """Whether the columns from `first` on are intercepts, which are orthogonal and need no storing.
+
+    This goes by the operator's class, not its entries: a stored column of ones is a free column like any.
+    """
     part = A.part_from(first)
     return isinstance(part.inner if isinstance(part, Repeated) else part, Ones)
 

@@ -77,7 +77,7 @@ def _kinds(matchings: list[Matching]) -> list[type]:
     return [type(atom) for matching in matchings for atom in matching.atoms.values()]
 
 
-class _Found(NamedTuple):
+class _ComparisonCones(NamedTuple):
     """A comparison with its cones. It `is_shown` if the user wrote it as a constraint."""
 
     comparison: Comparison
@@ -128,7 +128,7 @@ class _Lowering(NamedTuple):
         builder = Rows(size + self.shift_count, self.most_entries)
         objective = self._objective(builder, f + g, matchings)
         builder.require_convex(objective)
-        found = _constrained(builder, objective)
+        found = _add_constraints(builder, objective)
         is_bare = all(term.is_bare and not term.steps for term in self.terms)
         roundings = 0 if is_bare else _FORM_ROUNDINGS
         assembly = assemble(builder, objective, size, self.shift_count, roundings)
@@ -143,20 +143,7 @@ class _Lowering(NamedTuple):
         model.assumed = tuple(dict.fromkeys(builder.assumptions + smooth_assumption))
         model.notes = tuple(dict.fromkeys(notes))
         model.convexity = how_convex
-        if on_host(model) and (concave := convexity.concave_term(model)) is not None:
-            term, row = concave
-            tests = [
-                each.comparison.test
-                for each in found
-                if any(row in assembly.places.get(part, ()) for part in each.cones)
-            ]
-            cause = (
-                "The problem is not convex: a term of the objective, or a constraint, curves the wrong way. "
-                f"A constraint must be `convex <= concave`. {TO_MAXIMISE}"
-            )
-            if term == 0 and not model.program.squares:
-                cause += f" {INDEFINITE}"
-            raise Refusal(tests[0] if tests else assembly.sources[term], cause, nonconvex=True)
+        _check_curvature(model, assembly, found)
         return model
 
     def _objective(self, builder: Rows, summands: list[Summand], matchings: list[Matching]) -> Matrix:
@@ -189,9 +176,9 @@ class _Lowering(NamedTuple):
         builder.in_objective = False
         return Matrix.stack(values).collect(np.repeat([0, 1], [len(self.f), len(self.g)]), 2)
 
-    def _constraints(self, found: list[_Found], assembly: Assembly) -> tuple[Constraint, ...]:
+    def _constraints(self, found: list[_ComparisonCones], assembly: Assembly) -> tuple[Constraint, ...]:
         """In the order written, each with its place among the tests of the whole objective."""
-        by_test: dict[Value, list[_Found]] = {}
+        by_test: dict[Value, list[_ComparisonCones]] = {}
         for each in found:
             by_test.setdefault(each.comparison.test, []).append(each)
         constraints = []
@@ -230,9 +217,28 @@ def _check_numbers(program: ConeProgram) -> None:
             )
 
 
-def _constrained(builder: Rows, objective: Matrix) -> list[_Found]:
+def _check_curvature(model: ConicModel, assembly: Assembly, found: list[_ComparisonCones]) -> None:
+    """Refuses a concrete model with a concave term. It blames the constraint that holds the term, if any."""
+    if not on_host(model) or (concave := convexity.concave_term(model)) is None:
+        return
+    term, row = concave
+    tests = [
+        each.comparison.test
+        for each in found
+        if any(row in assembly.places.get(part, ()) for part in each.cones)
+    ]
+    cause = (
+        "The problem is not convex: a term of the objective, or a constraint, curves the wrong way. "
+        f"A constraint must be `convex <= concave`. {TO_MAXIMISE}"
+    )
+    if term == 0 and not model.program.squares:
+        cause += f" {INDEFINITE}"
+    raise Refusal(tests[0] if tests else assembly.sources[term], cause, nonconvex=True)
+
+
+def _add_constraints(builder: Rows, objective: Matrix) -> list[_ComparisonCones]:
     """Adds the cones of the indicators that count. Those of one constraint may make others count."""
-    found: list[_Found] = []
+    found: list[_ComparisonCones] = []
     done: set[int] = set()
     while True:
         used = builder.used([objective])
@@ -245,7 +251,7 @@ def _constrained(builder: Rows, objective: Matrix) -> list[_Found]:
             # Whether they imply the test does not matter: a relaxation still gives a lower bound.
             implied, _ = comparisons(test, outcome, used[columns])
             for comparison in implied:
-                found.append(_Found(comparison, constrain(builder, comparison), is_shown))
+                found.append(_ComparisonCones(comparison, constrain(builder, comparison), is_shown))
 
 
 def _convexity(builder: Rows, objective: Matrix) -> tuple[str, list[str]]:
@@ -267,6 +273,8 @@ def _convexity(builder: Rows, objective: Matrix) -> tuple[str, list[str]]:
     if not smooth:
         return how_convex, []
 
+    # The program wants the objective low and the rows of cones high. So in `uses`, a smooth term must be
+    # convex wherever it is added, and concave wherever it is subtracted.
     uses = Matrix.stack([objective, *(-d.rows for d in builder.definitions if isinstance(d, Cones))])
     probed = Convexity.weakest([how_convex, Convexity.PROBED]), [_PROBED]
     if not on_host(uses) or not all(d.source in builder.matchings for d in smooth):

@@ -232,6 +232,10 @@ class _Lowering:
         return forms is None or (group.base is not self.x and all(form.smooth for form in forms))
 
     def _unknown(self, shares: Shares, *, alone: bool) -> Form:
+        """Returns the terms that have no form of their own, such as wᵀΣw, as one that is left to autodiff.
+
+        They are `alone` if the function has no other terms that vary.
+        """
         values = [value for value, _ in shares]
         if not self.is_loss and (kink := first_kink(values)) is not None:
             raise Unreadable(f"the operation `{kink}`")
@@ -250,6 +254,7 @@ class _Lowering:
         return "custom" in self.program.code.names() and not is_kept
 
     def _program(self, shares: Shares, root: Value, alone: bool) -> Program:
+        """Returns a program of `root` for these terms and the constants. It may be the user's own."""
         shares = shares + self._take_shares()
         if alone and root is self.x and not self._has_idle_rule():
             return self.program

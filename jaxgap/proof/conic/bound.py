@@ -35,10 +35,11 @@ def _form(program: ConeProgram, rows: Matrix, weights: Inexact) -> QuadraticForm
 def lower_bound(norm: QuadraticForm, minorant: Minorant, guess: Array | None) -> Array:
     """At most the program's minimum; −inf unless `guess` is near enough to N⁻¹·slope, and that is small.
 
-    None stands for a guess of zero.
-    N is the minorant's `norm`. Write slope = N·guess + rest. The first part has the dual norm ‖guess‖,
-    and may use up half. The rest has a dual norm of at most a half if N ⪰ 4·‖rest‖²·I, here in units in which
-    N has ones on its diagonal. The bound is true only if the program `is_convex` as well.
+    N is the minorant's `norm`, and None stands for a guess of zero.
+
+    Write slope = N·guess + rest. The first part has the dual norm √⟨guess, N·guess⟩, and may use up half.
+    The rest has a dual norm of at most a half if N ⪰ 4·‖rest‖²·I, here in units in which N has ones on its
+    diagonal. The bound is true only if the program `is_convex` as well.
     """
     xp = namespace(minorant, guess)
     slope = pick(minorant.slope, slice(norm.size))
@@ -46,9 +47,9 @@ def lower_bound(norm: QuadraticForm, minorant: Minorant, guess: Array | None) ->
     is_short = np.True_
     if guess is not None:
         image = norm.apply(guess)
-        length = total(product(image, Inexact(guess, 0.0)))
+        squared_length = total(product(image, Inexact(guess, 0.0)))
         rest = minus(slope, image)
-        is_short = length.value + length.error <= 0.24
+        is_short = squared_length.value + squared_length.error <= 0.24
     rest_length = norm_above(product(rest, Inexact(norm.units(), 0.0)))
     # 0.24 and 4.1 stand for ¼ and 4, with room for the roundings of these lines.
     outweighed = is_short & norm.exceeds(4.1 * rest_length**2)
@@ -66,7 +67,7 @@ def is_convex(program: ConeProgram, weights: Inexact) -> Array:
 
 
 def certified_bound(bound: Array, objective: Inexact, charge: Array) -> Array:
-    """The bound, less the objective's error and the charge, whose distance from `objective` is a gap."""
+    """Returns the bound less the objective's error and the charge, so that `objective` minus it is a gap."""
     xp = namespace(bound, objective, charge)
     slack = objective.error + charge + growth(2) * abs(objective.value)
     slack = xp.where(xp.isfinite(objective.value), xp.where(slack >= 0, slack, np.inf), 0)

@@ -46,6 +46,8 @@ def findings(f: Convex, g: Convex, A: Map, image: Image, anchor: Anchor, mixes: 
     loss = objective.value_near(f, z, z_error, euclidean=True)
     loss = objective.with_undercut(f, loss, cut.slope, z)
     value = objective.total(loss, g, A, u, x)
+    # The floor is about what the errors of both slopes cost the bound, plus the objective's own error.
     of_slopes = rounding.finite(jnp.vdot(u.error, jnp.abs(x)) + jnp.vdot(cut.slope.error, jnp.abs(z)))
+    # A cut of a convex f is nowhere above it.
     contradicted = is_above(anchor.cut, z, loss) | is_above(cut, z, loss)
     return Findings(value, best, of_slopes + value.error, jnp.int32(Status.CERTIFIED), contradicted)
