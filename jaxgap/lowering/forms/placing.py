@@ -49,6 +49,8 @@ def _blocks(image: AffineImage, rows: int) -> Operator | None:
 
     The `direct` entries of the image fill the gaps between the stretches, as an intercept does.
     """
+    if not image.products:
+        return None
     first_weights = next(iter(image.products.values())).weights
     sign = first_weights if first_weights.equals(-1) else ONE  # A residual may be written y − Xw.
     blocks = []
