@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 from sklearn.linear_model import Lasso
@@ -119,6 +120,22 @@ def test_sparse_data_and_an_intercept_become_one_sparse_matrix():
     assert problem.model.A.has_entries
     theirs = Lasso(LAM / D, tol=1e-14, max_iter=100_000).fit(X, Y)
     np.testing.assert_allclose(jg.solve(problem, rtol=1e-12).params["w"], theirs.coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("spelling", ["as A", "inside", "inside, under jit"])
+def test_a_residual_may_mask_missing_targets(spelling):
+    is_known = np.arange(D) % 7 > 0
+    targets = np.where(is_known, Y, np.nan)
+    loss = lambda z: jnp.sum(jnp.where(is_known, z - targets, 0) ** 2)
+
+    def solve(data):
+        if spelling == "as A":
+            return jg.solve(jg.Problem(loss, jg.NonNegative(), data))
+        return jg.solve(jg.Problem(lambda w: loss(data @ w), jg.NonNegative(), like=ZEROS))
+
+    solution = (jax.jit(solve) if "jit" in spelling else solve)(X)
+    least = scipy.optimize.nnls(X[is_known], Y[is_known])[1] ** 2
+    assert solution.converged and least * (1 - 1e-7) <= solution.lower_bound <= least * (1 + 1e-13)
 
 
 def test_a_sparse_product_of_a_dense_one_is_left_as_a_program():

@@ -12,7 +12,7 @@ from jaxgap.forms.likelihoods import LogisticLoss
 from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.graph import pieces
 from jaxgap.graph.linear import Share
-from jaxgap.graph.numbers import ONE, SHARP, TWO, Number, fold
+from jaxgap.graph.numbers import ONE, SHARP, TWO, ZERO, Number, choose, fold
 from jaxgap.graph.pieces import Piece, piece_of
 from jaxgap.graph.values import Value, everything
 from jaxgap.lowering.forms.placing import on_coordinates
@@ -84,13 +84,25 @@ def _form(piece: Piece, weights: Number, size: int) -> PiecewiseQuadratic | None
         right = right.unless(left.value > right.value)
     if curvature.traced:
         curvature = curvature.unless(curvature.value < 0)
-    form = piecewise_of(size, left=left, right=right, kink=piece.kink, curvature=curvature)
+    form = piecewise_of(size, left=left, right=right, kink=_kink_of(piece), curvature=curvature)
     form.coercive &= not has_traced_kink or piece.slopes[1].equals(-left) or (-piece.slopes[1]).equals(left)
     if factor is not None:
         form = piecewise_rules.scaled(factor, form.replace(roundings=2 * SHARP))
     if constant.is_zero:
         return form
     return piecewise_rules.merged(form, piecewise_of(size, constant=constant))
+
+
+def _kink_of(piece: Piece) -> Number:
+    """The kink, with zero in place of a missing value where the piece is flat, as under a mask.
+
+    Any point serves there, but in the form a NaN would outlive its weight of zero.
+    """
+    kink = piece.kink
+    is_flat = ~np.asarray(piece.slopes[0].live | piece.slopes[1].live | piece.squares[0].live)
+    if not kink.traced:
+        is_flat = is_flat & ~np.isfinite(kink.value)
+    return choose(is_flat, ZERO, kink)
 
 
 def as_piecewise(terms: list[EntrywiseTerm], size: int) -> list[Form] | None:

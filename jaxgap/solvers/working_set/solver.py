@@ -151,7 +151,7 @@ def _improve(model: Model, g: BlockPenalty, plan: Plan, state: State) -> Iterate
     def take(vector: Array) -> Array:
         return vector if index is None else vector[index]
 
-    selection = Selection(model.A, take(np.arange(n, dtype=np.int32)) if is_whole else index, part.count)
+    selection = Selection(model.A, np.arange(n, dtype=np.int32) if index is None else index, part.count)
     copy: Any = selection.gathered() if plan.copies else None
     columns = selection if plan.in_place else copy
     kind = functools.partial(Gram, copy.matrix) if plan.gram else Products
