@@ -13,7 +13,7 @@ from jaxgap.forms.form import Form
 from jaxgap.forms.norms import DualBall, Groups, PNorm
 from jaxgap.forms.piecewise import CURVED, HAS_KINK, PiecewiseQuadratic
 from jaxgap.numerics import descent
-from jaxgap.numerics.hints import takes_hints
+from jaxgap.numerics.hints import is_on_cpu
 from jaxgap.numerics.rounding import eps
 from jaxgap.numerics.tree import Array, constant, on_host
 from jaxgap.operators.maps import Differences
@@ -35,7 +35,7 @@ def _is_variation(term: Term) -> bool:
         and isinstance(h, PiecewiseQuadratic)
         and h.symmetric
         and not np.ndim(h.right)
-        and (takes_hints() or h.size <= _LONGEST_STRING)
+        and (is_on_cpu() or h.size <= _LONGEST_STRING)
     )
 
 

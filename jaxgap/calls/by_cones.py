@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgap.calls import start
 from jaxgap.calls.named import named_fields
-from jaxgap.certificates.by_cones import certifying
+from jaxgap.certificates.by_cones import if_affordable
 from jaxgap.conic import costs
 from jaxgap.conic.implicit import as_optimal, dual_value, with_slope_of
 from jaxgap.conic.model import ConicModel
@@ -153,7 +153,7 @@ def general_answer(problem: Problem, options: Options, gap: Array = np.inf) -> S
     if not routes.can_store(problem.model.A):
         return None
     try:
-        model = certifying(problem.cone_program())
+        model = if_affordable(problem.cone_program())
     except ValueError:
         return None
     if model is None:

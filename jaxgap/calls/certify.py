@@ -10,7 +10,7 @@ from jaxgap.calls import precision
 from jaxgap.calls.last_word import confirmed
 from jaxgap.calls.term_duals import with_term_duals
 from jaxgap.certificates.bound import Certifier, examine
-from jaxgap.certificates.by_cones import ByCones, certifying, solved
+from jaxgap.certificates.by_cones import ByCones, if_affordable, solved
 from jaxgap.certificates.widened import widest
 from jaxgap.conic.implicit import with_slope_of
 from jaxgap.model import Model
@@ -70,7 +70,7 @@ def certifiers(problem: Problem) -> tuple[Model, Callable[[Array], Certifier]]:
 
     That is the cone program's solve, or else the model's own set-up: in float64, if the problem has a twin.
     """
-    if (conic := certifying(problem.conic)) is not None:
+    if (conic := if_affordable(problem.conic)) is not None:
         return problem.model, lambda _: solved(conic, problem.widened_cones)
     return problem.with_evidence().model, lambda x: widest(
         problem, x, lambda own, x: certifier_at(own.model, x)

@@ -15,7 +15,7 @@ from jaxgap import assembly, calculus
 from jaxgap.calculus import terms as mapped
 from jaxgap.calculus.composite import Composite
 from jaxgap.calls import precision
-from jaxgap.certificates.by_cones import certifying, solved
+from jaxgap.certificates.by_cones import if_affordable, solved
 from jaxgap.functions.base import Function, acting_on
 from jaxgap.functions.general import LinearConstraint
 from jaxgap.functions.penalties import L1, FusedLasso, TotalVariation
@@ -178,7 +178,7 @@ def _by_cone_program(sides: list[_Side], A: Operator, x: Array) -> tuple | None:
         return None
     written = Sides(*(side.terms for side in sides))
     try:
-        conic = certifying(written.as_cones(A, len(sides[1].point), Shifts.ARGUMENTS))
+        conic = if_affordable(written.as_cones(A, len(sides[1].point), Shifts.ARGUMENTS))
     except Refusal:
         return None
     if conic is None:

@@ -28,7 +28,7 @@ class ByCones(NamedTuple):
         return self.outcome.premises(self.model)
 
 
-def certifying(model: ConicModel | None) -> ConicModel | None:
+def if_affordable(model: ConicModel | None) -> ConicModel | None:
     """A problem's cone program, unless it is too dear to solve for one certificate."""
     if model is None:
         return None

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from jaxgap.numerics import forgetting, jaxpr
-from jaxgap.numerics.hints import hints, takes_hints
+from jaxgap.numerics.hints import hints, is_on_cpu
 from jaxgap.numerics.interpreter import Interpreter, TooDear, is_plain
 from jaxgap.numerics.pieces import asks_for_pieces, in_pieces
 from jaxgap.numerics.tree import Array, PyTree, is_eager, is_traced
@@ -165,7 +165,7 @@ repeatable = functools.partial(Compiled, at_once=True)
 
 def _suit_numpy(leaves: list[Array]) -> bool:
     """Whether they are plain arrays where a result would be by default: on the first CPU device."""
-    if jax.config.jax_disable_jit or not takes_hints() or is_traced(leaves):
+    if jax.config.jax_disable_jit or not is_on_cpu() or is_traced(leaves):
         return False
     arrays, home = [leaf for leaf in leaves if isinstance(leaf, jax.Array)], {jax.local_devices()[0]}
     return all(is_plain(array) and array.devices() == home for array in arrays)

@@ -33,7 +33,7 @@ class Hints(NamedTuple):
     marks: bool
 
 
-def takes_hints() -> bool:
+def is_on_cpu() -> bool:
     """Whether programs run on the CPU, which is what the hints are for."""
     return jax.default_backend() == "cpu"
 
@@ -42,7 +42,7 @@ def takes_hints() -> bool:
 def hints() -> Hints:
     """XLA's options and marks come and go, so they are tried once, on a tiny program."""
     wishes = _WISHES | _UNOPTIMISED | {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
-    if not takes_hints():
+    if not is_on_cpu():
         return Hints({}, {}, False)
     with jax.core.eval_context():
         trial = jax.jit(lambda x: _as_kernel(lambda: -x)).lower(jax.ShapeDtypeStruct((1,), jnp.int32))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics.hints import takes_hints
+from jaxgap.numerics.hints import is_on_cpu
 from jaxgap.numerics.primitives import shortcut
 from jaxgap.numerics.tree import Array, PyTree, T
 
@@ -106,7 +106,7 @@ def one_by_one(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """
 
     def mapped(*arguments: PyTree) -> PyTree:
-        if not takes_hints():
+        if not is_on_cpu():
             return function(*arguments)
         # JAX keeps a trace for each shape for as long as the function lives, so it gets a short-lived one.
         return jax.custom_batching.sequential_vmap(lambda *own: function(*own))(*arguments)

@@ -6,7 +6,7 @@ It has no bounds on its errors, so no proof can use it.
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgap.numerics.hints import takes_hints
+from jaxgap.numerics.hints import is_on_cpu
 from jaxgap.numerics.tree import Array, on_host, real
 from jaxgap.operators import tall
 from jaxgap.operators.base import Operator
@@ -26,7 +26,7 @@ class Coarse(Dense):
     has_entries = False
 
     def __init__(self, exact: Dense):
-        if takes_hints() and exact.rows.dtype != np.float32:
+        if is_on_cpu() and exact.rows.dtype != np.float32:
             (self.array,) = to_device(copied(np.asarray(exact.rows), np.float32))
         else:  # A `Narrow` matrix is shared, and an accelerator rounds its own.
             self.array = exact.rows.astype(np.float32)

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgap.numerics.hints import takes_hints
+from jaxgap.numerics.hints import is_on_cpu
 from jaxgap.numerics.tree import Array, T
 
 _ALIGNMENT = 64
@@ -51,7 +51,7 @@ def to_device(*arrays: np.ndarray) -> tuple[Array, ...]:
 
     Small ones stay in NumPy on the CPU: a compiled program adopts them sooner than `device_put` does.
     """
-    if takes_hints() and sum(array.nbytes for array in arrays) <= _SMALL_BYTES:
+    if is_on_cpu() and sum(array.nbytes for array in arrays) <= _SMALL_BYTES:
         return arrays
     with jax.core.eval_context():
         return jax.device_put(arrays)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics.hints import takes_hints
+from jaxgap.numerics.hints import is_on_cpu
 from jaxgap.numerics.settings import full_precision
 from jaxgap.numerics.tree import Array
 
@@ -20,7 +20,7 @@ def block_height(shape: tuple[int, ...], *, whole: bool) -> int:
     An accelerator launches kernels for each block, and so gets few.
     """
     d, n = shape
-    entries = 2**17 if takes_hints() else max(2**22, d * n // 16)
+    entries = 2**17 if is_on_cpu() else max(2**22, d * n // 16)
     return d if whole else min(d, max(8, entries // n))
 
 

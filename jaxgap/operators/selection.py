@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgap.numerics.hints import takes_hints
+from jaxgap.numerics.hints import is_on_cpu
 from jaxgap.numerics.scalar import at, one_by_one, put
 from jaxgap.numerics.tree import Array, T
 from jaxgap.operators import tall
@@ -104,13 +104,13 @@ def _everything(A: Operator) -> Selection:
 
 def swift_apply(A: Operator, x: Array) -> Array:
     """Ax for a `walkable` operator: on the CPU, at no cost for the zeros of x. It has no derivative."""
-    if not takes_hints():
+    if not is_on_cpu():
         return A.apply(x)
     return one_by_one(lambda A, x: _everything(A).apply(x))(A, x)
 
 
 def swift_adjoint(A: Operator, w: Array) -> Array:
     """Aᵀw, with no derivative. The CPU sums long sparse columns faster one by one than by a scatter."""
-    if not (takes_hints() and A.walkable) or A.stored < 16 * A.shape[1]:
+    if not (is_on_cpu() and A.walkable) or A.stored < 16 * A.shape[1]:
         return A.adjoint(w)
     return one_by_one(lambda A, w: _everything(A).adjoint(w))(A, w)

@@ -64,10 +64,15 @@ def unmasked_nan(reading: Reading, arrays: Iterable[Array]) -> Array | None:
 
 
 def _is_free_of_nan(reading: Reading) -> bool:
-    """Whether the value, and each side of each constraint, is a number at one of two plain points."""
-    function = reading.function
-    if not on_host(function):
-        return False
+    """Whether the value, and each side of each constraint, is a number at one of two plain points.
+
+    Ones stand in for traced data. This only decides whether to raise, and no bound rests on it.
+    """
+
+    def concrete(leaf: Array) -> Array:
+        return leaf if on_host(leaf) else np.ones(leaf.shape, leaf.dtype)
+
+    function = jax.tree.map(concrete, reading.function)
     for level in (0.0, 0.5):
         with jax.core.eval_context():
             x = jnp.full(reading.size, level, real())

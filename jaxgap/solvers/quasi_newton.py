@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxgap.model import Model
 from jaxgap.numerics.descent import Point, line_search
-from jaxgap.numerics.hints import takes_hints
+from jaxgap.numerics.hints import is_on_cpu
 from jaxgap.numerics.rounding import eps, finite
 from jaxgap.numerics.scalar import one_by_one
 from jaxgap.numerics.settings import precisely
@@ -172,7 +172,7 @@ class QuasiNewton(Solver):
         if self.coarse is not None:
             return handed_to(self.replace(coarse=None), model, state.point.x)
         # A loss that is flat on most rows, such as a narrow Huber loss, needs whole Hessians.
-        successor = WorkingSet() if takes_hints() and not model.A.sharded else FISTA()
+        successor = WorkingSet() if is_on_cpu() and not model.A.sharded else FISTA()
         return handed_to(successor.prepare(model, state.point.x), model, state.point.x)
 
 

@@ -11,7 +11,7 @@ from jaxgap.blackbox.own_prox import OwnProx
 from jaxgap.blackbox.prox_oracle import ProxOracle
 from jaxgap.calculus.compound import has_cuts
 from jaxgap.certificates.bound import Certifier
-from jaxgap.certificates.by_cones import certifying, solved
+from jaxgap.certificates.by_cones import if_affordable, solved
 from jaxgap.certificates.by_terms import ByTerms, is_denoising
 from jaxgap.certificates.search.setup import set_up
 from jaxgap.conic.model import ConicModel
@@ -20,7 +20,7 @@ from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.forms.protocols import Blockwise
 from jaxgap.forms.sets import Compact
 from jaxgap.model import Model
-from jaxgap.numerics.hints import takes_hints
+from jaxgap.numerics.hints import is_on_cpu
 from jaxgap.numerics.tree import Array, constant, is_staging, is_traced, on_host
 from jaxgap.operators import Operator
 from jaxgap.operators.packed import is_full
@@ -65,9 +65,9 @@ def default_solver(model: Model, cones: Cones = lambda: None) -> Solver:
     """The method of the first route that suits. The cone program is made only if the choice rests on it."""
     if not PrimalDual.suits(model) and (conic := cones()) is not None:
         has_another_method = has_proxes(model) and PrimalDual.applies(model)
-        if not has_another_method or certifying(conic) is not None:
+        if not has_another_method or if_affordable(conic) is not None:
             return InteriorPoint()
-    routes = (route for route in _ROUTES if takes_hints() or not route.needs_cpu)
+    routes = (route for route in _ROUTES if is_on_cpu() or not route.needs_cpu)
     return next(route.solver(model) for route in routes if route.suits(model))
 
 
@@ -107,7 +107,7 @@ def _projects_onto_an_edge(model: Model) -> bool:
 def _stays_on_accelerator(model: Model) -> bool:
     """Whether the problem is too large to send to the host, where cones are made, and PDHG can prove it."""
     is_large = model.A.stored > _MOST_FOR_THE_HOST or model.g.size >= _LONG_SIGNAL
-    if takes_hints() or not is_large or has_apex(model) or not has_proxes(model):
+    if is_on_cpu() or not is_large or has_apex(model) or not has_proxes(model):
         return False
     return (model.g.exact_prox and PrimalDual.applies(model)) or PrimalDual.proves_by_terms(model)
 
@@ -199,7 +199,7 @@ def _factors_on_accelerator(model: Model) -> bool:
 
 
 def _factors_at_once(model: Model) -> bool:
-    if not takes_hints():
+    if not is_on_cpu():
         return _factors_on_accelerator(model)
     if not _may_factor(model):
         return False
@@ -246,7 +246,7 @@ def certifier_for(model: Model, solver: Solver, x: Array, cones: Cones = lambda:
         )
     if is_by_terms:
         return ByTerms()
-    if (conic := certifying(cones())) is not None:
+    if (conic := if_affordable(cones())) is not None:
         is_inexact = bool(conic.constraints) or not model.g.exact_prox
         if not has_proxes(model) or (isinstance(solver, PrimalDual) and is_inexact):
             return solved(conic)

@@ -14,7 +14,7 @@ from jaxgap.forms.form import Form
 from jaxgap.forms.protocols import Proximable
 from jaxgap.model import Model
 from jaxgap.numerics.compilation import repeatable
-from jaxgap.numerics.hints import takes_hints
+from jaxgap.numerics.hints import is_on_cpu
 from jaxgap.numerics.tree import Array, namespace, on_host, real
 from jaxgap.operators import Beside, Dense, Operator, Repeated, Sparse, Stacked, stored_matrix
 from jaxgap.operators.dense import Narrow
@@ -180,7 +180,7 @@ def _part(A: Dense, *index: int | slice) -> Array:
     if not on_host(A):
         return A.rows[index]
     with jax.core.eval_context():
-        return np.asarray((np.asarray(A.rows) if takes_hints() else A.rows)[index], real())
+        return np.asarray((np.asarray(A.rows) if is_on_cpu() else A.rows)[index], real())
 
 
 def _sample(A: Dense) -> Array:
@@ -207,7 +207,7 @@ def _centred_dense(A: Dense, spared: int | None = None) -> tuple[Dense, Array]:
         return A, np.zeros(A.shape[1], real())
     # They are rounded as the entries are stored, so that a difference of near numbers is exact.
     means = (movable * _means(sample)).astype(A.rows.dtype)
-    if on_host(A) and takes_hints():
+    if on_host(A) and is_on_cpu():
         moved = Dense.from_numpy(stored_matrix(A), means)
     elif isinstance(A, Narrow):
         moved = Narrow(A.rows - means)
