@@ -134,6 +134,12 @@ class Matrix(Node):
     def entries(self) -> Inexact:
         return Inexact(self.value, self.error)
 
+    @property
+    def is_selection(self) -> bool:
+        """Whether each row is known to have just one entry, an exact one."""
+        is_plain = on_host(*self.entries) and np.all(self.pattern.lengths == 1)
+        return bool(is_plain and np.all(self.value == 1) and not np.any(self.error))
+
     def only(self, kept: np.ndarray) -> "Matrix":
         """The matrix with the entries of the mask `kept`."""
         if kept.all():
@@ -150,6 +156,8 @@ class Matrix(Node):
         """The rows `index`."""
         lengths = self.pattern.lengths
         rows = np.repeat(np.arange(len(index)), lengths[index])
+        if len(rows) == len(self.rows) and np.all(index[1:] > index[:-1]):  # Only empty rows go.
+            return Matrix(rows, self.cols, self.entries, len(index))
         places = ranges((np.cumsum(lengths) - lengths)[index], lengths[index])
         return Matrix(rows, self.cols[places], pick(self.entries, places), len(index))
 
@@ -164,6 +172,8 @@ class Matrix(Node):
 
     def scaled(self, factors: Inexact) -> "Matrix":
         """Each row times its factor. A concrete zero leaves no entries, even of infinite ones."""
+        if on_host(*factors) and np.all(factors.value == 1) and not np.any(factors.error):
+            return self
         kept = self
         if on_host(*factors) and not np.all(live := (factors.value != 0) | (factors.error != 0)):
             kept = self.only(np.broadcast_to(live, self.height)[self.rows])
@@ -189,6 +199,8 @@ class Matrix(Node):
         return self + -other
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
+        if other.is_selection and np.all(other.cols[1:] > other.cols[:-1]):  # As in data times the params.
+            return Matrix(self.rows, other.cols[self.cols], self.entries, self.height).without_zeros()
         products = other.pattern.lengths[self.cols].sum()
         columns = np.flatnonzero(np.bincount(other.cols))
         dense = other.height * (self.height + len(columns)) + self.height * len(columns)

@@ -14,6 +14,12 @@ def segment_sum(terms: Array, labels: np.ndarray, size: int) -> Array:
     """The sum of the terms with each label."""
     if not on_host(terms):
         return jax.ops.segment_sum(terms, labels, size)
+    if len(labels) > max(10_000, 16 * size) and np.all(labels[1:] >= labels[:-1]):  # Long runs add quicker.
+        starts = np.searchsorted(labels, np.arange(size + 1))
+        occurring = np.flatnonzero(np.diff(starts))
+        sums = np.zeros(size)
+        sums[occurring] = np.add.reduceat(np.asarray(terms, np.float64), starts[occurring])
+        return sums
     return np.bincount(labels, terms, size).astype(np.float64, copy=False)
 
 
