@@ -69,7 +69,11 @@ def _side(program: ConeProgram) -> float:
 def _lengths(program: ConeProgram, matrices: list[Matrix]) -> np.ndarray:
     """How many variables each row of these `matrices` has."""
     size = program.columns.variables
-    return np.concatenate([np.bincount(each.rows, each.cols < size, each.height) for each in matrices])
+    lengths = []
+    for matrix in matrices:  # The other entries are the fewer, and so the quicker to count.
+        others = np.bincount(matrix.rows[matrix.cols >= size], minlength=matrix.height)
+        lengths.append(matrix.pattern.lengths - others)
+    return np.concatenate(lengths).astype(float)
 
 
 def _dense_cost(program: ConeProgram) -> Cost:
