@@ -43,6 +43,7 @@ def certify(problem: Problem, params: PyTree, *, dual: PyTree = None) -> Certifi
         problem: the problem.
         params: any point, from any optimiser, or a result of `solve`.
         dual: a candidate for the dual point, shaped like Ax. A non-smooth `f` needs one for a tight gap.
+            It is not used where the data matrix was found inside a smooth `f`, beside a `g`.
 
     Returns:
         A `Certificate`: `objective − min D ≤ gap`. Autodiff sees `lower_bound` and `dual` as constants.
