@@ -56,7 +56,9 @@ def confirmed(problem: Problem, result: Result, params: PyTree) -> Result:
     # The two values differ. Only now are the allowances and the rounding of the user's functions analysed.
     valuation = _with_errors(written, x, A, widest_tolerance(len(x)))
     own = float(_by_xla(written, x, A, valuation.allowances))
-    explained += 4 * float(valuation.value.error)
+    # XLA flushes each term below the least normal number to zero, which a named loss's error leaves out.
+    underflow = 64 * sum(A.shape) * float(np.finfo(problem.dtype).tiny)
+    explained += 4 * float(valuation.value.error) + underflow
     if math.isnan(own):
         # Within the tolerance of an edge of the domain, rounding decides if there is a value.
         stands = not valuation.is_inside

@@ -155,3 +155,12 @@ def test_float32_arithmetic_on_the_data_keeps_the_float64_proof():
     solution = jg.solve(jg.Problem(loss, jg.Ridge(LAM), X, intercept=True), rtol=1e-6)
     assert solution.converged
     assert solution.objective == pytest.approx(ridge_value(ridge_minimiser()), rel=1e-6)
+
+
+def test_an_objective_that_xla_flushes_to_zero_does_not_contradict_its_twin(float32):
+    """The margins are 88.5 and 90, so each term is below float32's least normal number."""
+    A = np.array([[88.5], [-90.0]])
+    problem = jg.Problem(jg.Logistic([1, 0]), jg.Box(-1.0, 1.0), lambda x: A @ x, like=np.zeros(1))
+    certificate = jg.certify(problem, np.ones(1, np.float32))
+    assert certificate.status == jg.Status.CERTIFIED
+    assert -1e-36 <= float(certificate.lower_bound) <= np.exp(-88.5) + np.exp(-90.0)
