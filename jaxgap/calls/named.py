@@ -14,7 +14,7 @@ from jaxgap.conic.outcome import Outcome
 from jaxgap.conic.request import Request
 from jaxgap.conic.solve import MAX_STEPS, outcome_of
 from jaxgap.numerics.compilation import compiled
-from jaxgap.numerics.tree import Array, PyTree, constant, is_traced, on_device, on_host, real
+from jaxgap.numerics.tree import Array, PyTree, constant, in_numpy, is_traced, on_device, on_host, real
 from jaxgap.numerics.wide import widened
 from jaxgap.problem import Problem
 from jaxgap.results import Solution
@@ -70,8 +70,7 @@ def with_named_fields(problem: Problem, solution: Solution) -> Solution:
         w = problem.dual_point(solution.params) if problem.model.f.smooth else solution.dual
         A, output = problem.users_map
         prox = _prox_of(A, problem.ravel(solution.params), output.ravel(w), problem.coef.size)
-        if on_host(prox):
-            prox = jax.tree.map(np.asarray, prox)
+        prox = in_numpy(prox)
         model = model.centred(*prox)
 
         def twin() -> ConicModel | None:

@@ -65,7 +65,7 @@ def _arrays(graded: Sequence[Graded]) -> list[Array]:
 
 def _turn_by_turn(loop: Operation, inputs: list[Graded], degrees: Sequence[float]) -> list[Graded]:
     """A loop unrolled."""
-    fixed, carry, xs, constants = _operands(loop, inputs)
+    fixed, carry, xs, constants = loop.split_loop(inputs)
     carried = len(carry)
     direction = -1 if loop.params["reverse"] else 1
     ys = []
@@ -78,14 +78,6 @@ def _turn_by_turn(loop: Operation, inputs: list[Graded], degrees: Sequence[float
     return carry + list(zip(stacked, degrees[carried:], strict=True))
 
 
-def _operands(loop: Operation, inputs: list[Any]) -> tuple[list[Any], ...]:
-    """Of a loop's inputs: the fixed ones, the carry, those that it slices, and its body's constants."""
-    operands, constants = loop.split(inputs)
-    start = loop.params["fixed"]
-    end = start + loop.params["carried"]
-    return operands[:start], operands[start:end], operands[end:], constants
-
-
 def _varying_steps(loop: Operation, of_inputs: list[float], of_carry: Sequence[float]) -> set[str]:
     """The names of those steps of a loop that the params reach, given the degrees of its values."""
     names: set[str] = set()
@@ -96,7 +88,7 @@ def _varying_steps(loop: Operation, of_inputs: list[float], of_carry: Sequence[f
             names.update(Code((step,), ()).names())
         return degrees_of(step, degrees)
 
-    fixed, _, xs, constants = _operands(loop, of_inputs)
+    fixed, _, xs, constants = loop.split_loop(of_inputs)
     loop.bodies[0].run([*fixed, *of_carry, *xs], constants, note)
     return names
 
@@ -118,7 +110,7 @@ def _accumulators(operation: Operation, degrees: Sequence[float]) -> dict[int, s
             return [(own[0][0], name)]
         return [False] * len(step.results)
 
-    fixed, _, xs, constants = _operands(operation, [None] * len(operation.inputs))
+    fixed, _, xs, constants = operation.split_loop([None] * len(operation.inputs))
     curved = [i for i, degree in enumerate(degrees) if degree > 1]
     carry = [(i, None) if i in curved else None for i in range(len(degrees))]
     results = operation.bodies[0].run(fixed + carry + xs, constants, follow)
@@ -134,7 +126,7 @@ class _Loop:
     def __init__(self, operation: Operation, inputs: list[Graded], sums: dict[int, str]):
         self.operation = operation
         self.sums = sums
-        self.fixed, carry, xs, self.constants = _operands(operation, inputs)
+        self.fixed, carry, xs, self.constants = operation.split_loop(inputs)
         self.first = _arrays(carry)
         self.xs = _arrays(xs)
 

@@ -128,9 +128,8 @@ def control_flow(name: str, params: dict[str, Any]) -> tuple[Sequence[Any], dict
     if name == "cond":
         return params["branches"], {}
     if name == "while":
-        tested = params[
-            "cond_nconsts"
-        ]  # Of the fixed operands, the test has the first and the body the rest.
+        # Of the fixed operands, the test has the first and the body the rest.
+        tested = params["cond_nconsts"]
         body = params["body_jaxpr"]
         counts = {"tested": tested, "fixed": tested + params["body_nconsts"], "carried": len(body.out_avals)}
         return (params["cond_jaxpr"], body), counts
