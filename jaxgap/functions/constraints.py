@@ -10,7 +10,8 @@ from jaxgap.forms.form import Form
 from jaxgap.forms.norms import DualBall, Groups, PNorm, conjugate_exponent, exponent
 from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.forms.sets import UnitSimplex
-from jaxgap.functions.base import Function, entrywise, flat, not_for_complex, number
+from jaxgap.functions.base import Function, not_for_complex
+from jaxgap.functions.entries import entrywise, flat, number
 from jaxgap.numerics import inputs
 from jaxgap.numerics.tree import Array, Layout, PyTree, namespace, on_host
 

@@ -19,7 +19,8 @@ from jaxgap.blackbox.prox_oracle import ProxOracle
 from jaxgap.blackbox.subgradient_oracle import SubgradientOracle
 from jaxgap.blackbox.tracing import trace_prox, trace_value
 from jaxgap.forms.form import Form
-from jaxgap.functions.base import Formula, Function, Resolved, as_formulas, as_term, number
+from jaxgap.functions.base import Formula, Function, Resolved, as_formulas, as_term
+from jaxgap.functions.entries import number
 from jaxgap.lowering.forms import form_of
 from jaxgap.numerics.program import Program
 from jaxgap.numerics.tree import Array, Layout, PyTree, is_traced, real

@@ -10,9 +10,10 @@ from jaxgap.forms.form import Form
 from jaxgap.forms.piecewise import PiecewiseQuadratic
 from jaxgap.forms.sorted_norm import SortedNorm
 from jaxgap.forms.spectral import LogDetBarrier, SemidefiniteSet
-from jaxgap.functions.base import Formula, Function, acting_on, checked_for, flat, through
+from jaxgap.functions.base import Formula, Function, acting_on, checked_for, through
 from jaxgap.functions.constraints import Box
 from jaxgap.functions.custom import Custom
+from jaxgap.functions.entries import flat
 from jaxgap.numerics import inputs
 from jaxgap.numerics.tree import Array, Layout, PyTree, namespace, on_host
 from jaxgap.operators import maps

@@ -12,7 +12,8 @@ from jaxgap.forms.likelihoods import BinomialLoss, LogisticLoss, PoissonLoss
 from jaxgap.forms.multinomial import MultinomialLoss
 from jaxgap.forms.piecewise import HAS_KINK, PiecewiseQuadratic, as_leaf
 from jaxgap.functions.absent import with_targets_filled
-from jaxgap.functions.base import Function, flat, number, proportion
+from jaxgap.functions.base import Function
+from jaxgap.functions.entries import flat, number, proportion
 from jaxgap.functions.labels import categories, signs, signs_and_minority
 from jaxgap.functions.shared import shared_piecewise
 from jaxgap.numerics import inputs

@@ -10,16 +10,8 @@ from jaxgap.forms import piecewise_rules
 from jaxgap.forms.form import Form
 from jaxgap.forms.norms import Groups, NuclearNorm, PNorm, exponent
 from jaxgap.forms.piecewise import CURVED, HAS_KINK, PiecewiseQuadratic
-from jaxgap.functions.base import (
-    Function,
-    acting_on,
-    entrywise,
-    flat,
-    not_for_complex,
-    number,
-    proportion,
-    through,
-)
+from jaxgap.functions.base import Function, acting_on, not_for_complex, through
+from jaxgap.functions.entries import entrywise, flat, number, proportion
 from jaxgap.functions.labels import categories
 from jaxgap.functions.shared import shared_piecewise
 from jaxgap.numerics import inputs
